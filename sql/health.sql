@@ -1,0 +1,98 @@
+CREATE FUNCTION scheduler._worker_status(
+    OUT has_launcher boolean, OUT has_ticker boolean, OUT last_pass_at timestamptz, OUT executors integer,
+    OUT max_executors integer, OUT waiting_queues integer, OUT is_short_of_slots boolean
+) LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_worker_status';
+
+CREATE FUNCTION scheduler._library_version() RETURNS text
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_library_version';
+
+-- Runs with the caller's rights, so it names only what the caller may see.
+CREATE FUNCTION scheduler.health() RETURNS TABLE (name text, status text, detail text)
+LANGUAGE sql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+WITH pool AS (
+    SELECT *, scheduler._now() AS now, pg_is_in_recovery() AS is_standby,
+           current_setting('pg_scheduler.enabled')::boolean AS is_enabled
+    FROM scheduler._worker_status()
+),
+schedule AS (
+    SELECT count(*) FILTER (WHERE next_run_at < now - interval '5 seconds') AS late,
+           max(now - next_run_at) AS lateness,
+           array_agg(name || ': ' || last_error ORDER BY name) FILTER (WHERE state = 'broken') AS broken,
+           array_agg(name ORDER BY name) FILTER (
+               WHERE state = 'active'
+                 AND greatest(last_success_at, created_at, starts_at) + expect_success_every < now
+           ) AS overdue
+    FROM scheduler.schedules, pool
+),
+queue AS (
+    SELECT array_agg(q.name ORDER BY q.name) AS unconsumed
+    FROM scheduler.queues q
+    WHERE NOT q.paused AND q.running = 0 AND q.oldest_ready_age > interval '1 minute'
+      AND q.name NOT IN (
+          SELECT queue FROM scheduler.workers, pool WHERE last_seen_at > now - interval '1 minute'
+      )
+),
+holder AS (
+    SELECT array_agg(who) AS old FROM pool, LATERAL (
+        SELECT 'process ' || pid, xact_start, greatest(age(backend_xmin), age(backend_xid))
+        FROM pg_stat_activity
+        WHERE (datname = current_database() OR datname IS NULL) AND pid <> pg_backend_pid()
+          AND coalesce(backend_xmin, backend_xid) IS NOT NULL AND backend_type IS DISTINCT FROM 'autovacuum worker'
+        UNION ALL
+        SELECT 'a prepared transaction of ' || owner, prepared, age(transaction)
+        FROM pg_prepared_xacts WHERE database = current_database()
+        UNION ALL
+        SELECT 'replication slot ' || slot_name, NULL, age(xmin) FROM pg_replication_slots
+    ) holders (who, since, transactions)
+    WHERE since < now - interval '5 minutes' OR transactions > 100000
+),
+-- For each check, the first finding that applies is reported.
+finding (place, name, applies, status, detail) AS (
+    SELECT f.* FROM pool, schedule, queue, holder,
+    (SELECT extversion FROM pg_extension WHERE extname = 'pg_scheduler') extension,
+    LATERAL (VALUES
+        (10, 'worker', extversion <> scheduler._library_version(), 'error',
+         format('the library is %s and the schema %s: run ALTER EXTENSION pg_scheduler UPDATE',
+                scheduler._library_version(), extversion)),
+        (11, 'worker', is_standby, 'ok', 'this is a standby: workers start when it is promoted'),
+        (12, 'worker', NOT has_launcher, 'error', 'the launcher is not running: see the server log'),
+        (13, 'worker', (SELECT datistemplate FROM pg_database WHERE datname = current_database()), 'warning',
+         'no worker runs in a template database'),
+        (14, 'worker', NOT has_ticker AND is_short_of_slots
+                       AND coalesce(last_pass_at < now - interval '2 minutes', true), 'error',
+         'no ticker can start: raise max_worker_processes'),
+        (15, 'worker', has_ticker AND last_pass_at < now - interval '1 minute', 'error',
+         'the ticker has been stuck since ' || last_pass_at),
+        (16, 'worker', EXISTS (
+            SELECT FROM pg_locks l JOIN pg_database d ON d.oid = l.database AND d.datname = current_database()
+            WHERE l.locktype = 'advisory' AND l.objsubid = 23555 AND l.mode = 'RowExclusiveLock'
+         ), 'warning', 'workers wait for the session that is restoring this database to end'),
+        (17, 'worker', NOT is_enabled, 'warning', 'pg_scheduler.enabled is off: no schedule fires and no SQL job runs'),
+        (18, 'worker', has_ticker, 'ok', 'running'),
+        (19, 'worker', true, 'ok', 'running; this database gets a ticker when it has work'),
+        (20, 'ticks', is_standby OR NOT is_enabled, 'ok', 'schedules are not meant to fire here'),
+        (21, 'ticks', late > 0, CASE WHEN lateness > interval '1 minute' THEN 'error' ELSE 'warning' END,
+         format('%s late, by up to %s', late, date_trunc('second', lateness))),
+        (22, 'ticks', true, 'ok', 'on time'),
+        (30, 'broken_schedules', broken IS NOT NULL, 'error',
+         format('%s broken: %s', cardinality(broken), array_to_string(broken[:5], '; '))),
+        (31, 'broken_schedules', true, 'ok', 'none'),
+        (40, 'overdue_schedules', overdue IS NOT NULL, 'error',
+         format('%s past expect_success_every: %s', cardinality(overdue), array_to_string(overdue[:10], ', '))),
+        (41, 'overdue_schedules', true, 'ok', 'none'),
+        (50, 'unconsumed_queues', unconsumed IS NOT NULL, 'warning',
+         format('%s with jobs ready for over a minute and no consumer: %s',
+                cardinality(unconsumed), array_to_string(unconsumed[:10], ', '))),
+        (51, 'unconsumed_queues', true, 'ok', 'none'),
+        (60, 'worker_slots', is_short_of_slots, 'warning',
+         'no worker slot is free, so tickers or SQL jobs wait: raise max_worker_processes'),
+        (61, 'worker_slots', waiting_queues > 0 AND executors >= max_executors, 'warning',
+         format('SQL jobs wait for a worker slot: pg_scheduler.max_executors is %s and all are busy', max_executors)),
+        (62, 'worker_slots', true, 'ok', format('%s of %s executors running', executors, max_executors)),
+        (70, 'old_transactions', old IS NOT NULL, 'warning', 'vacuum is held back by ' || array_to_string(old[:10], ', ')),
+        (71, 'old_transactions', true, 'ok', 'none')
+    ) f
+)
+SELECT DISTINCT ON (place / 10) name, status, detail FROM finding WHERE applies ORDER BY place / 10, place
+$$;
+COMMENT ON FUNCTION scheduler.health IS 'One row for each check, with the status ok, warning or error.';

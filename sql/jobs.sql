@@ -1,0 +1,146 @@
+-- Jobs and queues. No function is STRICT: NULL for a required argument is an error.
+
+CREATE FUNCTION scheduler.enqueue(
+    queue text DEFAULT NULL, payload jsonb DEFAULT '{}', run_at timestamptz DEFAULT NULL,
+    delay interval DEFAULT NULL, priority integer DEFAULT 0, max_attempts integer DEFAULT NULL,
+    timeout interval DEFAULT NULL, expires_in interval DEFAULT NULL, unique_key text DEFAULT NULL,
+    on_conflict text DEFAULT 'keep', serial_key text DEFAULT NULL, depends_on bigint[] DEFAULT NULL,
+    run_if text DEFAULT 'succeeded', tags text[] DEFAULT NULL, metadata jsonb DEFAULT NULL,
+    command text DEFAULT NULL
+)
+RETURNS bigint LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_enqueue';
+COMMENT ON FUNCTION scheduler.enqueue IS
+    'Adds a job, as part of the current transaction, and returns its id.';
+
+CREATE FUNCTION scheduler.enqueue_many(
+    queue text, payloads jsonb[], run_at timestamptz DEFAULT NULL, delay interval DEFAULT NULL,
+    priority integer DEFAULT 0, max_attempts integer DEFAULT NULL, timeout interval DEFAULT NULL,
+    expires_in interval DEFAULT NULL, tags text[] DEFAULT NULL, metadata jsonb DEFAULT NULL
+)
+RETURNS SETOF bigint LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_enqueue_many';
+COMMENT ON FUNCTION scheduler.enqueue_many IS
+    'Adds one job for each payload, and returns their ids in order.';
+
+CREATE FUNCTION scheduler.claim(
+    queue text, max_jobs integer DEFAULT 1, lease interval DEFAULT NULL, worker text DEFAULT NULL
+)
+RETURNS TABLE (
+    id bigint, token bigint, queue text, payload jsonb, attempt integer, max_attempts integer,
+    lease_until timestamptz, schedule text, scheduled_for timestamptz, metadata jsonb, checkpoint jsonb,
+    inputs jsonb
+)
+ROWS 10 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_claim';
+COMMENT ON FUNCTION scheduler.claim IS
+    'Takes due jobs for the length of a lease. Never waits for another consumer.';
+
+CREATE FUNCTION scheduler.ack(id bigint, token bigint, result jsonb DEFAULT NULL)
+RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_ack';
+COMMENT ON FUNCTION scheduler.ack IS 'Completes a claimed job. Raises 55000 if the token no longer holds it.';
+
+CREATE FUNCTION scheduler.ack_many(ids bigint[], tokens bigint[])
+RETURNS SETOF bigint LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_ack_many';
+COMMENT ON FUNCTION scheduler.ack_many IS 'Completes claimed jobs, and returns the ids that were accepted.';
+
+CREATE FUNCTION scheduler.fail(id bigint, token bigint, error text, retry_in interval DEFAULT NULL)
+RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_fail';
+COMMENT ON FUNCTION scheduler.fail IS
+    'Ends an attempt in failure, and returns the new state: scheduled, ready or dead.';
+
+CREATE FUNCTION scheduler.dead_letter(id bigint, token bigint, error text)
+RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_dead_letter';
+COMMENT ON FUNCTION scheduler.dead_letter IS 'Makes a claimed job a dead letter at once.';
+
+CREATE FUNCTION scheduler.release(id bigint, token bigint, delay interval DEFAULT '0')
+RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_release';
+COMMENT ON FUNCTION scheduler.release IS 'Gives a claimed job back without spending an attempt.';
+
+CREATE FUNCTION scheduler.heartbeat(
+    id bigint, token bigint, lease interval DEFAULT NULL, progress real DEFAULT NULL,
+    message text DEFAULT NULL, checkpoint jsonb DEFAULT NULL
+)
+RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_heartbeat';
+COMMENT ON FUNCTION scheduler.heartbeat IS
+    'Extends the lease and records progress. False means: stop working on the job.';
+
+CREATE FUNCTION scheduler.cancel(id bigint)
+RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_cancel';
+COMMENT ON FUNCTION scheduler.cancel IS 'Cancels an unfinished job. True if it did.';
+
+CREATE FUNCTION scheduler.redrive(id bigint)
+RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_redrive';
+COMMENT ON FUNCTION scheduler.redrive IS
+    'Makes a dead, cancelled or expired job ready again, with fresh attempts.';
+
+CREATE FUNCTION scheduler.reschedule(
+    id bigint, run_at timestamptz DEFAULT NULL, priority integer DEFAULT NULL
+)
+RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_reschedule';
+COMMENT ON FUNCTION scheduler.reschedule IS 'Changes a waiting job''s time or priority. True if it did.';
+
+CREATE FUNCTION scheduler.purge(queue text, states text[] DEFAULT '{dead}', older_than interval DEFAULT '0')
+RETURNS bigint LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_purge';
+COMMENT ON FUNCTION scheduler.purge IS
+    'Deletes a queue''s finished jobs in these states, and returns how many.';
+
+CREATE FUNCTION scheduler.purge_job(id bigint)
+RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_purge_job';
+COMMENT ON FUNCTION scheduler.purge_job IS 'Deletes one finished job. True if it did.';
+
+CREATE FUNCTION scheduler.find_jobs(
+    queue text DEFAULT NULL, state text DEFAULT NULL, schedule text DEFAULT NULL, tag text DEFAULT NULL,
+    before bigint DEFAULT NULL, max_jobs integer DEFAULT 50
+)
+RETURNS SETOF bigint ROWS 50 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_find_jobs';
+COMMENT ON FUNCTION scheduler.find_jobs IS 'Returns one page of job ids, newest first.';
+
+CREATE PROCEDURE scheduler.wait(queues text[], timeout interval DEFAULT '30s', INOUT ready text DEFAULT NULL)
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_wait';
+COMMENT ON PROCEDURE scheduler.wait IS
+    'Sleeps until one of the queues has a claimable job, and names it. NULL at the timeout.';
+
+CREATE PROCEDURE scheduler.wait_job(
+    id bigint, timeout interval DEFAULT '30s', INOUT state text DEFAULT NULL,
+    INOUT result jsonb DEFAULT NULL
+)
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_wait_job';
+COMMENT ON PROCEDURE scheduler.wait_job IS
+    'Sleeps until a job has finished, and gives its state and result. NULL at the timeout.';
+
+CREATE FUNCTION scheduler.configure_queue(
+    queue text, lease interval DEFAULT NULL, max_attempts integer DEFAULT NULL,
+    timeout interval DEFAULT NULL, backoff text DEFAULT NULL, backoff_base interval DEFAULT NULL,
+    backoff_max interval DEFAULT NULL, keep_completed interval DEFAULT NULL,
+    keep_dead interval DEFAULT NULL, concurrency integer DEFAULT NULL, rate_limit integer DEFAULT NULL,
+    rate_period interval DEFAULT NULL, max_pending bigint DEFAULT NULL, events_topic text DEFAULT NULL,
+    reset text[] DEFAULT NULL
+)
+RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_configure_queue';
+COMMENT ON FUNCTION scheduler.configure_queue IS
+    'Changes a queue''s settings. NULL leaves one as it is, and reset names those to restore.';
+
+CREATE FUNCTION scheduler.pause_queue(queue text)
+RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_pause_queue';
+COMMENT ON FUNCTION scheduler.pause_queue IS 'Stops claims from a queue. True if it changed.';
+
+CREATE FUNCTION scheduler.resume_queue(queue text)
+RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_resume_queue';
+COMMENT ON FUNCTION scheduler.resume_queue IS 'Lets claims from a paused queue go on. True if it changed.';
+
+CREATE FUNCTION scheduler.drop_queue(queue text, force boolean DEFAULT false)
+RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_drop_queue';
+COMMENT ON FUNCTION scheduler.drop_queue IS
+    'Deletes a queue and its history. With force, also one that is in use.';
+
+CREATE FUNCTION scheduler.grant_queue(queue text, role name, rights text[])
+RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_grant_queue';
+COMMENT ON FUNCTION scheduler.grant_queue IS
+    'Gives a role rights on a queue: enqueue, consume, read, manage.';
+
+CREATE FUNCTION scheduler.revoke_queue(queue text, role name, rights text[] DEFAULT NULL)
+RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_revoke_queue';
+COMMENT ON FUNCTION scheduler.revoke_queue IS 'Takes rights on a queue from a role. NULL takes all.';
+
+CREATE FUNCTION scheduler.reassign_owned(old_role name, new_role name)
+RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_reassign_owned';
+COMMENT ON FUNCTION scheduler.reassign_owned IS
+    'Gives all that one role owns, its commands included, to another. For superusers.';

@@ -1,0 +1,263 @@
+-- The library reads and writes these tables directly and checks their columns against src/store,
+-- where the numbers that stand for states and choices are listed. Durations in bigint are microseconds.
+
+CREATE SCHEMA scheduler;
+COMMENT ON SCHEMA scheduler IS 'Scheduler and job queue. USAGE on it lets a role in.';
+
+SET LOCAL default_table_access_method = heap;
+
+CREATE SEQUENCE scheduler._id_seq;
+CREATE SEQUENCE scheduler._job_id_seq;
+
+CREATE TABLE scheduler._role (
+    id bigint PRIMARY KEY,
+    role regrole NOT NULL UNIQUE
+);
+
+CREATE TABLE scheduler._grant (
+    object bigint,
+    grantee bigint,
+    rights integer NOT NULL,
+    PRIMARY KEY (object, grantee)
+);
+
+CREATE TABLE scheduler._queue (
+    id bigint PRIMARY KEY,
+    owner bigint NOT NULL,
+    lease interval NOT NULL,
+    backoff_base interval NOT NULL,
+    backoff_max interval NOT NULL,
+    keep_completed interval NOT NULL,
+    rate_period interval NOT NULL,
+    max_attempts integer NOT NULL,
+    backoff smallint NOT NULL,
+    paused boolean NOT NULL,
+    name text COLLATE "C" NOT NULL UNIQUE,
+    timeout interval,
+    keep_dead interval,
+    concurrency integer,
+    rate_limit integer,
+    max_pending bigint,
+    events_topic_id bigint
+);
+
+-- Unfinished jobs. Every index but the key is partial, so a job pays only for what it uses.
+CREATE TABLE scheduler._job (
+    id bigint PRIMARY KEY,
+    queue_id bigint NOT NULL,
+    runner bigint NOT NULL,
+    run_at timestamptz NOT NULL,
+    created_at timestamptz NOT NULL,
+    priority integer NOT NULL,
+    attempt integer NOT NULL,
+    state smallint NOT NULL,
+    shelf smallint,
+    max_attempts integer,
+    token bigint,
+    lease bigint,
+    lease_until timestamptz,
+    deadline timestamptz,
+    started_at timestamptz,
+    finished_at timestamptz,
+    timeout bigint,
+    expires_at timestamptz,
+    schedule_id bigint,
+    run_id bigint,
+    scheduled_for timestamptz,
+    progress real,
+    awaits_parents boolean,
+    payload jsonb NOT NULL,
+    worker text COLLATE "C",
+    schedule text COLLATE "C",
+    step text,
+    message text,
+    checkpoint jsonb,
+    result jsonb,
+    inputs jsonb,
+    last_error text,
+    unique_key text COLLATE "C",
+    serial_key text COLLATE "C",
+    depends_on bigint[],
+    tags text[],
+    metadata jsonb,
+    command text
+-- Truncating would take a lock that stops every producer, only for the table to grow again.
+) WITH (autovacuum_vacuum_scale_factor = 0.05, vacuum_truncate = false);
+CREATE INDEX _job_ready ON scheduler._job (queue_id, runner, priority DESC, run_at, id) WHERE state = 0;
+CREATE INDEX _job_running ON scheduler._job (queue_id, lease_until) WHERE state = 1;
+CREATE INDEX _job_blocked ON scheduler._job (queue_id) WHERE state = 2;
+CREATE INDEX _job_expiring ON scheduler._job (expires_at) WHERE expires_at IS NOT NULL;
+CREATE UNIQUE INDEX _job_unique ON scheduler._job (queue_id, unique_key) WHERE unique_key IS NOT NULL;
+CREATE INDEX _job_serial ON scheduler._job (queue_id, serial_key, state, id) WHERE serial_key IS NOT NULL;
+CREATE INDEX _job_run ON scheduler._job (schedule_id, run_id) WHERE schedule_id IS NOT NULL;
+
+-- Finished jobs.
+CREATE TABLE scheduler._done (LIKE scheduler._job, PRIMARY KEY (id))
+WITH (autovacuum_vacuum_scale_factor = 0.05, vacuum_truncate = false);
+CREATE INDEX _done_shelf ON scheduler._done (queue_id, shelf, finished_at);
+CREATE INDEX _done_run ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL;
+
+CREATE TABLE scheduler._error (
+    job_id bigint,
+    id bigint,
+    queue_id bigint NOT NULL,
+    failed_at timestamptz NOT NULL,
+    attempt integer NOT NULL,
+    worker text,
+    error text NOT NULL,
+    PRIMARY KEY (job_id, id)
+);
+
+CREATE TABLE scheduler._edge (
+    child bigint,
+    parent bigint,
+    outcome smallint,
+    required boolean NOT NULL,
+    input text NOT NULL,
+    result jsonb,
+    PRIMARY KEY (child, parent)
+);
+CREATE INDEX _edge_parent ON scheduler._edge (parent);
+CREATE INDEX _edge_open ON scheduler._edge (child) WHERE outcome IS NULL;
+CREATE INDEX _edge_failed ON scheduler._edge (child) WHERE required AND outcome <> 3;
+
+CREATE TABLE scheduler._chore (
+    id bigint PRIMARY KEY,
+    subject bigint NOT NULL,
+    kind smallint NOT NULL,
+    key text
+) WITH (vacuum_truncate = false);
+
+CREATE TABLE scheduler._tally (
+    id bigint PRIMARY KEY,
+    queue_id bigint NOT NULL,
+    at timestamptz NOT NULL,
+    completed bigint NOT NULL,
+    failed bigint NOT NULL,
+    worker text,
+    schedule_id bigint,
+    flow_run_id bigint,
+    duration bigint,
+    outcome smallint,
+    error text
+) WITH (vacuum_truncate = false);
+
+CREATE TABLE scheduler._total (
+    id bigint PRIMARY KEY,
+    succeeded bigint NOT NULL,
+    failed bigint NOT NULL,
+    duration bigint NOT NULL,
+    last_success_at timestamptz,
+    last_error text
+) WITH (fillfactor = 70);
+
+CREATE TABLE scheduler._worker (
+    queue_id bigint,
+    last_seen_at timestamptz NOT NULL,
+    worker text COLLATE "C",
+    PRIMARY KEY (queue_id, worker)
+) WITH (fillfactor = 70);
+
+CREATE TABLE scheduler._schedule (
+    id bigint PRIMARY KEY,
+    owner bigint NOT NULL,
+    anchor timestamptz NOT NULL,
+    planned_at timestamptz NOT NULL,
+    created_at timestamptz NOT NULL,
+    runs bigint NOT NULL,
+    fires bigint NOT NULL,
+    missed bigint NOT NULL,
+    skipped bigint NOT NULL,
+    priority integer NOT NULL,
+    catch_up smallint NOT NULL,
+    paused boolean NOT NULL,
+    held boolean NOT NULL,
+    finished boolean NOT NULL,
+    run_immediately boolean NOT NULL,
+    next_run_at timestamptz,
+    last_run_at timestamptz,
+    name text COLLATE "C" NOT NULL UNIQUE,
+    expression text NOT NULL,
+    timezone text NOT NULL,
+    payload jsonb NOT NULL,
+    queue text COLLATE "C",
+    overlap smallint,
+    max_attempts integer,
+    timeout interval,
+    expires_in interval,
+    grace interval,
+    jitter interval,
+    starts_at timestamptz,
+    ends_at timestamptz,
+    max_runs bigint,
+    exclude text,
+    expect_success_every interval,
+    description text,
+    tags text[],
+    metadata jsonb,
+    command text,
+    flow jsonb,
+    broken text
+) WITH (vacuum_truncate = false);
+CREATE INDEX _schedule_due ON scheduler._schedule (owner, next_run_at, id) WHERE next_run_at IS NOT NULL;
+
+CREATE TABLE scheduler._pause (role_id bigint PRIMARY KEY);
+
+CREATE TABLE scheduler._run (
+    schedule_id bigint,
+    id bigint,
+    held boolean NOT NULL,
+    PRIMARY KEY (schedule_id, id)
+);
+
+CREATE TABLE scheduler._topic (
+    id bigint PRIMARY KEY,
+    owner bigint NOT NULL,
+    keep interval NOT NULL,
+    name text COLLATE "C" NOT NULL UNIQUE
+);
+
+CREATE TABLE scheduler._outbox (
+    topic_id bigint NOT NULL,
+    seq bigint PRIMARY KEY,
+    published_at timestamptz NOT NULL,
+    payload jsonb NOT NULL,
+    key text
+) WITH (vacuum_truncate = false);
+
+CREATE TABLE scheduler._event (LIKE scheduler._outbox, PRIMARY KEY (topic_id, seq));
+
+CREATE TABLE scheduler._topic_head (
+    topic_id bigint PRIMARY KEY,
+    last_seq bigint NOT NULL,
+    pruned_through bigint NOT NULL
+) WITH (fillfactor = 70);
+
+CREATE TABLE scheduler._position (
+    topic_id bigint,
+    seq bigint NOT NULL,
+    consumer text COLLATE "C",
+    PRIMARY KEY (topic_id, consumer)
+) WITH (fillfactor = 70);
+
+-- Named locks and rate limits.
+CREATE TABLE scheduler._resource (
+    id bigint NOT NULL,
+    owner bigint NOT NULL,
+    fence bigint NOT NULL,
+    held_until timestamptz NOT NULL,
+    kind smallint,
+    name text COLLATE "C",
+    holder text,
+    PRIMARY KEY (kind, name)
+) WITH (fillfactor = 70);
+
+CREATE TABLE scheduler._start (
+    scope bigint,
+    at timestamptz,
+    total bigint,
+    count bigint NOT NULL,
+    expires_at timestamptz NOT NULL,
+    PRIMARY KEY (scope, at, total)
+) WITH (vacuum_truncate = false);
+CREATE INDEX _start_expiry ON scheduler._start (expires_at);

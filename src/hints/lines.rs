@@ -1,0 +1,120 @@
+//! The shared frontier of each line of waiting jobs, in a cache that evicts the least recently used.
+//!
+//! A walk may miss a job that commits while it runs. Every commit is therefore also noted in
+//! `recent`, and a walk's result is merged with that before it replaces the frontier.
+
+use super::frontier::Frontier;
+use crate::pg::shared::{Mutex, SharedArray};
+use crate::pg::{Oid, SECOND, Time};
+
+const SET_COUNT: usize = 512;
+/// `COMMIT PREPARED` tells us nothing, so a frontier that no full walk has confirmed is given up.
+const TRUSTED_FOR: i64 = 5 * SECOND;
+
+pub(super) static SETS: SharedArray<Mutex<Set>> = SharedArray::new(c"pg_scheduler lines", SET_COUNT);
+
+/// The jobs of one queue that one kind of consumer may take.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Line {
+    pub database: Oid,
+    /// The job table: ids start again when the extension is created again.
+    pub table: Oid,
+    pub queue: i64,
+    pub runner: i64,
+}
+
+#[derive(Default)]
+struct Entry {
+    line: Line,
+    frontier: Frontier,
+    recent: Frontier,
+    /// Shared by the walks in progress. The first to finish ends it.
+    round: Option<u64>,
+    confirmed_at: Time,
+    used: u64,
+    room: Room,
+}
+
+/// How many more jobs `max_pending` allowed at the last count.
+#[derive(Clone, Copy, Default)]
+pub struct Room {
+    pub limit: i64,
+    pub left: i64,
+}
+
+#[derive(Default)]
+pub(super) struct Set {
+    entries: [Entry; 8],
+    clock: u64,
+}
+
+impl Set {
+    fn find(&mut self, line: Line) -> Option<&mut Entry> {
+        self.entries.iter_mut().find(|entry| entry.line == line)
+    }
+
+    fn find_or_evict(&mut self, line: Line) -> &mut Entry {
+        self.clock += 1;
+        let best = self.entries.iter_mut().min_by_key(|entry| (entry.line != line, entry.used));
+        let entry = best.expect("a set has entries");
+        if entry.line != line {
+            *entry = Entry { line, frontier: Frontier::unknown(), ..Entry::default() };
+        }
+        entry.used = self.clock;
+        entry
+    }
+}
+
+pub struct Walk {
+    line: Line,
+    round: u64,
+    pub start: Frontier,
+}
+
+impl Line {
+    fn with<T>(self, work: impl FnOnce(&mut Set) -> T) -> T {
+        let spread = (self.queue as usize)
+            .wrapping_add((self.runner as usize ^ self.database.to_u32() as usize).wrapping_mul(97));
+        SETS.all()[spread % SET_COUNT].with(work)
+    }
+
+    /// Call before taking the snapshot that the walk reads with.
+    pub fn begin_walk(self, now: Time) -> Walk {
+        self.with(|set| {
+            let entry = set.find_or_evict(self);
+            if (now - entry.confirmed_at).abs() > TRUSTED_FOR {
+                (entry.frontier, entry.confirmed_at, entry.round) = (Frontier::unknown(), now, None);
+            }
+            if entry.round.is_none() {
+                entry.recent = Frontier::default();
+            }
+            Walk { line: self, round: *entry.round.get_or_insert(entry.used), start: entry.frontier }
+        })
+    }
+
+    /// Makes sure that walks see these jobs. `confirmed_at` says that they are all there were then.
+    pub fn cover(self, jobs: &Frontier, confirmed_at: Option<Time>) {
+        self.with(|set| {
+            if let Some(entry) = set.find(self) {
+                entry.frontier.merge(jobs);
+                entry.recent.merge(jobs);
+                entry.confirmed_at = confirmed_at.unwrap_or(entry.confirmed_at);
+            }
+        });
+    }
+
+    pub fn with_room<T>(self, work: impl FnOnce(&mut Room) -> T) -> T {
+        self.with(|set| work(&mut set.find_or_evict(self).room))
+    }
+}
+
+impl Walk {
+    pub fn finish(self, reached: &Frontier) {
+        self.line.with(|set| {
+            if let Some(entry) = set.find(self.line).filter(|entry| entry.round == Some(self.round)) {
+                (entry.frontier, entry.round) = (*reached, None);
+                entry.frontier.merge(&entry.recent);
+            }
+        });
+    }
+}

@@ -1,0 +1,138 @@
+//! What the current transaction will tell shared memory when it ends.
+
+use super::databases::{Database, Duty, Mark};
+use super::frontier::{Frontier, Position};
+use super::lines::Line;
+use super::pool;
+use super::waiters::{BUCKET_COUNT, Bell};
+use crate::pg::transaction::Ending;
+use std::cell::RefCell;
+use std::collections::{HashMap, HashSet};
+use std::sync::atomic::Ordering::SeqCst;
+
+#[derive(Default)]
+struct Touched {
+    bell: Bell,
+    /// Jobs that wait in the line if we commit.
+    added: Frontier,
+    /// Jobs that wait in it again if we roll back.
+    taken: Frontier,
+    /// Jobs that were held back by a pause or a limit may be claimable if we commit.
+    freed: bool,
+}
+
+#[derive(Default)]
+struct Pending {
+    lines: HashMap<Line, Touched>,
+    marks: [Mark; Duty::ALL.len()],
+    bells: Vec<Bell>,
+    locked_queues: HashSet<u64>,
+    retires_executors: bool,
+}
+
+thread_local!(static PENDING: RefCell<Option<Box<Pending>>> = const { RefCell::new(None) });
+
+fn with<T>(work: impl FnOnce(&mut Pending) -> T) -> T {
+    PENDING.with_borrow_mut(|pending| work(pending.get_or_insert_default()))
+}
+
+fn touch(line: Line, bell: Bell, work: impl FnOnce(&mut Touched)) {
+    with(|pending| work(pending.lines.entry(line).or_insert_with(|| Touched { bell, ..Touched::default() })));
+}
+
+pub fn added(line: Line, bell: Bell, job: Position) {
+    touch(line, bell, |touched| touched.added.cover(job));
+}
+
+pub fn taken(line: Line, bell: Bell, job: Position) {
+    touch(line, bell, |touched| touched.taken.cover(job));
+}
+
+pub fn freed(line: Line, bell: Bell) {
+    touch(line, bell, |touched| touched.freed = true);
+}
+
+/// Extends a frontier to the jobs that only this transaction can see.
+pub fn cover_own(line: Line, frontier: &mut Frontier) {
+    PENDING.with_borrow(|pending| {
+        if let Some(touched) = pending.as_ref().and_then(|pending| pending.lines.get(&line)) {
+            frontier.merge(&touched.added);
+        }
+    });
+}
+
+pub fn mark(duty: Duty, mark: Mark) {
+    with(|pending| pending.marks[duty as usize] = pending.marks[duty as usize].and(mark));
+}
+
+pub fn ring(bell: Bell) {
+    with(|pending| {
+        pending.bells.push(bell);
+        if pending.bells.len() > 2 * BUCKET_COUNT {
+            pending.bells.sort_unstable();
+            pending.bells.dedup();
+        }
+    });
+}
+
+/// Counts the distinct queues that this transaction adds jobs to, up to `most`.
+pub fn is_among_first_queues(queue: u64, most: usize) -> bool {
+    with(|pending| {
+        if pending.locked_queues.len() < most {
+            pending.locked_queues.insert(queue);
+        }
+        pending.locked_queues.contains(&queue)
+    })
+}
+
+pub fn retire_executors() {
+    with(|pending| pending.retires_executors = true);
+}
+
+fn reopen(line: Line, touched: &Touched, jobs: &Frontier) {
+    if !jobs.is_empty() {
+        line.cover(jobs, None);
+    }
+    touched.bell.ring();
+    Database::current().inspect(|database| database.announce(line.queue));
+}
+
+impl Pending {
+    fn committed(&self) {
+        for (line, touched) in
+            self.lines.iter().filter(|(_, touched)| touched.freed || !touched.added.is_empty())
+        {
+            reopen(*line, touched, &touched.added);
+        }
+        self.bells.iter().for_each(|bell| bell.ring());
+        for (duty, mark) in Duty::ALL.into_iter().zip(self.marks).filter(|(_, mark)| *mark != Mark::NONE) {
+            let Some(database) = Database::current() else { break };
+            database.mark(duty, mark);
+            if duty == Duty::Sequence {
+                // Counted between two marks: a pass that reads the count has the position, and one follows.
+                database.published.fetch_add(1, SeqCst);
+                database.mark(duty, Mark::now_from(i64::MAX));
+            }
+        }
+        if self.retires_executors {
+            pool::with(|pool| pool.seats().filter(|seat| !seat.is_ticker()).for_each(|seat| seat.dismiss()));
+        }
+    }
+
+    fn rolled_back(&self) {
+        for (line, touched) in self.lines.iter().filter(|(_, touched)| !touched.taken.is_empty()) {
+            reopen(*line, touched, &touched.taken);
+        }
+    }
+}
+
+pub(super) fn publish(ending: Ending) {
+    if ending == Ending::RollbackToSavepoint {
+        return PENDING.with_borrow(|pending| pending.iter().for_each(|pending| pending.rolled_back()));
+    }
+    match (ending, PENDING.take()) {
+        (Ending::Commit, Some(pending)) => pending.committed(),
+        (Ending::Rollback, Some(pending)) => pending.rolled_back(),
+        _ => {}
+    }
+}

@@ -1,0 +1,59 @@
+//! Who sleeps on what. Subjects and processes are both folded into fixed bit sets, so nothing can
+//! fill up or be left behind: a collision only wakes someone who then looks and sleeps again.
+
+use crate::pg::shared::SharedArray;
+use crate::pg::{Text, process};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+pub const BUCKET_COUNT: usize = 1 << 14;
+const WORDS: usize = 4;
+const PROCESS_BITS: usize = WORDS * 64;
+
+pub(super) static BUCKETS: SharedArray<[AtomicU64; WORDS]> =
+    SharedArray::new(c"pg_scheduler waiters", BUCKET_COUNT);
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Bell(u16);
+
+impl Bell {
+    fn of(subject: impl Hash) -> Self {
+        let mut hasher = DefaultHasher::new();
+        (process::database(), subject).hash(&mut hasher);
+        Self((hasher.finish() as usize % BUCKET_COUNT) as u16)
+    }
+
+    /// By name, because a consumer may wait for a queue that does not exist yet.
+    pub fn queue(name: &Text) -> Self {
+        Self::of(name)
+    }
+
+    pub fn job(id: i64) -> Self {
+        Self::of(id)
+    }
+
+    pub fn streams() -> Self {
+        Self::of(())
+    }
+
+    /// Asks to be woken once. Call before looking at the tables, and again before every look.
+    pub fn listen(self) {
+        let bit = process::number() % PROCESS_BITS;
+        BUCKETS.all()[usize::from(self.0)][bit / 64].fetch_or(1 << (bit % 64), SeqCst);
+    }
+
+    pub fn ring(self) {
+        for (place, word) in BUCKETS.all()[usize::from(self.0)].iter().enumerate() {
+            if word.load(SeqCst) == 0 {
+                continue;
+            }
+            let sleepers = word.swap(0, SeqCst);
+            for bit in (0..64).filter(|bit| sleepers & (1 << bit) != 0) {
+                let mut number = place * 64 + bit;
+                while process::wake(number) {
+                    number += PROCESS_BITS;
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! Watches for statements that our workers would otherwise get in the way of, or miss.
+
+use super::layout::cells;
+use super::role::Role;
+use pgrx::pg_sys::{self, NodeTag, Oid};
+use std::cell::Cell;
+use std::ffi::{CStr, c_char};
+
+pub enum Statement {
+    /// Its caller owns the database, and the statement fails if anyone else is connected.
+    NeedsEmpty(Oid),
+    ChangesSessionDefaults,
+}
+
+thread_local! {
+    static LISTENER: Cell<fn(Statement)> = const { Cell::new(|_| {}) };
+    static NEXT: Cell<pg_sys::ProcessUtility_hook_type> = const { Cell::new(None) };
+}
+
+/// # Safety
+/// `options` is a list of `DefElem`.
+unsafe fn option(options: *mut pg_sys::List, name: &CStr) -> Option<*mut pg_sys::DefElem> {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let mut options = cells(options).iter().map(|cell| cell.ptr_value.cast::<pg_sys::DefElem>());
+        options.find(|option| CStr::from_ptr((**option).defname) == name && !(**option).arg.is_null())
+    }
+}
+
+/// # Safety
+/// `node` is a parsed utility statement.
+unsafe fn database_to_empty(node: *mut pg_sys::Node) -> Option<*mut c_char> {
+    // SAFETY: each cast follows the node's tag.
+    unsafe {
+        match (*node).type_ {
+            NodeTag::T_DropdbStmt => Some((*node.cast::<pg_sys::DropdbStmt>()).dbname),
+            NodeTag::T_RenameStmt => {
+                let rename = &*node.cast::<pg_sys::RenameStmt>();
+                (rename.renameType == pg_sys::ObjectType::OBJECT_DATABASE).then_some(rename.subname)
+            }
+            NodeTag::T_CreatedbStmt => option((*node.cast::<pg_sys::CreatedbStmt>()).options, c"template")
+                .map(|name| pg_sys::defGetString(name)),
+            NodeTag::T_AlterDatabaseStmt => {
+                let alter = &*node.cast::<pg_sys::AlterDatabaseStmt>();
+                option(alter.options, c"tablespace").map(|_| alter.dbname)
+            }
+            _ => None,
+        }
+    }
+}
+
+/// # Safety
+/// `node` is a parsed utility statement, and a transaction is open.
+unsafe fn inspect(node: *mut pg_sys::Node) {
+    // SAFETY: the caller's promise; the rest are catalog lookups.
+    unsafe {
+        if matches!((*node).type_, NodeTag::T_AlterRoleSetStmt | NodeTag::T_AlterDatabaseSetStmt) {
+            LISTENER.get()(Statement::ChangesSessionDefaults);
+        }
+        let Some(name) = database_to_empty(node) else { return };
+        let database = pg_sys::get_database_oid(name, true);
+        if database == Oid::INVALID || pg_sys::XactReadOnly {
+            return;
+        }
+        #[cfg(any(feature = "pg14", feature = "pg15"))]
+        let is_owner = pg_sys::pg_database_ownercheck(database, Role::current().0);
+        #[cfg(not(any(feature = "pg14", feature = "pg15")))]
+        let is_owner = pg_sys::object_ownercheck(pg_sys::DatabaseRelationId, database, Role::current().0);
+        if is_owner {
+            // The statement takes this lock or a stronger one next. It keeps new workers from connecting.
+            let lock = if (*node).type_ == NodeTag::T_CreatedbStmt {
+                pg_sys::ShareLock
+            } else {
+                pg_sys::AccessExclusiveLock
+            };
+            pg_sys::LockSharedObject(pg_sys::DatabaseRelationId, database, 0, lock as _);
+            LISTENER.get()(Statement::NeedsEmpty(database));
+        }
+    }
+}
+
+macro_rules! utility_hook {
+    ($statement:ident: $first:ty, $($argument:ident: $type:ty),+) => {
+        // Declared here so that every other statement's errors pass by untouched by pgrx.
+        unsafe extern "C-unwind" {
+            fn standard_ProcessUtility($statement: $first, $($argument: $type),+);
+        }
+
+        unsafe extern "C-unwind" fn process_utility($statement: $first, $($argument: $type),+) {
+            // SAFETY: the arguments are the server's. This frame owns nothing, so a long jump may pass it.
+            unsafe {
+                pgrx::pgrx_extern_c_guard(|| inspect((*$statement).utilityStmt));
+                NEXT.get().unwrap_or(standard_ProcessUtility)($statement, $($argument),+);
+            }
+        }
+    };
+}
+
+utility_hook!(
+    statement: *mut pg_sys::PlannedStmt,
+    source: *const c_char,
+    read_only_tree: bool,
+    context: pg_sys::ProcessUtilityContext::Type,
+    parameters: pg_sys::ParamListInfo,
+    environment: *mut pg_sys::QueryEnvironment,
+    destination: *mut pg_sys::DestReceiver,
+    completion: *mut pg_sys::QueryCompletion
+);
+
+/// `listener` runs before the statement does.
+pub fn on_statement(listener: fn(Statement)) {
+    LISTENER.set(listener);
+    // SAFETY: hooks are chained during preloading, when nothing else runs.
+    NEXT.set(unsafe { std::ptr::replace(&raw mut pg_sys::ProcessUtility_hook, Some(process_utility)) });
+}

@@ -1,0 +1,92 @@
+//! Heavyweight locks of our own. They show in `pg_locks` as advisory locks, under `objsubid` values
+//! that `pg_advisory_lock` cannot take.
+
+use super::Standing;
+use pgrx::pg_sys::{self, LOCKTAG};
+
+#[derive(Clone, Copy)]
+pub enum Subject {
+    /// Shared by those who add jobs to the queue, exclusive for dropping it.
+    Queue(u64),
+    /// Stands in for every `Queue` once a transaction has used many.
+    AllQueues,
+    Restore,
+}
+
+#[derive(Clone, Copy)]
+#[repr(u32)]
+pub enum Mode {
+    /// Conflicts with `Observe` and `Exclusive`.
+    Use = pg_sys::RowExclusiveLock,
+    /// Conflicts with `Use` and `Exclusive`.
+    Observe = pg_sys::ShareLock,
+    Exclusive = pg_sys::ExclusiveLock,
+}
+
+const FIRST_KIND: u16 = 0x5c00;
+
+fn tag(kind: u16, key: u64) -> LOCKTAG {
+    LOCKTAG {
+        locktag_field1: super::process::database().to_u32(),
+        locktag_field2: (key >> 32) as u32,
+        locktag_field3: key as u32,
+        locktag_field4: FIRST_KIND + kind,
+        locktag_type: pg_sys::LockTagType::LOCKTAG_ADVISORY as u8,
+        locktag_lockmethodid: pg_sys::USER_LOCKMETHOD as u8,
+    }
+}
+
+impl Subject {
+    fn acquire(self, mode: Mode, for_session: bool, wait: bool) -> bool {
+        let tag = match self {
+            Self::Queue(name_hash) => tag(1, name_hash),
+            Self::AllQueues => tag(2, 0),
+            Self::Restore => tag(3, 0),
+        };
+        // SAFETY: the tag is complete, and the server releases the lock.
+        let result = unsafe { pg_sys::LockAcquire(&tag, mode as _, for_session, !wait) };
+        result != pg_sys::LockAcquireResult::LOCKACQUIRE_NOT_AVAIL
+    }
+
+    /// Held until the transaction ends.
+    pub fn lock(self, mode: Mode) {
+        self.acquire(mode, false, true);
+    }
+
+    pub fn try_lock(self, mode: Mode) -> bool {
+        self.acquire(mode, false, false)
+    }
+
+    pub fn lock_for_session(self, mode: Mode) {
+        self.acquire(mode, true, true);
+    }
+}
+
+/// A lock held for a few steps inside one call, never until commit.
+#[must_use]
+pub struct Gate(LOCKTAG);
+
+pub(super) fn gate(key: u64) -> Gate {
+    let tag = tag(0, key);
+    // SAFETY: the tag is complete; `drop` or a rollback releases the lock.
+    unsafe { pg_sys::LockAcquire(&tag, Mode::Exclusive as _, false, false) };
+    Gate(tag)
+}
+
+impl Drop for Gate {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            // SAFETY: acquired in `gate`.
+            unsafe { pg_sys::LockRelease(&self.0, Mode::Exclusive as _, false) };
+        }
+    }
+}
+
+/// Sleeps until the transaction that is writing a row has ended.
+pub fn wait_for(standing: Standing) {
+    if let Standing::Arriving(writer) | Standing::Leaving(writer) = standing {
+        let (relation, row) = (std::ptr::null_mut(), std::ptr::null_mut());
+        // SAFETY: with XLTW_None the relation and the row are not read.
+        unsafe { pg_sys::XactLockTableWait(writer, relation, row, pg_sys::XLTW_Oper::XLTW_None) };
+    }
+}

@@ -1,0 +1,151 @@
+//! Arrays in shared memory, and a mutex for their elements.
+
+use super::Result;
+use crate::error;
+use pgrx::pg_sys;
+use std::cell::{RefCell, UnsafeCell};
+use std::ffi::CStr;
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, Ordering::Relaxed};
+
+static PRELOADED: AtomicBool = AtomicBool::new(false);
+static LOCK_TRANCHE: AtomicI32 = AtomicI32::new(0);
+
+pub fn is_preloading() -> bool {
+    // SAFETY: only reads the process's state.
+    unsafe { pg_sys::process_shared_preload_libraries_in_progress }
+}
+
+pub fn require_preload() -> Result<()> {
+    if PRELOADED.load(Relaxed) {
+        return Ok(());
+    }
+    Err(error!(WrongState, "pg_scheduler is not in shared_preload_libraries")
+        .hint("Add shared_preload_libraries = 'pg_scheduler' to postgresql.conf and restart the server."))
+}
+
+/// Elements hold no pointers, and start again from their default after a crash.
+pub struct SharedArray<T> {
+    name: &'static CStr,
+    length: usize,
+    first: AtomicPtr<T>,
+}
+
+pub trait Region {
+    fn size(&self) -> usize;
+    fn attach(&self);
+}
+
+impl<T: Default + Sync> SharedArray<T> {
+    pub const fn new(name: &'static CStr, length: usize) -> Self {
+        Self { name, length, first: AtomicPtr::new(std::ptr::null_mut()) }
+    }
+
+    pub fn all(&self) -> &'static [T] {
+        let first = self.first.load(Relaxed);
+        assert!(!first.is_null(), "shared memory is not attached");
+        // SAFETY: `attach` filled this many elements, and the segment outlives the process.
+        unsafe { std::slice::from_raw_parts(first, self.length) }
+    }
+}
+
+impl<T: Default + Sync> Region for SharedArray<T> {
+    fn size(&self) -> usize {
+        size_of::<T>() * self.length
+    }
+
+    fn attach(&self) {
+        let mut existed = false;
+        // SAFETY: the postmaster runs this alone, and the server aligns the space to a cache line.
+        unsafe {
+            let first = pg_sys::ShmemInitStruct(self.name.as_ptr(), self.size(), &mut existed).cast::<T>();
+            if !existed {
+                (0..self.length).for_each(|index| first.add(index).write(T::default()));
+            }
+            self.first.store(first, Relaxed);
+        }
+    }
+}
+
+type Hook = Option<unsafe extern "C-unwind" fn()>;
+
+#[derive(Default)]
+struct Registry {
+    regions: Vec<&'static dyn Region>,
+    next_startup: Hook,
+    #[cfg(not(feature = "pg14"))]
+    next_request: Hook,
+}
+
+thread_local!(static REGISTRY: RefCell<Registry> = RefCell::default());
+
+#[pgrx::pg_guard]
+unsafe extern "C-unwind" fn request_space() {
+    // SAFETY: called at the one moment when space may be requested, after the hook before ours.
+    REGISTRY.with_borrow(|registry| unsafe {
+        #[cfg(not(feature = "pg14"))]
+        if let Some(next) = registry.next_request {
+            pg_sys::ffi::pg_guard_ffi_boundary(|| next());
+        }
+        pg_sys::RequestAddinShmemSpace(registry.regions.iter().map(|region| region.size() + 1024).sum());
+    });
+}
+
+#[pgrx::pg_guard]
+unsafe extern "C-unwind" fn attach_all() {
+    // SAFETY: called by the postmaster once shared memory exists, after the hook before ours.
+    REGISTRY.with_borrow(|registry| unsafe {
+        if let Some(next) = registry.next_startup {
+            pg_sys::ffi::pg_guard_ffi_boundary(|| next());
+        }
+        LOCK_TRANCHE.store(pg_sys::LWLockNewTrancheId(), Relaxed);
+        pg_sys::LWLockRegisterTranche(LOCK_TRANCHE.load(Relaxed), c"pg_scheduler".as_ptr());
+        registry.regions.iter().for_each(|region| region.attach());
+    });
+}
+
+/// Call once, while the library is being preloaded.
+pub fn init(regions: Vec<&'static dyn Region>) {
+    // SAFETY: hooks are chained during preloading, when nothing else runs.
+    unsafe {
+        REGISTRY.set(Registry {
+            regions,
+            next_startup: std::ptr::replace(&raw mut pg_sys::shmem_startup_hook, Some(attach_all)),
+            #[cfg(not(feature = "pg14"))]
+            next_request: std::ptr::replace(&raw mut pg_sys::shmem_request_hook, Some(request_space)),
+        });
+        #[cfg(feature = "pg14")]
+        request_space();
+    }
+    super::layout::init();
+    PRELOADED.store(true, Relaxed);
+}
+
+pub struct Mutex<T> {
+    lock: UnsafeCell<pg_sys::LWLock>,
+    value: UnsafeCell<T>,
+}
+
+// SAFETY: the value is only reached through `with`, under the lock.
+unsafe impl<T: Send> Sync for Mutex<T> {}
+
+impl<T: Default> Default for Mutex<T> {
+    fn default() -> Self {
+        let mut lock = pg_sys::LWLock::default();
+        // SAFETY: an unheld lock contains no pointers, so it may be moved afterwards.
+        unsafe { pg_sys::LWLockInitialize(&mut lock, LOCK_TRANCHE.load(Relaxed)) };
+        Self { lock: lock.into(), value: T::default().into() }
+    }
+}
+
+impl<T> Mutex<T> {
+    /// `work` must be brief, and must not call `with` again.
+    pub fn with<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
+        // SAFETY: the lock makes the reference unique. If `work` panics, the rollback releases it.
+        unsafe {
+            pg_sys::LWLockAcquire(self.lock.get(), pg_sys::LWLockMode::LW_EXCLUSIVE);
+            let result = work(&mut *self.value.get());
+            pg_sys::LWLockRelease(self.lock.get());
+            result
+        }
+    }
+}

@@ -1,0 +1,391 @@
+//! Writes to our tables through the heap and index access methods, without planner or executor.
+//!
+//! WAL, TOAST, every index and logical decoding behave as for SQL. Triggers and constraints other
+//! than unique indexes do not run. Callers check access themselves.
+
+use super::function::{Cells, Record};
+use super::layout::{self, Open};
+use super::{Index, Oid};
+use pgrx::pg_sys::{self, ItemPointerData, TM_Result, TransactionId};
+use std::ffi::CStr;
+use std::marker::PhantomData;
+
+pub struct Table<R> {
+    pub(super) name: &'static CStr,
+    row: PhantomData<fn() -> R>,
+}
+
+/// A row, and which version of it was read. Changing the fields changes nothing until `update`.
+#[derive(Clone)]
+pub struct Stored<R> {
+    pub(super) place: ItemPointerData,
+    pub row: R,
+}
+
+impl<R> std::ops::Deref for Stored<R> {
+    type Target = R;
+    fn deref(&self) -> &R {
+        &self.row
+    }
+}
+
+impl<R> std::ops::DerefMut for Stored<R> {
+    fn deref_mut(&mut self) -> &mut R {
+        &mut self.row
+    }
+}
+
+/// What to do about a row that another transaction holds.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Wait {
+    Block,
+    Skip,
+}
+
+#[must_use]
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Change {
+    Done,
+    /// The version that was read is no longer the row's newest: read it again.
+    Stale,
+    /// An open transaction has updated or deleted it.
+    Busy,
+    /// An open transaction has locked it and may end without changing it.
+    Locked,
+}
+
+impl Change {
+    pub fn done(self) -> bool {
+        self == Self::Done
+    }
+}
+
+/// A row version as seen past all snapshots.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Standing {
+    Stable,
+    /// Another open transaction wrote this version.
+    Arriving(TransactionId),
+    /// Another open transaction is updating or deleting it.
+    Leaving(TransactionId),
+    Gone,
+}
+
+pub(super) fn dirty_snapshot() -> pg_sys::SnapshotData {
+    pg_sys::SnapshotData { snapshot_type: pg_sys::SnapshotType::SNAPSHOT_DIRTY, ..Default::default() }
+}
+
+impl Standing {
+    /// Reads what a dirty snapshot noted about the last version that it found visible.
+    pub(super) fn noted(snapshot: &pg_sys::SnapshotData) -> Self {
+        match (snapshot.xmin, snapshot.xmax) {
+            (TransactionId::INVALID, TransactionId::INVALID) => Self::Stable,
+            (TransactionId::INVALID, writer) => Self::Leaving(writer),
+            (writer, _) => Self::Arriving(writer),
+        }
+    }
+}
+
+impl Open {
+    fn standing(&self, place: ItemPointerData) -> Standing {
+        let (mut snapshot, mut buffer) = (dirty_snapshot(), 0);
+        let mut tuple = pg_sys::HeapTupleData { t_self: place, ..Default::default() };
+        // SAFETY: the relation is open. The statement's snapshot keeps the place from being reused.
+        unsafe {
+            #[cfg(feature = "pg14")]
+            let found = pg_sys::heap_fetch(self.relation, &mut snapshot, &mut tuple, &mut buffer);
+            #[cfg(not(feature = "pg14"))]
+            let found = pg_sys::heap_fetch(self.relation, &mut snapshot, &mut tuple, &mut buffer, false);
+            if !found {
+                return Standing::Gone;
+            }
+            pg_sys::ReleaseBuffer(buffer);
+        }
+        Standing::noted(&snapshot)
+    }
+
+    fn lock(&self, place: ItemPointerData, mode: pg_sys::LockTupleMode::Type, wait: Wait) -> TM_Result::Type {
+        let policy = match wait {
+            Wait::Block => pg_sys::LockWaitPolicy::LockWaitBlock,
+            Wait::Skip => pg_sys::LockWaitPolicy::LockWaitSkip,
+        };
+        let mut tuple = pg_sys::HeapTupleData { t_self: place, ..Default::default() };
+        let (mut buffer, mut failure) = (0, pg_sys::TM_FailureData::default());
+        // SAFETY: the relation is open and the version exists; the pin that comes back is released.
+        unsafe {
+            let command = pg_sys::GetCurrentCommandId(true);
+            let result = pg_sys::heap_lock_tuple(
+                self.relation,
+                &mut tuple,
+                command,
+                mode,
+                policy,
+                false,
+                &mut buffer,
+                &mut failure,
+            );
+            pg_sys::ReleaseBuffer(buffer);
+            result
+        }
+    }
+
+    /// Runs `write`, which takes whether it may wait, on a version that is still the newest.
+    fn change(
+        &self,
+        place: ItemPointerData,
+        wait: Wait,
+        mut write: impl FnMut(bool) -> TM_Result::Type,
+    ) -> Change {
+        // SAFETY: makes our own earlier writes visible to this one.
+        unsafe { pg_sys::CommandCounterIncrement() };
+        match self.standing(place) {
+            Standing::Gone => return Change::Stale,
+            Standing::Arriving(_) => return Change::Busy,
+            Standing::Leaving(_) if wait == Wait::Skip => return Change::Busy,
+            _ => {}
+        }
+        let mut result = write(wait == Wait::Block);
+        if result == TM_Result::TM_BeingModified {
+            // The lock in the way may be our own, which only the waiting path can tell.
+            result = self.lock(place, pg_sys::LockTupleMode::LockTupleExclusive, Wait::Skip);
+            if result == TM_Result::TM_Ok {
+                result = write(true);
+            }
+        }
+        match result {
+            TM_Result::TM_Ok => Change::Done,
+            TM_Result::TM_WouldBlock => Change::Locked,
+            _ => Change::Stale,
+        }
+    }
+
+    /// Adds a new row version to every index whose predicate it meets.
+    fn index(&self, cells: &Cells, mut place: ItemPointerData) {
+        let (layout, mut keys) = (&self.layout, Cells::new());
+        // SAFETY: the slot has the table's shape, which the cells were checked against. It points into
+        // the cells only during this call. What an index caches lives in the current context.
+        unsafe {
+            let (slot, context) = (layout.slot, (*layout.executor).es_per_tuple_exprcontext);
+            let count = (*(*slot).tts_tupleDescriptor).natts as usize;
+            (*slot).tts_values.copy_from_nonoverlapping(cells.values.as_ptr(), count);
+            (*slot).tts_isnull.copy_from_nonoverlapping(cells.nulls.as_ptr(), count);
+            (*slot).tts_flags &= !(pg_sys::TTS_FLAG_EMPTY as u16);
+            (*slot).tts_nvalid = count as _;
+            for index in &layout.indexes {
+                let info = index.info;
+                if !(*info).ii_ReadyForInserts
+                    || !(index.predicate.is_null() || pg_sys::ExecQual(index.predicate, context))
+                {
+                    continue;
+                }
+                let (values, nulls) = (keys.values.as_mut_ptr(), keys.nulls.as_mut_ptr());
+                pg_sys::FormIndexDatum(info, slot, layout.executor, values, nulls);
+                let check = match (*info).ii_Unique {
+                    true => pg_sys::IndexUniqueCheck::UNIQUE_CHECK_YES,
+                    false => pg_sys::IndexUniqueCheck::UNIQUE_CHECK_NO,
+                };
+                ((*info).ii_AmCache, (*info).ii_Context) =
+                    (std::ptr::null_mut(), pg_sys::CurrentMemoryContext);
+                let relation = pg_sys::index_open(index.oid, pg_sys::RowExclusiveLock as _);
+                pg_sys::index_insert(relation, values, nulls, &mut place, self.relation, check, false, info);
+                #[cfg(any(feature = "pg17", feature = "pg18"))]
+                pg_sys::index_insert_cleanup(relation, info);
+                pg_sys::RelationClose(relation);
+            }
+            if !(*(*context).ecxt_per_tuple_memory).isReset {
+                pg_sys::MemoryContextReset((*context).ecxt_per_tuple_memory);
+            }
+        }
+    }
+
+    fn form(&self, cells: &mut Cells) -> pg_sys::HeapTuple {
+        // SAFETY: the cells were written by the record that the table's layout was checked against.
+        unsafe {
+            pg_sys::heap_form_tuple(
+                (*self.relation).rd_att,
+                cells.values.as_mut_ptr(),
+                cells.nulls.as_mut_ptr(),
+            )
+        }
+    }
+}
+
+impl<R: Record> Table<R> {
+    pub const fn new(name: &'static CStr) -> Self {
+        Self { name, row: PhantomData }
+    }
+
+    pub const fn index(&'static self, name: &'static CStr) -> Index<R> {
+        Index { table: self, name }
+    }
+
+    pub(super) fn open_to_read(&self) -> Open {
+        layout::open(self.name, R::COLUMNS, pg_sys::AccessShareLock)
+    }
+
+    fn open_to_write(&self) -> Open {
+        super::check_interrupts();
+        super::transaction::require_writable();
+        layout::open(self.name, R::COLUMNS, pg_sys::RowExclusiveLock)
+    }
+
+    /// Changes when the extension is dropped and created again.
+    pub fn oid(&self) -> Oid {
+        self.open_to_read().layout.oid
+    }
+
+    pub fn standing(&self, stored: &Stored<R>) -> Standing {
+        self.open_to_read().standing(stored.place)
+    }
+
+    pub fn insert(&self, row: R) -> Stored<R> {
+        Stored { place: self.insert_one(&row), row }
+    }
+
+    fn insert_one(&self, row: &R) -> ItemPointerData {
+        let (table, mut cells) = (self.open_to_write(), Cells::of(row));
+        let tuple = table.form(&mut cells);
+        // SAFETY: the relation is open for writing and the tuple is ours.
+        let place = unsafe {
+            pg_sys::heap_insert(
+                table.relation,
+                tuple,
+                pg_sys::GetCurrentCommandId(true),
+                0,
+                std::ptr::null_mut(),
+            );
+            let place = (*tuple).t_self;
+            pg_sys::heap_freetuple(tuple);
+            place
+        };
+        table.index(&cells, place);
+        place
+    }
+
+    /// Inserts with one WAL record per page instead of one per row.
+    pub fn insert_many(&self, rows: &[R]) {
+        const AT_ONCE: usize = 128;
+        if let [row] = rows {
+            self.insert_one(row);
+            return;
+        }
+        for chunk in rows.chunks(AT_ONCE) {
+            let table = self.open_to_write();
+            // SAFETY: the slots have the table's shape and an unpinned descriptor, so that freeing the
+            // scratch memory disposes of them. The server leaves each row's place in its slot.
+            super::transaction::in_scratch_memory(|| unsafe {
+                let description = (*table.layout.slot).tts_tupleDescriptor;
+                let fill = |row| {
+                    let slot =
+                        pg_sys::MakeSingleTupleTableSlot(description, &raw const pg_sys::TTSOpsHeapTuple);
+                    pg_sys::ExecStoreHeapTuple(table.form(&mut Cells::of(row)), slot, true)
+                };
+                let mut slots: Vec<_> = chunk.iter().map(fill).collect();
+                let command = pg_sys::GetCurrentCommandId(true);
+                pg_sys::heap_multi_insert(
+                    table.relation,
+                    slots.as_mut_ptr(),
+                    slots.len() as i32,
+                    command,
+                    0,
+                    std::ptr::null_mut(),
+                );
+                for (row, slot) in chunk.iter().zip(slots) {
+                    table.index(&Cells::of(row), (*slot).tts_tid);
+                }
+            });
+        }
+    }
+
+    /// Writes the row back. When that is `Done`, `stored` refers to the new version.
+    pub fn update(&self, stored: &mut Stored<R>, wait: Wait) -> Change {
+        let (table, mut cells) = (self.open_to_write(), Cells::of(&stored.row));
+        let (tuple, mut place) = (table.form(&mut cells), stored.place);
+        let (mut failure, mut mode) = (pg_sys::TM_FailureData::default(), 0);
+        #[cfg(not(any(feature = "pg14", feature = "pg15")))]
+        let mut indexes_to_update = 0;
+        // SAFETY: the relation is open for writing, `change` vouches for the place, and the tuple is ours.
+        unsafe {
+            let change = table.change(stored.place, wait, |may_wait| {
+                pg_sys::heap_update(
+                    table.relation,
+                    &mut place,
+                    tuple,
+                    pg_sys::GetCurrentCommandId(true),
+                    std::ptr::null_mut(),
+                    may_wait,
+                    &mut failure,
+                    &mut mode,
+                    #[cfg(not(any(feature = "pg14", feature = "pg15")))]
+                    &mut indexes_to_update,
+                )
+            });
+            if change.done() {
+                stored.place = (*tuple).t_self;
+                if u32::from((*(*tuple).t_data).t_infomask2) & pg_sys::HEAP_ONLY_TUPLE == 0 {
+                    table.index(&cells, stored.place);
+                }
+            }
+            pg_sys::heap_freetuple(tuple);
+            change
+        }
+    }
+
+    pub fn delete(&self, stored: &Stored<R>, wait: Wait) -> Change {
+        let (table, mut place, mut failure) =
+            (self.open_to_write(), stored.place, pg_sys::TM_FailureData::default());
+        // SAFETY: the relation is open for writing, and `change` vouches for the place.
+        table.change(stored.place, wait, |may_wait| unsafe {
+            let command = pg_sys::GetCurrentCommandId(true);
+            pg_sys::heap_delete(
+                table.relation,
+                &mut place,
+                command,
+                std::ptr::null_mut(),
+                may_wait,
+                &mut failure,
+                false,
+            )
+        })
+    }
+
+    /// Holds the row until the transaction ends, as `FOR UPDATE` does.
+    pub fn lock(&self, stored: &Stored<R>, wait: Wait) -> Change {
+        let table = self.open_to_write();
+        table.change(stored.place, wait, |_| {
+            table.lock(stored.place, pg_sys::LockTupleMode::LockTupleExclusive, wait)
+        })
+    }
+}
+
+pub struct Sequence(pub &'static CStr);
+
+unsafe extern "C-unwind" {
+    fn nextval_internal(sequence: Oid, check_permissions: bool) -> i64;
+}
+
+impl Sequence {
+    pub fn next(&self) -> i64 {
+        self.take(1)[0]
+    }
+
+    /// No value above this has been handed out.
+    pub fn last(&self) -> i64 {
+        let oid = layout::open(self.0, &[], pg_sys::AccessShareLock).layout.oid;
+        // SAFETY: a sequence has one row, which starts with its last value.
+        let read = |row, _| Some(unsafe { *pg_sys::heap_tuple_get_struct::<i64>(row) });
+        super::catalog::read_catalog(oid, read).pop().unwrap_or(0)
+    }
+
+    /// Returns `count` new values in ascending order.
+    pub fn take(&self, count: usize) -> Vec<i64> {
+        super::transaction::require_writable();
+        let oid = layout::open(self.0, &[], pg_sys::RowExclusiveLock).layout.oid;
+        let next = |_| {
+            super::check_interrupts();
+            // SAFETY: the relation is our sequence; the boundary turns an error into a panic.
+            unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| nextval_internal(oid, false)) }
+        };
+        (0..count).map(next).collect()
+    }
+}

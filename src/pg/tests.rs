@@ -1,0 +1,73 @@
+//! The wrappers, tested inside a server.
+
+#[pgrx::pg_schema]
+#[allow(clippy::module_inception, reason = "pgrx looks for tests in a schema of this name")]
+mod tests {
+    use crate::pg::*;
+    use crate::store::{CHORE_BY_ID, CHORES, Chore, ChoreKind};
+    use pgrx::{Spi, pg_test};
+
+    fn chore(id: i64, key: &str) -> Chore {
+        Chore { id, subject: 0, kind: ChoreKind::AdvanceKey, key: Some(Text::new(key)) }
+    }
+
+    #[pg_test]
+    fn sql_finds_directly_written_rows_through_an_index_that_was_added_later() {
+        CHORES.insert(chore(-1, "before"));
+        Spi::run(
+            "CREATE INDEX ON scheduler._chore (upper(key)) WHERE id < 0; SET LOCAL enable_seqscan = off",
+        )
+        .unwrap();
+        CHORES.insert_many(&[chore(-2, "after"), chore(-3, "after"), chore(4, "after")]);
+        let count = Spi::get_one::<i64>(
+            "SELECT count(*) FROM scheduler._chore WHERE upper(key) = 'AFTER' AND id < 0",
+        );
+        assert_eq!(count, Ok(Some(2)));
+    }
+
+    #[pg_test]
+    fn a_version_that_was_replaced_is_stale_and_our_own_lock_is_no_obstacle() {
+        let mut current = CHORES.insert(chore(-1, "first"));
+        let old = current.clone();
+        assert_eq!(CHORES.lock(&current, Wait::Skip), Change::Done);
+        current.key = Some(Text::new(&"long ".repeat(100_000)));
+        assert_eq!(CHORES.update(&mut current, Wait::Skip), Change::Done);
+        assert_eq!(CHORES.delete(&old, Wait::Block), Change::Stale);
+        assert!(CHORE_BY_ID.get(-1_i64).unwrap().key == current.key);
+    }
+
+    #[pg_test]
+    fn a_failed_attempt_undoes_its_writes_and_reports_the_cause() {
+        let outcome = transaction::attempt(|| {
+            CHORES.insert(chore(-1, "once"));
+            let _open_scan = CHORE_BY_ID.all().rows();
+            Ok(CHORES.insert(chore(-1, "twice")).id)
+        });
+        assert_eq!(outcome.err().map(|failure| failure.sqlstate).as_deref(), Some("23505"));
+        assert!(CHORE_BY_ID.get(-1_i64).is_none());
+    }
+
+    #[pg_test]
+    fn built_json_keeps_scalars_and_long_numbers() {
+        let json = |text: &str| Text::new(text).parse::<Json>().ok();
+        let number = "1234567890123456789012345678901234567890.10";
+        let built = JsonObject::default()
+            .json(Text::new("a"), json(number))
+            .json(Text::new("b"), json("[{}]"))
+            .text("c", None);
+        assert_eq!(
+            super::super::text::print(&built.build()).to_utf8(),
+            format!(r#"{{"a": {number}, "b": [{{}}], "c": null}}"#)
+        );
+    }
+
+    #[pg_test]
+    fn zones_are_found_by_name_in_any_case_and_never_by_rule() {
+        assert_eq!(
+            ServerZone::named("europe/BERLIN").map(ServerZone::name).as_deref(),
+            Some("Europe/Berlin")
+        );
+        assert_eq!(ServerZone::named("Etc/GMT+3").map(|zone| zone.offset_until(0).0), Some(-10_800));
+        assert!(["UTC+3", "ABC5DEF", "../UTC", "Mars"].iter().all(|name| ServerZone::named(name).is_none()));
+    }
+}

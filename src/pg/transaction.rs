@@ -1,0 +1,220 @@
+//! Transactions, subtransactions, their callbacks, and memory that is freed early.
+
+use super::{Failure, Text, catch};
+use pgrx::pg_sys;
+use std::cell::Cell;
+use std::ffi::{CStr, c_char, c_void};
+
+unsafe extern "C-unwind" {
+    fn Async_Notify(channel: *const c_char, payload: *const c_char);
+}
+
+pub fn notify(channel: &CStr, payload: &Text) {
+    let payload = payload.c_string();
+    // SAFETY: both are C strings, which the server copies; the boundary turns an error into a panic.
+    unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| Async_Notify(channel.as_ptr(), payload)) };
+}
+
+pub fn require_writable() {
+    // SAFETY: reads the transaction's state, and raises the server's usual error.
+    unsafe {
+        if pg_sys::XactReadOnly {
+            pg_sys::PreventCommandIfReadOnly(c"this pg_scheduler function".as_ptr());
+        }
+    }
+}
+
+pub fn is_standby() -> bool {
+    // SAFETY: only reads shared state.
+    unsafe { pg_sys::RecoveryInProgress() }
+}
+
+/// # Safety
+/// `parent` is a live context.
+pub(super) unsafe fn new_memory(parent: pg_sys::MemoryContext) -> pg_sys::MemoryContext {
+    let (least, first, most) = (
+        pg_sys::ALLOCSET_DEFAULT_MINSIZE,
+        pg_sys::ALLOCSET_DEFAULT_INITSIZE,
+        pg_sys::ALLOCSET_DEFAULT_MAXSIZE,
+    );
+    // SAFETY: the caller's promise; the name is static.
+    unsafe {
+        pg_sys::AllocSetContextCreateInternal(
+            parent,
+            c"pg_scheduler".as_ptr(),
+            least as _,
+            first as _,
+            most as _,
+        )
+    }
+}
+
+/// Frees what `work` allocates in the server's memory. Its result must not point there.
+pub(super) fn in_scratch_memory<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: after an error the scratch context goes with its parent.
+    unsafe {
+        let scratch = new_memory(pg_sys::CurrentMemoryContext);
+        let previous = pg_sys::MemoryContextSwitchTo(scratch);
+        let result = work();
+        pg_sys::MemoryContextSwitchTo(previous);
+        pg_sys::MemoryContextDelete(scratch);
+        result
+    }
+}
+
+/// Starts a worker's own transaction, whatever defaults the role or the database has.
+pub(super) fn begin() {
+    // SAFETY: no transaction is open, and its mode is set before its first snapshot.
+    unsafe {
+        pg_sys::SetCurrentStatementStartTimestamp();
+        pg_sys::StartTransactionCommand();
+        pg_sys::XactReadOnly = false;
+        pg_sys::XactIsoLevel = pg_sys::XACT_READ_COMMITTED as i32;
+    }
+}
+
+/// The snapshot keeps every row version that `work` reads from being vacuumed under it.
+pub(super) fn with_snapshot<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: a transaction is open; after an error its rollback pops the snapshot.
+    unsafe {
+        pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
+        let result = work();
+        pg_sys::PopActiveSnapshot();
+        result
+    }
+}
+
+/// Puts a worker back outside any transaction after an error, as the server's main loop does.
+pub(super) fn recover() {
+    // SAFETY: valid in any transaction state.
+    unsafe {
+        pg_sys::InterruptHoldoffCount += 1;
+        pg_sys::QueryCancelPending = 0;
+        pg_sys::AbortOutOfAnyTransaction();
+        pg_sys::PortalErrorCleanup();
+        pg_sys::MemoryContextSwitchTo(pg_sys::TopMemoryContext);
+        pg_sys::InterruptHoldoffCount -= 1;
+    }
+}
+
+/// Runs `work` in a transaction of its own. For background workers only.
+pub fn run<T>(work: impl FnOnce() -> T) -> Result<T, Failure> {
+    catch(|| {
+        begin();
+        let result = with_snapshot(work);
+        // SAFETY: ends the transaction begun above.
+        unsafe {
+            pg_sys::CommitTransactionCommand();
+            pg_sys::MemoryContextSwitchTo(pg_sys::TopMemoryContext);
+        }
+        result
+    })
+    .inspect_err(|_| recover())
+}
+
+/// Runs `work` in a subtransaction that either kind of error rolls back. A cancel still ends the statement.
+pub fn attempt<T>(work: impl FnOnce() -> super::Result<T>) -> Result<super::Result<T>, Failure> {
+    // SAFETY: the same steps as a PL/pgSQL exception block.
+    let outcome = unsafe {
+        let (memory, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
+        pg_sys::BeginInternalSubTransaction(std::ptr::null());
+        pg_sys::MemoryContextSwitchTo(memory);
+        let outcome = catch(work);
+        match outcome {
+            Ok(Ok(_)) => pg_sys::ReleaseCurrentSubTransaction(),
+            _ => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
+        }
+        pg_sys::MemoryContextSwitchTo(memory);
+        pg_sys::CurrentResourceOwner = owner;
+        outcome
+    };
+    if let Err(failure) = &outcome
+        && failure.is_cancel()
+    {
+        pgrx::ereport!(
+            ERROR,
+            pgrx::PgSqlErrorCode::ERRCODE_QUERY_CANCELED,
+            failure.message().to_utf8().into_owned()
+        );
+    }
+    outcome
+}
+
+/// A procedure that commits, so that it can sleep without a snapshot or any lock.
+pub struct Procedure(());
+
+impl Procedure {
+    /// Returns `None` where the procedure may not commit.
+    pub fn enter(may_commit: super::function::MayCommit) -> Option<Self> {
+        may_commit.0.then(|| {
+            // SAFETY: the call is not atomic; `drop` or a rollback disconnects.
+            unsafe { pg_sys::SPI_connect_ext(pg_sys::SPI_OPT_NONATOMIC as i32) };
+            Self(())
+        })
+    }
+
+    /// Commits, which is what lets go of the caller's snapshot.
+    pub fn commit(&self) {
+        // SAFETY: connected in a non-atomic context. The server starts the next transaction itself.
+        unsafe { pg_sys::SPI_commit() };
+    }
+
+    /// Values in the result must be copies: what `work` allocates in the server's memory is freed.
+    pub fn look<T>(&self, work: impl FnOnce() -> T) -> T {
+        with_snapshot(|| in_scratch_memory(work))
+    }
+}
+
+impl Drop for Procedure {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            // SAFETY: connected in `enter`.
+            unsafe { pg_sys::SPI_finish() };
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Ending {
+    Commit,
+    Rollback,
+    RollbackToSavepoint,
+    Prepare,
+}
+
+thread_local!(static LISTENER: Cell<fn(Ending)> = const { Cell::new(|_| {}) });
+
+/// An error after commit would stop the whole server, so a panic here is dropped: hints may be lost.
+fn tell(ending: Ending) {
+    let _ = std::panic::catch_unwind(|| LISTENER.get()(ending));
+}
+
+unsafe extern "C-unwind" fn transaction_event(event: pg_sys::XactEvent::Type, _: *mut c_void) {
+    match event {
+        pg_sys::XactEvent::XACT_EVENT_COMMIT => tell(Ending::Commit),
+        pg_sys::XactEvent::XACT_EVENT_ABORT => tell(Ending::Rollback),
+        pg_sys::XactEvent::XACT_EVENT_PREPARE => tell(Ending::Prepare),
+        _ => {}
+    }
+}
+
+unsafe extern "C-unwind" fn subtransaction_event(
+    event: pg_sys::SubXactEvent::Type,
+    _: u32,
+    _: u32,
+    _: *mut c_void,
+) {
+    if event == pg_sys::SubXactEvent::SUBXACT_EVENT_ABORT_SUB {
+        tell(Ending::RollbackToSavepoint);
+    }
+}
+
+/// `listener` runs once other sessions can see the outcome. It may touch only shared memory.
+pub fn on_ending(listener: fn(Ending)) {
+    LISTENER.set(listener);
+    // SAFETY: the callbacks never raise.
+    unsafe {
+        pg_sys::RegisterXactCallback(Some(transaction_event), std::ptr::null_mut());
+        pg_sys::RegisterSubXactCallback(Some(subtransaction_event), std::ptr::null_mut());
+    }
+}

@@ -1,0 +1,133 @@
+//! Handing due jobs to a consumer.
+
+use super::ready::{self, Step};
+use super::{Batch, LiveQueue, limits};
+use crate::access::Right;
+use crate::pg::role::Role;
+use crate::pg::{Change, Interval, Json, Result, Stored, Text, Time, Wait, settings, transaction};
+use crate::store::*;
+use crate::{check, record, sql_functions};
+
+pub struct Claimant {
+    pub runner: i64,
+    pub worker: Text,
+    pub lease: i64,
+}
+
+fn start(job: &mut Job, queue: &LiveQueue, claimant: &Claimant, now: Time) {
+    job.state = State::Running;
+    job.attempt = job.attempt.saturating_add(1);
+    job.token = Some(IDS.next());
+    job.started_at = Some(now);
+    job.deadline = job.timeout.or(queue.timeout.map(Interval::length)).map(|timeout| now + timeout);
+    job.lease = Some(claimant.lease);
+    job.worker = Some(claimant.worker.clone());
+    (job.expires_at, job.progress, job.message) = (None, None, None);
+    extend_lease(job, now);
+}
+
+/// A command's timeout is enforced by its executor, which must keep the job while it stops it.
+pub fn extend_lease(job: &mut Job, now: Time) {
+    let deadline = job.deadline.filter(|_| job.runner == CONSUMERS);
+    job.lease_until = Some((now + job.lease.unwrap_or(0)).min(deadline.unwrap_or(Time::MAX)));
+}
+
+pub fn take(batch: &mut Batch, queue: &LiveQueue, claimant: &Claimant, most: usize) -> Vec<Stored<Job>> {
+    let mut claimed = Vec::new();
+    if queue.paused {
+        return claimed;
+    }
+    let gate = limits::gate(queue);
+    let now = if gate.is_some() { Time::now() } else { batch.now };
+    let allowance = limits::allowance(queue, now, most);
+    if allowance.jobs == 0 {
+        return claimed;
+    }
+    ready::walk(queue, claimant.runner, now, |mut job| {
+        let change = if job.expires_at.is_some_and(|expiry| expiry <= now) {
+            batch.finish(queue, job, State::Expired, Wait::Skip)
+        } else {
+            let change = queue.update(&mut job, Wait::Skip, |job| start(job, queue, claimant, now));
+            claimed.extend(change.done().then_some(job));
+            change
+        };
+        match change {
+            Change::Locked => Step::Hold,
+            _ if claimed.len() == allowance.jobs => Step::PassAndStop,
+            _ => Step::Pass,
+        }
+    });
+    if let Some(window) = allowance.window.filter(|_| !claimed.is_empty()) {
+        window.add(claimed.len() as i64);
+        // The ticker must learn when the rate next frees up, to notify then.
+        queue.stir();
+    }
+    drop(gate);
+    claimed.iter().for_each(|job| queue.emit_about("started", job));
+    claimed
+}
+
+record! {
+    struct Claimed {
+        id: i64,
+        token: Option<i64>,
+        queue: Text,
+        payload: Json,
+        attempt: i32,
+        max_attempts: i32,
+        lease_until: Option<Time>,
+        schedule: Option<Text>,
+        scheduled_for: Option<Time>,
+        metadata: Option<Json>,
+        checkpoint: Option<Json>,
+        inputs: Option<Json>,
+    }
+}
+
+impl Claimed {
+    fn new(queue: &LiveQueue, job: Job) -> Self {
+        let Job {
+            id,
+            token,
+            payload,
+            attempt,
+            lease_until,
+            schedule,
+            scheduled_for,
+            metadata,
+            checkpoint,
+            inputs,
+            ..
+        } = job;
+        let (max_attempts, queue) = (job.max_attempts.unwrap_or(queue.max_attempts), queue.name.clone());
+        Self {
+            id,
+            token,
+            queue,
+            payload,
+            attempt,
+            max_attempts,
+            lease_until,
+            schedule,
+            scheduled_for,
+            metadata,
+            checkpoint,
+            inputs,
+        }
+    }
+}
+
+sql_functions! {
+    fn claim(queue: Text, max_jobs: Option<i32>, lease: Option<Interval>, worker: Option<Text>) -> Result<Vec<Claimed>> {
+        let max_jobs = check::count("max_jobs", max_jobs.unwrap_or(1), check::MOST_IN_CLAIM)?;
+        let lease = check::duration("lease", lease)?;
+        check::optional_name("worker", &worker)?;
+        transaction::require_writable();
+        let Some(queue) = LiveQueue::find(&queue)? else { return Ok(Vec::new()) };
+        queue.require(Role::current(), Right::Consume)?;
+        let worker = worker.unwrap_or_else(settings::session_label);
+        let claimant = Claimant { runner: CONSUMERS, worker, lease: lease.unwrap_or(queue.lease.length()) };
+        let jobs = Batch::run(|batch| Ok(take(batch, &queue, &claimant, max_jobs)))?;
+        Ok(jobs.into_iter().map(|job| Claimed::new(&queue, job.row)).collect())
+    }
+}

@@ -1,0 +1,66 @@
+//! Every write to the table of unfinished jobs goes through here, so that shared memory hears of it.
+
+use super::LiveQueue;
+use crate::hints::databases::{Duty, Mark};
+use crate::hints::pending;
+use crate::pg::{Change, SECOND, Stored, Wait};
+use crate::store::*;
+
+/// How long before its end the ticker renews a SQL job's lease.
+pub const RENEWAL_LEAD: i64 = SECOND;
+
+impl LiveQueue {
+    pub(super) fn note_arrival(&self, job: &Job) {
+        if job.state == State::Ready {
+            pending::added(self.line(job.runner), self.bell, job.position());
+        }
+        if let Some(until) = job.lease_until {
+            let lead = if job.runner == CONSUMERS { 0 } else { RENEWAL_LEAD };
+            pending::mark(Duty::Rescue, Mark::at(until - lead));
+        }
+        if let Some(expires_at) = job.expires_at {
+            pending::mark(Duty::Expire, Mark::at(expires_at));
+        }
+    }
+
+    /// Called before the write: other claims move past a row as soon as it is being changed.
+    fn note_departure(&self, job: &Job) {
+        if job.state == State::Ready {
+            pending::taken(self.line(job.runner), self.bell, job.position());
+        }
+    }
+
+    fn note_free_slot(&self) {
+        if self.concurrency.is_some() {
+            self.stir();
+        }
+    }
+
+    pub(super) fn insert(&self, job: Job) -> Stored<Job> {
+        self.note_arrival(&job);
+        JOBS.insert(job)
+    }
+
+    /// Applies `edit` and writes the row. Unless that is `Done`, `job` is of no further use.
+    pub fn update(&self, job: &mut Stored<Job>, wait: Wait, edit: impl FnOnce(&mut Job)) -> Change {
+        let was_running = job.state == State::Running;
+        self.note_departure(job);
+        edit(job);
+        if was_running && job.state != State::Running {
+            self.note_free_slot();
+        }
+        let change = JOBS.update(job, wait);
+        if change.done() {
+            self.note_arrival(job);
+        }
+        change
+    }
+
+    pub(super) fn delete(&self, job: &Stored<Job>, wait: Wait) -> Change {
+        self.note_departure(job);
+        if job.state == State::Running {
+            self.note_free_slot();
+        }
+        JOBS.delete(job, wait)
+    }
+}

@@ -1,0 +1,77 @@
+//! Schedules: what they are, when they are due, and the jobs that they enqueue.
+
+mod control;
+mod fire;
+mod pg_cron;
+mod preview;
+mod register;
+pub mod runs;
+pub mod tick;
+pub mod timing;
+
+use crate::hints::databases::{Duty, Mark};
+use crate::hints::pending;
+use crate::pg::{Change, Error, Result, Stored, Text, Wait};
+use crate::store::*;
+use crate::{access, check, error};
+
+fn no_such_schedule(name: &Text) -> Error {
+    error!(NotFound, "schedule {name} does not exist")
+}
+
+/// The schedule of that name, if there is one. It is an error if the caller does not own it.
+fn find_own(name: &Text) -> Result<Option<Stored<Schedule>>> {
+    check::name("name", name)?;
+    let found = SCHEDULE_BY_NAME.named(name).first();
+    found
+        .map(|schedule| access::require_owner("schedule", name, schedule.owner).map(|()| schedule))
+        .transpose()
+}
+
+/// Holds the newest version of the caller's schedule until the transaction ends.
+fn lock_own(name: &Text) -> Result<Option<Stored<Schedule>>> {
+    loop {
+        match find_own(name)? {
+            Some(schedule) if !SCHEDULES.lock(&schedule, Wait::Block).done() => {}
+            found => return Ok(found),
+        }
+    }
+}
+
+fn tell_ticker(schedule: &Schedule) {
+    if let Some(next) = schedule.next_run_at {
+        pending::mark(Duty::Fire, Mark::at(next));
+    }
+}
+
+pub fn save(schedule: &mut Stored<Schedule>, wait: Wait) -> Change {
+    tell_ticker(schedule);
+    SCHEDULES.update(schedule, wait)
+}
+
+fn save_locked(schedule: &mut Stored<Schedule>) {
+    assert!(save(schedule, Wait::Block).done(), "a locked schedule changed");
+}
+
+impl Schedule {
+    pub fn is_active(&self) -> bool {
+        !(self.paused || self.held || self.finished || self.broken.is_some())
+    }
+
+    fn overlap(&self) -> Overlap {
+        self.overlap.unwrap_or(if self.command.is_some() { Overlap::Skip } else { Overlap::Allow })
+    }
+
+    fn runs_left(&self) -> i64 {
+        self.max_runs.map_or(i64::MAX, |most| (most - self.fires).max(0))
+    }
+
+    fn has_unfinished_job(&self) -> bool {
+        JOB_BY_RUN.eq(self.id).backward().first().is_some()
+    }
+
+    /// Takes it out of the ticker's way until someone registers, alters or resumes it.
+    pub fn mark_broken(&mut self, reason: &Text) {
+        (self.broken, self.next_run_at) = (Some(check::cut(reason)), None);
+    }
+}

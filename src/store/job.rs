@@ -1,0 +1,190 @@
+use super::stored_enum;
+use crate::hints::frontier::Position;
+use crate::pg::{Array, Index, Json, Sequence, Table, Text, Time};
+use crate::record;
+
+pub static JOB_IDS: Sequence = Sequence(c"_job_id_seq");
+/// The `runner` of a job that consumers claim.
+pub const CONSUMERS: i64 = 0;
+
+stored_enum! {
+    /// A `Ready` job is shown as `scheduled` until its `run_at`. Indexes rely on this order.
+    State {
+        Ready = 0 "ready",
+        Running = 1 "running",
+        Blocked = 2 "blocked",
+        Completed = 3 "completed",
+        Dead = 4 "dead",
+        Cancelled = 5 "cancelled",
+        Expired = 6 "expired",
+        Skipped = 7 "skipped",
+    }
+}
+
+stored_enum! {
+    /// Which retention a finished job is under.
+    Shelf {
+        Kept = 0 "kept",
+        Dead = 1 "dead",
+        /// Hidden from the views, and kept for a moment so that `wait_job` learns the outcome.
+        Tombstone = 2 "tombstone",
+        /// Past retention, but among its schedule's newest runs.
+        PinnedKept = 3 "pinned kept",
+        PinnedDead = 4 "pinned dead",
+    }
+}
+
+record! {
+    /// Durations are microseconds. An option that is `None` follows the queue's setting.
+    pub struct Job {
+        id: i64,
+        queue_id: i64,
+        /// The role that a command runs as, or `CONSUMERS`.
+        runner: i64,
+        run_at: Time,
+        created_at: Time,
+        priority: i32,
+        attempt: i32,
+        state: State,
+        shelf: Option<Shelf>,
+        max_attempts: Option<i32>,
+        token: Option<i64>,
+        lease: Option<i64>,
+        lease_until: Option<Time>,
+        /// When the attempt's timeout ends it.
+        deadline: Option<Time>,
+        started_at: Option<Time>,
+        finished_at: Option<Time>,
+        timeout: Option<i64>,
+        expires_at: Option<Time>,
+        schedule_id: Option<i64>,
+        /// Shared by the jobs of one fire, and growing from fire to fire.
+        run_id: Option<i64>,
+        scheduled_for: Option<Time>,
+        progress: Option<f32>,
+        /// A blocked job without this is only waiting for its serial key.
+        awaits_parents: Option<bool>,
+        payload: Json,
+        worker: Option<Text>,
+        schedule: Option<Text>,
+        step: Option<Text>,
+        message: Option<Text>,
+        checkpoint: Option<Json>,
+        result: Option<Json>,
+        inputs: Option<Json>,
+        last_error: Option<Text>,
+        unique_key: Option<Text>,
+        serial_key: Option<Text>,
+        depends_on: Option<Array<i64>>,
+        tags: Option<Array<Text>>,
+        metadata: Option<Json>,
+        command: Option<Text>,
+    }
+}
+
+impl Job {
+    /// A job with no option set, no id and no queue yet.
+    pub fn new(payload: Json, now: Time) -> Self {
+        Self {
+            id: 0,
+            queue_id: 0,
+            runner: CONSUMERS,
+            run_at: now,
+            created_at: now,
+            priority: 0,
+            attempt: 0,
+            state: State::Ready,
+            shelf: None,
+            max_attempts: None,
+            token: None,
+            lease: None,
+            lease_until: None,
+            deadline: None,
+            started_at: None,
+            finished_at: None,
+            timeout: None,
+            expires_at: None,
+            schedule_id: None,
+            run_id: None,
+            scheduled_for: None,
+            progress: None,
+            awaits_parents: None,
+            payload,
+            worker: None,
+            schedule: None,
+            step: None,
+            message: None,
+            checkpoint: None,
+            result: None,
+            inputs: None,
+            last_error: None,
+            unique_key: None,
+            serial_key: None,
+            depends_on: None,
+            tags: None,
+            metadata: None,
+            command: None,
+        }
+    }
+
+    pub fn position(&self) -> Position {
+        Position { priority: self.priority, run_at: self.run_at, id: self.id }
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.finished_at.is_some()
+    }
+
+    pub fn is_awaiting_parents(&self) -> bool {
+        self.awaits_parents.is_some()
+    }
+}
+
+pub static JOBS: Table<Job> = Table::new(c"_job");
+pub static JOB_BY_ID: Index<Job> = JOBS.index(c"_job_pkey");
+/// Queue, runner, priority (highest first), `run_at`, id.
+pub static READY: Index<Job> = JOBS.index(c"_job_ready");
+/// Queue, `lease_until`.
+pub static RUNNING: Index<Job> = JOBS.index(c"_job_running");
+pub static BLOCKED: Index<Job> = JOBS.index(c"_job_blocked");
+pub static EXPIRING: Index<Job> = JOBS.index(c"_job_expiring");
+/// Queue, key.
+pub static UNIQUE: Index<Job> = JOBS.index(c"_job_unique");
+/// Queue, key, state, id.
+pub static SERIAL: Index<Job> = JOBS.index(c"_job_serial");
+/// Schedule, run.
+pub static JOB_BY_RUN: Index<Job> = JOBS.index(c"_job_run");
+
+pub static DONE: Table<Job> = Table::new(c"_done");
+pub static DONE_BY_ID: Index<Job> = DONE.index(c"_done_pkey");
+/// Queue, shelf, `finished_at`.
+pub static DONE_BY_SHELF: Index<Job> = DONE.index(c"_done_shelf");
+/// Schedule, run.
+pub static DONE_BY_RUN: Index<Job> = DONE.index(c"_done_run");
+
+record! {
+    pub struct JobError { job_id: i64, id: i64, queue_id: i64, failed_at: Time, attempt: i32, worker: Option<Text>, error: Text }
+}
+pub static ERRORS: Table<JobError> = Table::new(c"_error");
+pub static ERROR_BY_JOB: Index<JobError> = ERRORS.index(c"_error_pkey");
+
+record! {
+    /// A dependency. The parent's outcome and result are copied here, so that they outlive its retention.
+    pub struct Edge {
+        child: i64,
+        parent: i64,
+        outcome: Option<State>,
+        /// The child is skipped unless the parent completes.
+        required: bool,
+        /// The parent's key in the child's `inputs`.
+        input: Text,
+        result: Option<Json>,
+    }
+}
+pub static EDGES: Table<Edge> = Table::new(c"_edge");
+pub static EDGE_BY_CHILD: Index<Edge> = EDGES.index(c"_edge_pkey");
+pub static EDGE_BY_PARENT: Index<Edge> = EDGES.index(c"_edge_parent");
+/// By child: the edges without an outcome.
+pub static OPEN_EDGES: Index<Edge> = EDGES.index(c"_edge_open");
+/// By child: the required edges whose parent did not complete.
+pub static FAILED_EDGES: Index<Edge> = EDGES.index(c"_edge_failed");

@@ -1,0 +1,111 @@
+//! The rows of the tables in `sql/tables.sql`, and their indexes. Fields are in column order.
+
+mod job;
+mod queue;
+mod schedule;
+mod stream;
+
+pub use job::*;
+pub use queue::*;
+pub use schedule::*;
+pub use stream::*;
+
+use crate::hints::databases::{Duty, Mark};
+use crate::hints::pending;
+use crate::pg::role::Role;
+use crate::pg::{Index, Sequence, Table, Text, Time};
+use crate::record;
+
+/// Ids of everything but jobs, and claim tokens. No two are alike, whatever they identify.
+pub static IDS: Sequence = Sequence(c"_id_seq");
+
+/// Declares an enum that is stored as a `smallint`, with the word for each variant.
+macro_rules! stored_enum {
+    ($(#[$meta:meta])* $name:ident { $($(#[$doc:meta])* $variant:ident = $number:literal $word:literal),+ $(,)? }) => {
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub enum $name { $($(#[$doc])* $variant = $number),+ }
+
+        impl $crate::store::Choice for $name {
+            const ALL: &[(Self, &str)] = &[$((Self::$variant, $word)),+];
+        }
+
+        $crate::word_value!($name, INT2OID, |word| match word as i16 {
+            $($number => Self::$variant,)+
+            other => panic!("{other} is not a stored {}", stringify!($name)),
+        }, |choice| choice as usize);
+
+        impl $crate::pg::Key for $name {
+            const OPERATORS: [u32; 6] = <i16 as $crate::pg::Key>::OPERATORS;
+        }
+    };
+}
+use stored_enum;
+
+/// One of a fixed set of words.
+pub trait Choice: Copy + PartialEq + 'static {
+    const ALL: &[(Self, &str)];
+
+    fn word(self) -> &'static str {
+        Self::ALL.iter().find(|(choice, _)| *choice == self).map_or("", |(_, word)| word)
+    }
+}
+
+record! {
+    /// Other tables name roles by this id, so that a dump restores where role OIDs differ.
+    pub struct KnownRole { id: i64, role: Role }
+}
+pub static ROLES: Table<KnownRole> = Table::new(c"_role");
+pub static ROLE_BY_ID: Index<KnownRole> = ROLES.index(c"_role_pkey");
+pub static ROLE_BY_OID: Index<KnownRole> = ROLES.index(c"_role_role_key");
+
+record! {
+    /// `object` is a queue's or a topic's id.
+    pub struct Grant { object: i64, grantee: i64, rights: i32 }
+}
+pub static GRANTS: Table<Grant> = Table::new(c"_grant");
+pub static GRANT_BY_OBJECT: Index<Grant> = GRANTS.index(c"_grant_pkey");
+
+stored_enum! {
+    ResourceKind { Lock = 0 "lock", RateLimit = 1 "rate limit" }
+}
+
+record! {
+    pub struct Resource { id: i64, owner: i64, fence: i64, held_until: Time, kind: ResourceKind, name: Text, holder: Option<Text> }
+}
+pub static RESOURCES: Table<Resource> = Table::new(c"_resource");
+pub static RESOURCE_BY_NAME: Index<Resource> = RESOURCES.index(c"_resource_pkey");
+
+record! {
+    /// `count` starts that a queue or a rate limit allowed. `total` is the running sum, this row included.
+    pub struct Start { scope: i64, at: Time, total: i64, count: i64, expires_at: Time }
+}
+pub static STARTS: Table<Start> = Table::new(c"_start");
+pub static START_BY_SCOPE: Index<Start> = STARTS.index(c"_start_pkey");
+pub static START_BY_EXPIRY: Index<Start> = STARTS.index(c"_start_expiry");
+
+stored_enum! {
+    ChoreKind {
+        /// See whether a blocked job's parents have all finished.
+        CheckParents = 0 "check parents",
+        /// See whether the next job of a queue's serial key may go.
+        AdvanceKey = 1 "advance key",
+        /// Delete what a dropped queue left.
+        ForgetQueue = 2 "forget queue",
+        ForgetSchedule = 3 "forget schedule",
+    }
+}
+
+record! {
+    /// Work that a transaction could not do without waiting for another. The ticker does it afterwards.
+    pub struct Chore { id: i64, subject: i64, kind: ChoreKind, key: Option<Text> }
+}
+pub static CHORES: Table<Chore> = Table::new(c"_chore");
+pub static CHORE_BY_ID: Index<Chore> = CHORES.index(c"_chore_pkey");
+
+impl Chore {
+    pub fn leave(kind: ChoreKind, subject: i64, key: Option<Text>) {
+        let chore = CHORES.insert(Self { id: IDS.next(), subject, kind, key });
+        pending::mark(Duty::Chores, Mark::now_from(chore.id));
+    }
+}

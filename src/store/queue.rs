@@ -1,0 +1,66 @@
+use super::stored_enum;
+use crate::pg::{Index, Interval, Table, Text, Time};
+use crate::record;
+
+stored_enum! {
+    Backoff { Exponential = 0 "exponential", Linear = 1 "linear", Fixed = 2 "fixed" }
+}
+
+record! {
+    pub struct Queue {
+        id: i64,
+        owner: i64,
+        lease: Interval,
+        backoff_base: Interval,
+        backoff_max: Interval,
+        keep_completed: Interval,
+        rate_period: Interval,
+        max_attempts: i32,
+        backoff: Backoff,
+        paused: bool,
+        name: Text,
+        timeout: Option<Interval>,
+        keep_dead: Option<Interval>,
+        concurrency: Option<i32>,
+        rate_limit: Option<i32>,
+        max_pending: Option<i64>,
+        events_topic_id: Option<i64>,
+    }
+}
+pub static QUEUES: Table<Queue> = Table::new(c"_queue");
+pub static QUEUE_BY_ID: Index<Queue> = QUEUES.index(c"_queue_pkey");
+pub static QUEUE_BY_NAME: Index<Queue> = QUEUES.index(c"_queue_name_key");
+
+record! {
+    /// What one call added to the totals. Inserting these spares consumers a shared counter row.
+    pub struct Tally {
+        id: i64,
+        queue_id: i64,
+        at: Time,
+        completed: i64,
+        failed: i64,
+        worker: Option<Text>,
+        /// The rest is set when a scheduled job has finished.
+        schedule_id: Option<i64>,
+        flow_run_id: Option<i64>,
+        duration: Option<i64>,
+        outcome: Option<super::State>,
+        error: Option<Text>,
+    }
+}
+pub static TALLIES: Table<Tally> = Table::new(c"_tally");
+pub static TALLY_BY_ID: Index<Tally> = TALLIES.index(c"_tally_pkey");
+
+record! {
+    /// A queue's or a schedule's totals. Only the ticker writes them.
+    #[derive(Default)]
+    pub struct Total { id: i64, succeeded: i64, failed: i64, duration: i64, last_success_at: Option<Time>, last_error: Option<Text> }
+}
+pub static TOTALS: Table<Total> = Table::new(c"_total");
+pub static TOTAL_BY_ID: Index<Total> = TOTALS.index(c"_total_pkey");
+
+record! {
+    pub struct Sighting { queue_id: i64, last_seen_at: Time, worker: Text }
+}
+pub static SIGHTINGS: Table<Sighting> = Table::new(c"_worker");
+pub static SIGHTING_BY_QUEUE: Index<Sighting> = SIGHTINGS.index(c"_worker_pkey");

@@ -1,0 +1,80 @@
+use super::stored_enum;
+use crate::pg::{Array, Index, Interval, Json, Table, Text, Time};
+use crate::record;
+
+stored_enum! {
+    CatchUp { Latest = 0 "latest", All = 1 "all", None = 2 "none" }
+}
+
+stored_enum! {
+    Overlap { Allow = 0 "allow", Skip = 1 "skip", Queue = 2 "queue", Replace = 3 "replace" }
+}
+
+record! {
+    pub struct Schedule {
+        id: i64,
+        owner: i64,
+        /// Where an interval counts from.
+        anchor: Time,
+        /// The clock when `next_run_at` was worked out. It tells when the clock has gone back.
+        planned_at: Time,
+        created_at: Time,
+        runs: i64,
+        /// The runs that count towards `max_runs`: not those by `run_now`, nor those of an earlier timing.
+        fires: i64,
+        missed: i64,
+        skipped: i64,
+        priority: i32,
+        catch_up: CatchUp,
+        paused: bool,
+        /// Paused by `pause_all`.
+        held: bool,
+        finished: bool,
+        run_immediately: bool,
+        /// `None` unless it is active, and while it waits for a restart or for its job to finish.
+        next_run_at: Option<Time>,
+        last_run_at: Option<Time>,
+        name: Text,
+        expression: Text,
+        timezone: Text,
+        payload: Json,
+        queue: Option<Text>,
+        overlap: Option<Overlap>,
+        max_attempts: Option<i32>,
+        timeout: Option<Interval>,
+        expires_in: Option<Interval>,
+        grace: Option<Interval>,
+        jitter: Option<Interval>,
+        starts_at: Option<Time>,
+        ends_at: Option<Time>,
+        max_runs: Option<i64>,
+        exclude: Option<Text>,
+        expect_success_every: Option<Interval>,
+        description: Option<Text>,
+        tags: Option<Array<Text>>,
+        metadata: Option<Json>,
+        command: Option<Text>,
+        flow: Option<Json>,
+        /// Why it cannot fire.
+        broken: Option<Text>,
+    }
+}
+pub static SCHEDULES: Table<Schedule> = Table::new(c"_schedule");
+pub static SCHEDULE_BY_ID: Index<Schedule> = SCHEDULES.index(c"_schedule_pkey");
+pub static SCHEDULE_BY_NAME: Index<Schedule> = SCHEDULES.index(c"_schedule_name_key");
+/// Owner, `next_run_at`, id.
+pub static DUE: Index<Schedule> = SCHEDULES.index(c"_schedule_due");
+
+record! {
+    /// A role that called `pause_all`.
+    pub struct Pause { role_id: i64 }
+}
+pub static PAUSES: Table<Pause> = Table::new(c"_pause");
+pub static PAUSE_BY_ROLE: Index<Pause> = PAUSES.index(c"_pause_pkey");
+
+record! {
+    /// A scheduled flow that has not been counted as finished. A held one waits for the run before it.
+    pub struct Run { schedule_id: i64, id: i64, held: bool }
+}
+pub static RUNS: Table<Run> = Table::new(c"_run");
+pub static RUN_BY_SCHEDULE: Index<Run> = RUNS.index(c"_run_pkey");

@@ -1,0 +1,74 @@
+//! Reading a stream, and saved positions.
+
+use crate::access::{self, Right};
+use crate::hints::databases::Database;
+use crate::hints::waiters::Bell;
+use crate::pg::role::Role;
+use crate::pg::{Json, Result, SECOND, Text, Time, process, transaction, warn};
+use crate::store::*;
+use crate::{check, error, record, sql_functions};
+use std::sync::atomic::Ordering::SeqCst;
+
+/// Bounds one read's memory, however large the events are.
+const MOST_EVENTS: i32 = 10_000;
+
+record! {
+    struct Delivered { seq: i64, key: Option<Text>, payload: Json, published_at: Time }
+}
+
+/// Gives the ticker a moment to number what has been committed, so that a reader sees its own events.
+fn await_sequencer() {
+    let Some(database) = Database::current().filter(|_| !transaction::is_standby()) else { return };
+    let (published, deadline) = (database.published.load(SeqCst), Time::now() + 2 * SECOND);
+    let is_behind = || database.sequenced.load(SeqCst) < published && Time::now() < deadline;
+    while is_behind() {
+        Bell::streams().listen();
+        if is_behind() {
+            process::sleep(deadline - Time::now());
+        }
+    }
+}
+
+fn head(topic: &Topic) -> (i64, i64) {
+    HEAD_BY_TOPIC.get(topic.id).map_or((0, 0), |head| (head.last_seq, head.pruned_through))
+}
+
+sql_functions! {
+    fn read_stream(topic: Text, consumer: Option<Text>, after: Option<i64>, max_events: Option<i32>) -> Result<Vec<Delivered>> {
+        check::name("topic", &topic)?;
+        check::optional_name("consumer", &consumer)?;
+        check::at_least("after", after, 0)?;
+        let max_events = check::count("max_events", max_events.unwrap_or(100), MOST_EVENTS)?;
+        let Some(topic) = TOPIC_BY_NAME.named(&topic).first() else { return Ok(Vec::new()) };
+        access::require(Role::current(), Right::Read, &topic.row)?;
+        let after = after.or_else(|| Some(POSITION_BY_TOPIC.eq(topic.id).named(consumer.as_ref()?).first()?.seq));
+        if head(&topic).0 - after.unwrap_or(0) < max_events as i64 || after.is_none() {
+            await_sequencer();
+        }
+        let events: Vec<_> = EVENT_BY_TOPIC.eq(topic.id).above(after.unwrap_or(0)).rows().take(max_events).collect();
+        let lost_through = events.first().map_or_else(|| head(&topic).1, |event| event.seq - 1);
+        if let Some(after) = after.filter(|after| *after < lost_through) {
+            let (first, name) = (after + 1, &topic.name);
+            warn(&format!("events {first} to {lost_through} of topic {name} were pruned before they were read"));
+        }
+        let deliver = |Event { seq, key, payload, published_at, .. }| Delivered { seq, key, payload, published_at };
+        Ok(events.into_iter().map(|event| deliver(event.row)).collect())
+    }
+
+    fn save_position(topic: Text, consumer: Text, seq: i64) -> Result<()> {
+        check::name("consumer", &consumer)?;
+        check::at_least("seq", Some(seq), 0)?;
+        let topic = super::find_or_create(&topic)?;
+        access::require(Role::current(), Right::Read, &topic.row)?;
+        if seq > head(&topic).0 {
+            await_sequencer();
+        }
+        let (last, _) = head(&topic);
+        if seq > last {
+            return Err(error!(BadArgument, "seq {seq} is past the last event of topic {}, which is {last}", topic.name));
+        }
+        let position = POSITION_BY_TOPIC.eq(topic.id).named(&consumer);
+        position.find_or_insert(|| Ok(SavedPosition { topic_id: topic.id, seq, consumer: consumer.clone() }))?;
+        position.update_all(|position| Ok(std::mem::replace(&mut position.seq, seq) != seq)).map(drop)
+    }
+}

@@ -1,0 +1,195 @@
+//! Shares the server's worker slots between tickers and executors.
+//!
+//! All that it knows is in shared memory, so it can be ended and restarted while the others run on.
+
+use super::{EXECUTOR, SWEEP_EVERY, TICKER};
+use crate::hints::databases::{Database, Duty};
+use crate::hints::pool::{self, Demand, Pool, Process, Seat};
+use crate::pg::{MILLISECOND, MINUTE, Oid, SECOND, Time, catalog, process, settings, transaction};
+use std::collections::HashSet;
+use std::sync::atomic::Ordering::SeqCst;
+
+/// A worker that has not taken its seat by then failed to start.
+const START_WITHIN: i64 = 10 * SECOND;
+/// Nothing tells us when someone else's worker frees a slot.
+const RETRY_SLOTS: i64 = 200 * MILLISECOND;
+
+/// Gives every database an entry, and takes it from those that are gone.
+fn list_databases() -> HashSet<Oid> {
+    let Ok(listed) = transaction::run(catalog::databases) else {
+        return Database::all().map(Database::oid).collect();
+    };
+    let (listed, known): (HashSet<_>, HashSet<_>) =
+        (listed.into_iter().collect(), Database::all().map(Database::oid).collect());
+    Database::all().filter(|database| !listed.contains(&database.oid())).for_each(Database::remove);
+    listed.difference(&known).for_each(|oid| _ = Database::find_or_add(*oid));
+    listed
+}
+
+/// When a database without a ticker next needs one.
+fn needs_ticker_at(database: &Database, now: Time) -> Time {
+    database.watch(Time::MAX);
+    let mut due = Duty::ALL.map(|duty| database.peek(duty).due).into_iter().fold(Time::MAX, Time::min);
+    if database.has_extension.load(SeqCst) {
+        // Commits tell us of all work but that of prepared transactions.
+        let revisit = if settings::allows_prepared_transactions() { SWEEP_EVERY } else { MINUTE };
+        let last_pass = Time(database.last_pass.load(SeqCst));
+        due = due.min(if last_pass > now + SECOND { now } else { last_pass + revisit });
+    }
+    let rests_until = Time(database.rests_until.load(SeqCst));
+    if rests_until > now + MINUTE { due } else { due.max(rests_until) }
+}
+
+fn count(pool: &mut Pool, is_counted: impl Fn(&Seat) -> bool) -> usize {
+    pool.seats().filter(|seat| is_counted(seat)).count()
+}
+
+/// Asks the longest-seated of some workers to go, until `wanted` of them are going.
+fn make_way(pool: &mut Pool, wanted: usize, is_candidate: impl Fn(&Seat) -> bool) {
+    for _ in count(pool, |seat| is_candidate(seat) && seat.must_leave)..wanted {
+        pool.seats()
+            .filter(|seat| is_candidate(seat) && !seat.must_leave)
+            .min_by_key(|seat| seat.ticket)
+            .map(Seat::dismiss);
+    }
+}
+
+/// One look at who needs a worker.
+struct Round {
+    now: Time,
+    wake_at: Time,
+    is_short_of_slots: bool,
+}
+
+impl Round {
+    fn start(&mut self, database: Oid, demand: Option<Demand>) -> bool {
+        let Some(ticket) = pool::with(|pool| pool.reserve(database, demand, self.now)) else { return false };
+        let is_started = if demand.is_some() { EXECUTOR } else { TICKER }.start(ticket);
+        if !is_started {
+            pool::with(|pool| pool.vacate(|seat| seat.ticket == ticket));
+            self.is_short_of_slots = true;
+        }
+        is_started
+    }
+
+    fn supervise(&mut self, pool: &mut Pool) {
+        pool.vacate(|seat| seat.process.is_none() && (self.now - seat.since).abs() > START_WITHIN);
+        for seat in pool.seats() {
+            if seat.terminate_at.take_if(|at| *at <= self.now).is_some() {
+                seat.terminate();
+            }
+            self.wake_at = self.wake_at.min(seat.terminate_at.unwrap_or(Time::MAX));
+        }
+        let surplus = count(pool, |seat| !seat.is_ticker()).saturating_sub(settings::max_executors());
+        make_way(pool, surplus, |seat| !seat.is_ticker());
+    }
+
+    /// The databases that need a ticker now, the one that has waited longest last.
+    fn waiting_databases(&mut self) -> Vec<&'static Database> {
+        let served: HashSet<_> = pool::with(|pool| {
+            pool.seats().filter(|seat| seat.is_ticker()).map(|seat| seat.database).collect()
+        });
+        // While SQL jobs wait, a ticker holds a slot, so that executors cannot take them all.
+        let guard = pool::with(|pool| pool.demands().first().map(|demand| demand.database))
+            .filter(|_| served.is_empty());
+        let mut waiting = Vec::new();
+        for database in Database::all().filter(|database| !served.contains(&database.oid())) {
+            let is_guard = guard == Some(database.oid()) && database.rests_until.load(SeqCst) < self.now.0;
+            match needs_ticker_at(database, self.now) {
+                due if due <= self.now || is_guard => waiting.push(database),
+                due => self.wake_at = self.wake_at.min(due),
+            }
+        }
+        waiting.sort_by_cached_key(|database| std::cmp::Reverse(database.last_pass.load(SeqCst)));
+        waiting
+    }
+
+    fn start_tickers(&mut self, waiting: &mut Vec<&Database>, up_to: usize) {
+        while let Some(database) = waiting.last()
+            && pool::with(|pool| count(pool, Seat::is_ticker)) < up_to
+            && self.start(database.oid(), None)
+        {
+            waiting.pop();
+        }
+    }
+
+    /// Serves demands strictly in order, so that roles and databases take fair turns.
+    fn serve_demands(&mut self) {
+        while let Some(demand) = pool::with(|pool| pool.demands().first().copied()) {
+            let (is_served, has_room) = pool::with(|pool| {
+                let fits = |seat: &&mut Seat| {
+                    let is_alike = |other: Demand| other == Demand { queue: other.queue, ..demand };
+                    seat.is_idle && !seat.must_leave && seat.demand.is_some_and(is_alike)
+                };
+                let reused = pool.seats().find(fits).map(|seat| {
+                    (seat.demand, seat.is_idle) = (Some(demand), false);
+                    seat.wake();
+                });
+                let has_ticker = count(pool, Seat::is_ticker) > 0;
+                (
+                    reused.is_some(),
+                    has_ticker && count(pool, |seat| !seat.is_ticker()) < settings::max_executors(),
+                )
+            });
+            let is_obsolete = || {
+                !Database::all()
+                    .any(|database| database.oid() == demand.database && database.has_extension.load(SeqCst))
+            };
+            if is_served || is_obsolete() || (has_room && self.start(demand.database, Some(demand))) {
+                pool::with(|pool| pool.withdraw(demand));
+                continue;
+            }
+            return pool::with(|pool| {
+                make_way(pool, 1, |seat| seat.is_idle);
+                if has_room && count(pool, Seat::is_ticker) > 1 {
+                    make_way(pool, 1, Seat::is_ticker);
+                }
+            });
+        }
+    }
+
+    fn run(now: Time) -> Time {
+        let mut round = Self { now, wake_at: now + SWEEP_EVERY, is_short_of_slots: false };
+        pool::with(|pool| round.supervise(pool));
+        let mut waiting = round.waiting_databases();
+        if !waiting.is_empty() {
+            let listed = list_databases();
+            waiting.retain(|database| listed.contains(&database.oid()));
+        }
+        round.start_tickers(&mut waiting, 1);
+        round.serve_demands();
+        round.start_tickers(&mut waiting, settings::max_tickers());
+        pool::with(|pool| {
+            let tickers = count(pool, Seat::is_ticker);
+            make_way(
+                pool,
+                waiting.len().max(tickers.saturating_sub(settings::max_tickers())).min(tickers),
+                Seat::is_ticker,
+            );
+            if tickers == 0 && !waiting.is_empty() {
+                make_way(pool, 1, |seat| !seat.is_ticker());
+            }
+            if round.is_short_of_slots {
+                pool.short_of_slots_at = Some(now);
+            }
+        });
+        if round.is_short_of_slots { round.wake_at.min(now + RETRY_SLOTS) } else { round.wake_at }
+    }
+}
+
+pub fn main(_: usize) {
+    process::become_worker(|| pool::with(|pool| pool.launcher = None));
+    process::connect(None, None);
+    pool::with(|pool| pool.launcher = Some(Process::current()));
+    let mut listed_at = Time::MIN;
+    loop {
+        process::housekeeping();
+        let now = Time::now();
+        if !(0..SWEEP_EVERY).contains(&(now - listed_at)) {
+            list_databases();
+            listed_at = now;
+        }
+        let wake_at = Round::run(now);
+        process::sleep((wake_at - Time::now()).min(SWEEP_EVERY));
+    }
+}
