@@ -96,6 +96,16 @@ impl Report {
     }
 }
 
+/// Replaces pgrx's panic hook. Under `RUST_BACKTRACE` that one loads debug symbols for every server
+/// error, which hangs the backend for good if the error was a lack of memory.
+pub fn init() {
+    std::panic::set_hook(Box::new(|panic| {
+        if panic.payload_as_str().is_some() {
+            eprintln!("pg_scheduler {panic}");
+        }
+    }));
+}
+
 pub fn warn(message: &str) {
     let report = Report {
         code: PgSqlErrorCode::ERRCODE_WARNING as c_int,

@@ -116,6 +116,7 @@ pub fn init(regions: Vec<&'static dyn Region>) {
         #[cfg(feature = "pg14")]
         request_space();
     }
+    super::error::init();
     super::layout::init();
     PRELOADED.store(true, Relaxed);
 }

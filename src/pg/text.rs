@@ -103,7 +103,8 @@ impl Text {
     }
 
     pub fn clipped(&self, limit: usize) -> Self {
-        let bytes = self.bytes();
+        const LONGEST_CHARACTER: usize = 4;
+        let bytes = self.0.prefix(limit + LONGEST_CHARACTER);
         Self::from_bytes(&bytes[..clip(bytes, limit)])
     }
 

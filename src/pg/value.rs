@@ -11,6 +11,11 @@ pub type Owner = Option<Rc<[u64]>>;
 /// Copies bytes into storage that is aligned for any datum.
 pub(super) fn aligned_copy(parts: &[&[u8]]) -> Rc<[u64]> {
     let length: usize = parts.iter().map(|part| part.len()).sum();
+    // Rust aborts when memory runs out, and the whole server would restart. So ask first for a large copy.
+    if length > 1 << 16 && std::hint::black_box(&mut Vec::<u8>::new()).try_reserve_exact(length + 64).is_err()
+    {
+        pgrx::ereport!(ERROR, pgrx::PgSqlErrorCode::ERRCODE_OUT_OF_MEMORY, "out of memory");
+    }
     let mut words = Rc::<[u64]>::new_uninit_slice(length / 8 + 1);
     let storage = Rc::get_mut(&mut words).expect("a new Rc is unique");
     storage[length / 8].write(0);
@@ -150,6 +155,15 @@ impl Varlena {
             let plain = if self.is_toasted() { pg_sys::pg_detoast_datum(self.pointer) } else { self.pointer };
             pgrx::varlena_to_byte_slice(plain)
         }
+    }
+
+    /// At least the first `length` bytes, without expanding the rest.
+    pub fn prefix(&self, length: usize) -> &[u8] {
+        if !self.is_toasted() {
+            return self.content();
+        }
+        // SAFETY: as `content`.
+        unsafe { pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_slice(self.pointer, 0, length as i32)) }
     }
 
     /// Calls `read` with the aligned, uncompressed form that arrays and JSON are read in.

@@ -91,7 +91,9 @@ pub fn check_parents(batch: &mut Batch, id: i64) -> bool {
             }
         };
     }
-    reconsider(batch, id) && is_certain
+    // Locking a child that must go on waiting would only get in the way of its parents' consumers.
+    let goes_on_waiting = OPEN_EDGES.get(id).is_some() && FAILED_EDGES.get(id).is_none();
+    (goes_on_waiting || reconsider(batch, id)) && is_certain
 }
 
 /// Takes back a redriven parent's outcome, and returns the children that it may have got skipped.

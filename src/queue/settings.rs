@@ -115,7 +115,7 @@ fn require_unused(queue: &LiveQueue) -> Result<()> {
     } else {
         return Ok(());
     };
-    Err(error!(WrongState, "queue {} cannot be dropped: {obstacle}", queue.name)
+    Err(error!(WrongState, "queue {} cannot be dropped without force: {obstacle}", queue.name)
         .hint("Pass force => true to drop it with its jobs."))
 }
 

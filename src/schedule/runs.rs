@@ -1,27 +1,41 @@
 //! What follows when a schedule's run has finished: its totals, and whatever waited for it.
 
-use super::save;
-use super::timing::Calendars;
+use super::save_locked;
+use super::timing::{Calendars, ServerCalendar};
 use crate::calendar::Expression;
-use crate::pg::{Stored, Text, Time, Wait};
+use crate::pg::{Standing, Stored, Text, Time, Wait};
 use crate::queue::{Batch, depend};
 use crate::store::*;
 
 pub struct Outcome {
     pub state: State,
+    pub finished_at: Time,
     pub duration: i64,
     pub error: Option<Text>,
 }
 
-fn flow_outcome(schedule: i64, run: i64, finished_at: Time) -> Outcome {
-    let mut outcome = Outcome { state: State::Completed, duration: 0, error: None };
-    for job in DONE_BY_RUN.eq(schedule).eq(run).rows() {
-        outcome.duration = outcome.duration.max(job.started_at.map_or(0, |start| finished_at - start));
-        if job.state != State::Completed && outcome.state != State::Dead {
-            (outcome.state, outcome.error) = (job.state, job.last_error.clone());
+impl Outcome {
+    fn of_job(tally: &Tally) -> Self {
+        let state = tally.outcome.unwrap_or(State::Cancelled);
+        Self {
+            state,
+            finished_at: tally.at,
+            duration: tally.duration.unwrap_or(0),
+            error: tally.error.clone(),
         }
     }
-    outcome
+
+    fn of_flow(run: &Run, tally: &Tally) -> Self {
+        let (mut outcome, mut started_at) = (Self::of_job(tally), tally.at);
+        for job in DONE_BY_RUN.eq(run.schedule_id).eq(run.id).rows() {
+            started_at = started_at.min(job.started_at.unwrap_or(started_at));
+            outcome.finished_at = outcome.finished_at.max(job.finished_at.unwrap_or(tally.at));
+            if job.state != State::Completed && outcome.state != State::Dead {
+                (outcome.state, outcome.error) = (job.state, job.last_error.clone());
+            }
+        }
+        Self { duration: outcome.finished_at - started_at, ..outcome }
+    }
 }
 
 /// Lets a flow go that waited for the run before it.
@@ -49,30 +63,21 @@ pub fn account(batch: &mut Batch, calendars: &mut Calendars, tally: &Tally) -> R
     // An open transaction may be resuming the schedule, or queueing a run, having seen this job unfinished.
     let is_in_use = match run.is_some() || is_waiting {
         true => !SCHEDULES.lock(&schedule, Wait::Skip).done(),
-        false => SCHEDULES.standing(&schedule) != crate::pg::Standing::Stable,
+        false => SCHEDULES.standing(&schedule) != Standing::Stable,
     };
     if is_in_use {
         return Err(());
     }
-    if is_waiting
-        && calendars
-            .of(&schedule)
-            .ok()
-            .is_none_or(|calendar| matches!(*calendar.expression, Expression::After(_)))
-    {
-        schedule.plan_or_break(calendars, tally.at);
-        let _ = save(&mut schedule, Wait::Skip);
+    let outcome = run.as_ref().map_or_else(|| Outcome::of_job(tally), |run| Outcome::of_flow(run, tally));
+    let follows_runs = |calendar: ServerCalendar| matches!(*calendar.expression, Expression::After(_));
+    if is_waiting && calendars.of(&schedule).ok().is_none_or(follows_runs) {
+        schedule.plan_or_break(calendars, outcome.finished_at);
+        save_locked(&mut schedule);
     }
-    let Some(run) = run else {
-        return Ok(tally.outcome.map(|state| Outcome {
-            state,
-            duration: tally.duration.unwrap_or(0),
-            error: tally.error.clone(),
-        }));
-    };
-    let _ = RUNS.delete(&run, Wait::Block);
-    if let Some(mut next) = RUN_BY_SCHEDULE.get(schedule.id).filter(|next| next.held) {
+    if run.is_some_and(|run| RUNS.delete(&run, Wait::Block).done())
+        && let Some(mut next) = RUN_BY_SCHEDULE.get(schedule.id).filter(|next| next.held)
+    {
         release(batch, &mut next);
     }
-    Ok(Some(flow_outcome(schedule.id, run.id, tally.at)))
+    Ok(Some(outcome))
 }

@@ -42,7 +42,8 @@ sql_functions! {
         let Some(topic) = TOPIC_BY_NAME.named(&topic).first() else { return Ok(Vec::new()) };
         access::require(Role::current(), Right::Read, &topic.row)?;
         let after = after.or_else(|| Some(POSITION_BY_TOPIC.eq(topic.id).named(consumer.as_ref()?).first()?.seq));
-        if head(&topic).0 - after.unwrap_or(0) < max_events as i64 || after.is_none() {
+        let (last, pruned_through) = head(&topic);
+        if last - after.unwrap_or(0).max(pruned_through) < max_events as i64 {
             await_sequencer();
         }
         let events: Vec<_> = EVENT_BY_TOPIC.eq(topic.id).above(after.unwrap_or(0)).rows().take(max_events).collect();

@@ -51,7 +51,7 @@ pub fn run(mark: Mark) -> Mark {
             if run.state == State::Completed {
                 total.succeeded += 1;
                 total.duration = total.duration.saturating_add(run.duration);
-                total.last_success_at = total.last_success_at.max(Some(tally.at));
+                total.last_success_at = total.last_success_at.max(Some(run.finished_at));
             } else if run.state == State::Dead {
                 total.failed += 1;
                 total.last_error = run.error;
