@@ -1,0 +1,25 @@
+# PG_CONFIG picks the Postgres to build for. Only `make install` changes that installation.
+PG_CONFIG ?= $(shell scripts/find-pg-config.sh)
+PREFIX ?= /usr/local
+export PG_CONFIG PREFIX
+
+.PHONY: run test lint install package bench soak test-pg18 fuzz
+
+run:
+	@scripts/make.sh run
+test:
+	@scripts/make.sh test $(ARGS)
+lint:
+	@scripts/make.sh lint
+install:
+	@scripts/make.sh install
+package:
+	@scripts/make.sh package
+bench:
+	@scripts/make.sh bench $(CASE)
+soak:
+	@scripts/make.sh soak
+test-pg18:
+	@scripts/make.sh test-pg18 $(ARGS)
+fuzz:
+	@scripts/make.sh fuzz

@@ -1,0 +1,37 @@
+//! No expression may panic, take long, or fire out of order. Run with `make fuzz`.
+#![no_main]
+
+#[allow(dead_code, reason = "only the extension uses all of it")]
+#[path = "../src/calendar/mod.rs"]
+mod calendar;
+
+use calendar::due::{Missed, Policy, due};
+use calendar::{Calendar, Exclusion, Expression, Zone, describe};
+
+const HALF_YEAR: i64 = 182 * 86_400;
+const START: i64 = 115 * HALF_YEAR * 1_000_000 - 7_200_000_000;
+
+/// Changes its offset by an hour twice a year.
+struct Seasons;
+
+impl Zone for Seasons {
+    fn offset_until(&self, second: i64) -> (i64, Option<i64>) {
+        let season = second.div_euclid(HALF_YEAR);
+        (season.rem_euclid(2) * 3_600, Some((season + 1) * HALF_YEAR))
+    }
+}
+
+// What follows a "|" is the exclusion.
+libfuzzer_sys::fuzz_target!(|input: &str| {
+    let (text, exclude) = input.split_once('|').unwrap_or((input, ""));
+    let Ok(expression) = Expression::parse(text) else { return };
+    assert!(!describe(&expression).is_empty());
+    let exclusion = Exclusion::parse(exclude).unwrap_or_default();
+    let calendar = Calendar { expression: expression.into(), exclusion: exclusion.into(), zone: Seasons, anchor: START };
+    let fires: Vec<_> = calendar.fires(START).take(3).collect();
+    assert!(fires.first().is_none_or(|first| *first > START) && fires.is_sorted_by(|first, second| first < second));
+    if let [first, .., last] = fires[..] {
+        assert_eq!(calendar.count(START, last), fires.len() as i64);
+        assert_eq!(due(&calendar, first, last, Policy { missed: Missed::All, grace: None, ends_at: None }).fires, fires);
+    }
+});

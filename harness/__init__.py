@@ -1,0 +1,1 @@
+"""Throwaway clusters and a thin client, for the tests and the benchmark."""

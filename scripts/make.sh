@@ -1,0 +1,189 @@
+#!/usr/bin/env bash
+# What each target of the Makefile does.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+# shellcheck source=scripts/setup.sh
+. scripts/setup.sh
+export CARGO_TARGET_DIR=$PWD/target
+
+features() { echo --no-default-features --features "pg$MAJOR"; }
+
+# Builds against a private copy of the server, and installs the extension into that copy.
+stage() {
+  PGRX_PG_CONFIG_PATH=$(scripts/stage.sh "$PG_CONFIG")
+  export PGRX_PG_CONFIG_PATH
+  say "Building the extension for PostgreSQL $MAJOR"
+  # shellcheck disable=SC2046
+  cargo build --locked --release $(features)
+  place_into "$PGRX_PG_CONFIG_PATH" ""
+}
+
+# Usage: place_into PG_CONFIG ROOT [as_root]
+place_into() {
+  ${3:-} scripts/place.sh target/release/libpg_scheduler.so "$2$("$1" --pkglibdir)" "$2$("$1" --sharedir)"
+}
+
+build_program() {
+  say "Building pg-scheduler"
+  cargo build --locked --release -p pg-scheduler
+}
+
+# Prints "as_root" if the nearest existing folder is not ours to write.
+rights_for() {
+  local folder=$1
+  while [ ! -d "$folder" ]; do folder=$(dirname "$folder"); done
+  [ -w "$folder" ] || echo as_root
+}
+
+need_test_tools() {
+  need_postgres
+  need_packages faketime pgbouncer chromium shellcheck git sudo "postgresql-$MAJOR-cron" "postgresql-$MAJOR-plproxy"
+  need_python
+  need_node
+}
+
+lint() {
+  say "Checking format and lints"
+  cargo fmt --all --check
+  rustfmt --check --edition 2024 fuzz/expression.rs
+  # DOCS_RS makes pgrx use its own bindings, so that every version is checked without its headers.
+  for version in 14 15 16 17 18; do
+    DOCS_RS=1 cargo clippy -q --locked --all-targets --no-default-features --features "pg$version pg_test" -- -D warnings
+  done
+  cargo clippy -q --locked --all-targets -p pg-scheduler -p pg_scheduler_example -- -D warnings
+  cargo clippy -q --locked --manifest-path fuzz/Cargo.toml -- -D warnings
+  ruff format -q --check
+  ruff check -q
+  mypy --no-error-summary
+  npx eslint --max-warnings 0
+  shellcheck -x scripts/*.sh .ci/run
+}
+
+# The unit tests and the #[pg_test] tests, in a copy of the server that nothing else uses.
+rust_tests() (
+  need_cargo_tool cargo-pgrx 0.18.1
+  unset PGRX_PG_CONFIG_PATH
+  PGRX_HOME=$(mktemp -d)
+  export PGRX_HOME
+  trap 'rm -rf "$PGRX_HOME"' EXIT
+  port=$(python -c 'from harness.cluster import free_port; print(free_port() - 18)')
+  printf 'base_testing_port = %s\n[configs]\npg%s = "%s"\n' \
+    "$port" "$MAJOR" "$(scripts/stage.sh "$PG_CONFIG" pgrx)" >"$PGRX_HOME/config.toml"
+  as_nobody=()
+  if [ "$(id -u)" = 0 ]; then
+    chown nobody "$PGRX_HOME"
+    as_nobody=(--runas nobody)
+  fi
+  USER=$(id -un) cargo pgrx test "pg$MAJOR" --no-default-features --pgdata "$PGRX_HOME/data" "${as_nobody[@]}"
+)
+
+client_tests() {
+  stage
+  build_program
+  cargo build --locked -p pg_scheduler_example
+  pytest -q -n 3 --dist worksteal "$@"
+}
+
+package() {
+  local version architecture root name
+  version=$(sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+  architecture=$(dpkg --print-architecture)
+  name=postgresql-$MAJOR-scheduler
+  root=$(mktemp -d)
+  umask 022
+  chmod 755 "$root"
+  place_into "$PG_CONFIG" "$root"
+  install -Ds target/release/pg-scheduler "$root/usr/bin/pg-scheduler"
+  strip --strip-unneeded "$root$("$PG_CONFIG" --pkglibdir)/pg_scheduler.so"
+  install -Dm 644 -t "$root/usr/share/doc/$name" README.md
+  cp -R docs "$root/usr/share/doc/$name/"
+  mkdir -p dist
+  tar -czf "dist/pg_scheduler-$version-pg$MAJOR-$architecture.tar.gz" --owner=0 --group=0 -C "$root" .
+
+  # dpkg-shlibdeps works out the libraries, but only inside a source package.
+  mkdir "$root/debian" && touch "$root/debian/control"
+  libraries=$(cd "$root" && dpkg-shlibdeps -O usr/bin/pg-scheduler 2>/dev/null | cut -d= -f2-)
+  mv "$root/debian" "$root/DEBIAN"
+  cat >"$root/DEBIAN/control" <<CONTROL
+Package: $name
+Version: $version
+Architecture: $architecture
+Maintainer: pg_scheduler contributors
+Section: database
+Priority: optional
+Depends: postgresql-$MAJOR, $libraries
+Description: scheduler and job queue inside PostgreSQL
+ The pg_scheduler and pg_scheduler_cron extensions, and the pg-scheduler program.
+CONTROL
+  dpkg-deb --root-owner-group --build "$root" "dist/${name}_${version}_$architecture.deb"
+  rm -rf "$root"
+}
+
+command=$1
+shift
+case $command in
+  run)
+    need_postgres
+    stage
+    [ ! -t 0 ] || build_program
+    scripts/demo.sh "$("$PGRX_PG_CONFIG_PATH" --bindir)"
+    ;;
+  lint)
+    need_test_tools
+    lint
+    ;;
+  test)
+    need_test_tools
+    if [ $# = 0 ]; then
+      lint
+      rust_tests
+      cargo test -q --locked -p pg-scheduler
+    fi
+    client_tests "$@"
+    ;;
+  test-pg18)
+    need_test_tools
+    stage
+    export UPGRADE_FROM_PG_CONFIG=$PGRX_PG_CONFIG_PATH
+    PG_CONFIG=$(fetch_postgres_18) MAJOR=18
+    [ $# != 0 ] || rust_tests
+    client_tests -m 'not debian and not release' "$@"
+    ;;
+  soak)
+    need_postgres
+    need_python
+    stage
+    FAULT_SECONDS=${FAULT_SECONDS:-1800} FAULT_SEED=${FAULT_SEED:-$RANDOM} pytest -qs --timeout 0 tests/test_faults.py
+    ;;
+  bench)
+    need_postgres
+    need_packages "postgresql-$MAJOR-cron"
+    need_python
+    need_node
+    stage
+    python -m bench "$@"
+    ;;
+  fuzz)
+    need_packages build-essential
+    need_rust
+    need_cargo_tool cargo-fuzz 0.13.2
+    mkdir -p fuzz/corpus/expression
+    cargo fuzz run -s none -O -a expression fuzz/corpus/expression -- -dict=fuzz/words.dict -max_len=1000 -timeout=2 \
+      -max_total_time="${FUZZ_SECONDS:-600}"
+    ;;
+  install)
+    need_postgres
+    stage
+    build_program
+    place_into "$PG_CONFIG" "${DESTDIR:-}" "$(rights_for "${DESTDIR:-}$("$PG_CONFIG" --pkglibdir)")"
+    $(rights_for "${DESTDIR:-}$PREFIX/bin") install -D target/release/pg-scheduler "${DESTDIR:-}$PREFIX/bin/pg-scheduler"
+    say "Installed. Add pg_scheduler to shared_preload_libraries, restart, and run CREATE EXTENSION pg_scheduler."
+    ;;
+  package)
+    need_postgres
+    need_packages dpkg-dev
+    stage
+    build_program
+    package
+    ;;
+esac

@@ -1,0 +1,84 @@
+import contextlib
+import itertools
+import re
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from harness.cluster import Cluster
+
+NUMBERS = itertools.count()
+# Signs in a server's log that one of our processes misbehaved.
+TROUBLE = re.compile(r".*(signal (6|11)\b|PANIC|leak|not closed|duty again|executor is stopping|you don't own).*")
+
+
+@pytest.fixture(scope="session")
+def server():
+    with Cluster(max_prepared_transactions=5, max_connections=60, wal_level="logical") as cluster:
+        yield cluster.start()
+
+
+@pytest.fixture
+def connect(server):
+    """Connects to a database that is new for this test and has the extension."""
+    name, clients, log_start = f"test_{next(NUMBERS)}", [], len(server.log())
+    admin = server.connect()
+    admin.run(f"CREATE DATABASE {name}")
+    server.install(name).close()
+
+    def connect(user="postgres", **options):
+        clients.append(server.connect(name, user, **options))
+        return clients[-1]
+
+    yield connect
+    for client in clients:
+        client.close()
+    admin.run(f"DROP DATABASE {name} WITH (FORCE)")
+    admin.close()
+    assert not TROUBLE.search(server.log()[log_start:])
+
+
+@pytest.fixture
+def db(connect):
+    return connect()
+
+
+@pytest.fixture
+def other(connect):
+    return connect()
+
+
+@pytest.fixture
+def user(db, connect):
+    """Makes an ordinary role with USAGE on the schema, and connects as it."""
+
+    def user(options=""):
+        name = f"role_{next(NUMBERS)}"
+        db.run(f"CREATE ROLE {name} LOGIN {options}; GRANT USAGE ON SCHEMA scheduler TO {name}")
+        client = connect(name)
+        client.name = name
+        return client
+
+    return user
+
+
+@pytest.fixture
+def new_cluster():
+    """Makes servers for a test that restarts or reconfigures them. They are not started yet."""
+    clusters = []
+    with contextlib.ExitStack() as stack:
+
+        def new_cluster(*arguments, **settings):
+            clusters.append(stack.enter_context(Cluster(*arguments, **settings)))
+            return clusters[-1]
+
+        yield new_cluster
+        for cluster in clusters:
+            assert not TROUBLE.search(cluster.log())
+
+
+@pytest.fixture
+def background():
+    pool = ThreadPoolExecutor(16)
+    yield pool.submit
+    pool.shutdown(wait=False)

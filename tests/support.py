@@ -1,0 +1,113 @@
+import contextlib
+from datetime import UTC, datetime
+from pathlib import Path
+
+import psycopg
+import pytest
+
+from harness.client import until
+
+
+@contextlib.contextmanager
+def raises(sqlstate, words=""):
+    with pytest.raises(psycopg.Error) as caught:
+        yield
+    diagnosis = caught.value.diag
+    assert diagnosis.sqlstate == sqlstate, caught.value
+    assert words in f"{diagnosis.message_primary} {diagnosis.message_hint}"
+
+
+@contextlib.contextmanager
+def rolled_back(db):
+    with db.connection.transaction(force_rollback=True):
+        yield
+
+
+def utc(text):
+    return datetime.fromisoformat(text).replace(tzinfo=UTC)
+
+
+def now(db):
+    return db.value("SELECT clock_timestamp()")
+
+
+def job(db, id):
+    return db.row("SELECT * FROM scheduler.jobs WHERE id = %s", id)
+
+
+def state(db, id):
+    return db.value("SELECT state FROM scheduler.jobs WHERE id = %s", id)
+
+
+def reaches(db, id, wanted, timeout=30):
+    until(lambda: state(db, id) == wanted, timeout)
+    return job(db, id)
+
+
+def schedule(db, name):
+    return db.row("SELECT * FROM scheduler.schedules WHERE name = %s", name)
+
+
+def queue(db, name):
+    return db.row("SELECT * FROM scheduler.queues WHERE name = %s", name)
+
+
+def count(db, where="true"):
+    return db.value(f"SELECT count(*) FROM scheduler.jobs WHERE {where}")
+
+
+def health(db):
+    return {row.name: row for row in db.health()}
+
+
+def claim_one(db, name="q", **options):
+    """Waits for a job, and claims it."""
+    return until(lambda: db.claim(name, **options))[0]
+
+
+def ids(jobs):
+    return [job.id for job in jobs]
+
+
+def fill(db, name, jobs, options=""):
+    for start in range(0, jobs, 100_000):
+        payloads = f"array_fill('{{}}'::jsonb, ARRAY[{min(jobs - start, 100_000)}])"
+        db.run(f"SELECT count(*) FROM scheduler.enqueue_many(%s, {payloads}{options})", name)
+
+
+def drain(db, name):
+    ack = "SELECT count(*) FROM scheduler.claim(%s, 1000) c, scheduler.ack(c.id, c.token)"
+    return sum(iter(lambda: db.value(ack, name), 0))
+
+
+def pages_read(db, sql):
+    """The cost of a statement as a count, which unlike its time does not depend on the machine's load."""
+    plan = db.value(f"EXPLAIN (ANALYZE, BUFFERS, FORMAT JSON) {sql}")[0]["Plan"]
+    return plan["Shared Hit Blocks"] + plan["Shared Read Blocks"]
+
+
+def is_waiting(db, client, event_type):
+    return db.until("SELECT wait_event_type = %s FROM pg_stat_activity WHERE pid = %s", event_type, client.pid)
+
+
+def worker_pids(db, kind):
+    sql = (
+        "SELECT pid FROM pg_stat_activity WHERE backend_type = %s AND coalesce(datname = current_database(), true)"
+    )
+    return db.column(sql, f"pg_scheduler {kind}")
+
+
+def ticker_catches_up(db):
+    """Returns once the ticker has made a whole pass that began after this call."""
+    for _ in range(2):
+        reaches(db, db.enqueue("ticker probe", expires_in="1ms"), "expired")
+
+
+def notification(db, timeout=20):
+    return next(iter([notice.payload for notice in db.connection.notifies(timeout=timeout, stop_after=1)]), None)
+
+
+def private_memory(pid):
+    """In kB."""
+    status = dict(line.split(":") for line in Path(f"/proc/{pid}/status").read_text().splitlines())
+    return int(status["RssAnon"].split()[0])

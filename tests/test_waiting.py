@@ -1,0 +1,88 @@
+import psycopg
+import pytest
+from support import claim_one, fill, is_waiting, notification, raises, rolled_back
+
+# Shorter than the safety sweep's pause, so that only a real wake-up can pass.
+BEFORE_ANY_SWEEP = 3
+
+
+def test_wait_wakes_for_a_queue_that_did_not_exist_and_holds_nothing_meanwhile(db, other, background):
+    woken = background(other.wait, ["a", "b"])
+    is_waiting(db, other, "Extension")
+    assert db.value("SELECT backend_xmin IS NULL FROM pg_stat_activity WHERE pid = %s", other.pid)
+    assert db.column("SELECT locktype FROM pg_locks WHERE pid = %s", other.pid) == ["virtualxid"]
+    db.enqueue("b")
+    assert woken.result(BEFORE_ANY_SWEEP) == "b"
+
+
+def test_wait_returns_null_at_the_timeout_and_wakes_when_a_delayed_job_falls_due(db, background):
+    db.enqueue("q", delay="700ms")
+    assert db.wait(["q"], "10ms") is None
+    assert background(db.wait, ["q"]).result(BEFORE_ANY_SWEEP) == "q"
+    assert len(db.claim("q")) == 1
+
+
+def test_wait_sleeps_through_an_open_claim_and_wakes_at_its_rollback(db, other, connect, background):
+    db.enqueue("q")
+    with rolled_back(db):
+        db.claim("q")
+        woken = background(other.wait, ["q"])
+        is_waiting(connect(), other, "Extension")
+    assert woken.result(BEFORE_ANY_SWEEP) == "q"
+
+
+def test_wait_can_be_cancelled(db, other, background):
+    woken = background(other.wait, ["q"])
+    is_waiting(db, other, "Extension")
+    other.connection.cancel()
+    with pytest.raises(psycopg.errors.QueryCanceled):
+        woken.result()
+    assert other.wait(["q"], "0") is None
+
+
+def test_wait_is_refused_inside_a_transaction_block_but_works_in_a_procedure(db):
+    id = db.enqueue("q")
+    for call in [lambda: db.wait(["q"]), lambda: db.wait_job(id)]:
+        with raises("55000", "transaction"), db.connection.transaction():
+            call()
+    db.run("DO $$ DECLARE r text; BEGIN CALL scheduler.wait('{none}', '20ms', r); RAISE INFO '%', r; END $$")
+    assert db.notices == ["<NULL>"]
+
+
+def test_wait_job_returns_the_result_however_large(db, other, background):
+    id, result = db.enqueue("q"), {"numbers": list(range(50_000))}
+    assert db.wait_job(id, "10ms") == (None, None)
+    finished = background(other.wait_job, id)
+    is_waiting(db, other, "Extension")
+    db.ack(id, claim_one(db).token, result)
+    assert finished.result(BEFORE_ANY_SWEEP) == ("completed", result)
+
+
+def test_listeners_hear_of_new_jobs_and_of_delayed_ones_when_due(db, other):
+    other.run("LISTEN scheduler")
+    db.enqueue("later", delay="500ms")
+    db.enqueue("now")
+    assert notification(other) == "now"
+    assert notification(other, BEFORE_ANY_SWEEP) == "later"
+    assert len(db.claim("later")) == 1
+
+
+def test_notifications_are_coalesced_and_one_follows_the_last_job(db, other, background):
+    other.run("LISTEN scheduler")
+    burst = "DO $$ BEGIN FOR n IN 1..3000 LOOP PERFORM scheduler.enqueue('q'); COMMIT; END LOOP; END $$"
+    producer, heard, claimed = background(db.run, burst), 0, 0
+    while claimed < 3000:
+        assert notification(other, BEFORE_ANY_SWEEP) == "q"
+        heard, claimed = heard + 1, claimed + len(other.claim("q", 3000))
+    producer.result()
+    assert heard < 1000
+
+
+def test_a_listener_that_stops_reading_holds_nobody_up(db, other):
+    other.run("LISTEN scheduler")
+    while not db.value("SELECT wait_event = 'ClientWrite' FROM pg_stat_activity WHERE pid = %s", other.pid):
+        db.run("SELECT pg_notify('scheduler', n || repeat('x', 7000)) FROM generate_series(1, 200) n")
+    db.register("s", "100ms", "ticked")
+    fill(db, "q", 10)
+    assert len(db.claim("q", 10)) == 10
+    assert claim_one(db, "ticked").id < claim_one(db, "ticked").id
