@@ -1,0 +1,157 @@
+"""Throughput of a queue, beside pgmq and a bare INSERT."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+
+from bench.lab import (
+    CLAIM_AND_ACK,
+    ENQUEUE,
+    PAIRS,
+    PAYLOAD,
+    READ_AND_ARCHIVE,
+    Lab,
+    Result,
+    compare,
+    fill,
+    finish,
+    interleave,
+    payloads,
+)
+from harness.client import Client
+
+
+def enqueue(lab: Lab) -> Iterator[Result]:
+    scripts = [ENQUEUE, f"SELECT pgmq.send('q', {PAYLOAD})", f"INSERT INTO bare (payload) VALUES ({PAYLOAD})"]
+    with lab.database() as db:
+        ours, pgmq, bare = interleave(
+            *(functools.partial(lab.pgbench, db, script, 32, "-T2") for script in scripts)
+        )
+    yield compare("single enqueue, 32 clients, against pgmq", ours, pgmq, "jobs/s", 1.8)
+    yield compare("single enqueue, 32 clients, against a bare INSERT", ours, bare, "jobs/s", 0.75, 0.9)
+
+
+def enqueue_many(lab: Lab) -> Iterator[Result]:
+    with lab.database() as db:
+
+        def rate(function: str) -> float:
+            return 1000 * lab.pgbench(db, f"SELECT * FROM {function}('q', {payloads(1000)})", 1, "-t150")
+
+        ours, pgmq = interleave(lambda: rate("scheduler.enqueue_many"), lambda: rate("pgmq.send_batch"))
+    yield compare("enqueue_many of 1,000, against pgmq", ours, pgmq, "jobs/s", 1.0, 1.5)
+
+
+def drain_rates(lab: Lab, scripts: tuple[str, str], batch: int, runs: int) -> list[list[float]]:
+    with lab.database() as db:
+        for function in ("scheduler.enqueue_many", "pgmq.send_batch"):
+            fill(db, PAIRS * 4 * runs * batch + 1000, function)
+        lab.settle(db)
+        rates = interleave(*(functools.partial(lab.pgbench, db, script, 4, f"-t{runs}") for script in scripts))
+    return [[rate * batch for rate in side] for side in rates]
+
+
+def claim(lab: Lab) -> Iterator[Result]:
+    ours, pgmq = drain_rates(lab, (CLAIM_AND_ACK, READ_AND_ARCHIVE), 1, 2000)
+    yield compare("claim 1 and ack, 4 clients, against pgmq", ours, pgmq, "jobs/s", 1.6, 2)
+
+
+def claim_many(lab: Lab) -> Iterator[Result]:
+    scripts = (
+        "SELECT array_agg(id) AS ids, array_agg(token) AS tokens, jsonb_agg(payload) FROM scheduler.claim('q', 100) \\gset\n"
+        "SELECT * FROM scheduler.ack_many(:ids, :tokens)",
+        "SELECT array_agg(msg_id) AS ids, jsonb_agg(message) FROM pgmq.read('q', 300, 100) \\gset\n"
+        "SELECT * FROM pgmq.archive('q', :ids::bigint[])",
+    )
+    ours, pgmq = drain_rates(lab, scripts, 100, 200)
+    yield compare("claim 100 and ack_many, 4 clients, against pgmq", ours, pgmq, "jobs/s", 1.5, 3)
+
+
+@contextlib.contextmanager
+def old_snapshot(db: Client) -> Iterator[None]:
+    with contextlib.closing(Client(db.url)) as holder:
+        holder.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+        yield
+
+
+def behind_snapshot(lab: Lab, db: Client, jobs: int) -> tuple[float, float]:
+    """Our rate after that many jobs have passed, and our rate before. Each run spans a sweep."""
+
+    def rate() -> float:
+        fill(db, 100_000)
+        measured = lab.pgbench(db, CLAIM_AND_ACK, 4, "-T4")
+        db.run("SELECT count(scheduler.cancel(id)) FROM scheduler.jobs WHERE finished_at IS NULL")
+        return measured
+
+    fresh = rate()
+    db.run("VACUUM")
+    with old_snapshot(db):
+        finish(db, jobs)
+        return rate(), fresh
+
+
+def snapshot(lab: Lab) -> Iterator[Result]:
+    rounds = []
+    for _ in range(PAIRS):
+        with lab.database() as db:
+            ours = behind_snapshot(lab, db, 200_000)
+            fill(db, 210_000, "pgmq.send_batch")
+            db.run("ANALYZE pgmq.q_q")
+            with old_snapshot(db):
+                db.run(
+                    "SELECT count(*) FROM pgmq.archive('q', ARRAY(SELECT msg_id FROM pgmq.read('q', 300, 200000)))"
+                )
+                rounds.append((*ours, lab.pgbench(db, READ_AND_ARCHIVE, 4, "-T2")))
+    behind, fresh, pgmq = map(list, zip(*rounds, strict=True))
+    yield compare("claims after 200,000 jobs under an old snapshot, against fresh", behind, fresh, "jobs/s", 0.7)
+    yield compare("claims after 200,000 jobs under an old snapshot, against pgmq", behind, pgmq, "jobs/s", 20)
+
+
+def snapshot_large(lab: Lab) -> Iterator[Result]:
+    rounds = []
+    for _ in range(PAIRS):
+        with lab.database() as db:
+            rounds.append(behind_snapshot(lab, db, 2_000_000))
+    behind, fresh = map(list, zip(*rounds, strict=True))
+    result = compare("claims after 2 million jobs under an old snapshot, against fresh", behind, fresh, "jobs/s")
+    result.aim = 0.9
+    yield result
+
+
+def features(lab: Lab) -> Iterator[Result]:
+    """Each run enqueues a job, claims one and acks it."""
+    key = "(random() * 1e9)::int::text"
+    variants = {
+        "plain, beside queues that use every feature": ("", ""),
+        "with concurrency": (", concurrency => 100", ""),
+        "with rate_limit": (", rate_limit => 1000000", ""),
+        "with max_pending": (", max_pending => 100000", ""),
+        "with events_topic": (", events_topic => 'events'", ""),
+        "with unique_key": ("", f", unique_key => {key}"),
+        "with serial_key": ("", f", serial_key => {key}"),
+        "with depends_on": ("", ", depends_on => ARRAY[:parent::bigint]"),
+    }
+
+    def rate(db: Client, queue: str, options: str) -> float:
+        script = f"SELECT scheduler.enqueue('q', {PAYLOAD}{options});\n{CLAIM_AND_ACK}".replace(
+            "'q'", f"'{queue}'"
+        )
+        if "depends_on" in options:
+            script = f"SELECT * FROM scheduler.claim('{queue}') \\gset\n\\set parent :id\n"
+            script += (
+                f"SELECT scheduler.enqueue('{queue}', {PAYLOAD}{options});\nSELECT scheduler.ack(:id, :token)"
+            )
+        return lab.pgbench(db, script, 4, "-T1")
+
+    with lab.database() as alone, lab.database() as db:
+        fill(alone, 1000)
+        for place, (settings, _) in enumerate(variants.values()):
+            db.run(
+                f"SELECT scheduler.configure_queue('q{place}'{settings}), scheduler.enqueue_many('q{place}', {payloads(1000)})"
+            )
+        sides = [
+            functools.partial(rate, db, f"q{place}", options)
+            for place, (_, options) in enumerate(variants.values())
+        ]
+        plain, *rates = interleave(lambda: rate(alone, "q", ""), *sides)
+    for name, measured in zip(variants, rates, strict=True):
+        yield compare(f"a queue {name}, against a plain one alone", measured, plain, "jobs/s")
