@@ -25,7 +25,7 @@ def enqueue(lab: Lab) -> Iterator[Result]:
     scripts = [ENQUEUE, f"SELECT pgmq.send('q', {PAYLOAD})", f"INSERT INTO bare (payload) VALUES ({PAYLOAD})"]
     with lab.database() as db:
         ours, pgmq, bare = interleave(
-            *(functools.partial(lab.pgbench, db, script, 32, "-T2") for script in scripts)
+            *(functools.partial(lab.pgbench, db, script, 32, "-T4") for script in scripts)
         )
     yield compare("single enqueue, 32 clients, against pgmq", ours, pgmq, "jobs/s", 1.8)
     yield compare("single enqueue, 32 clients, against a bare INSERT", ours, bare, "jobs/s", 0.75, 0.9)
@@ -74,13 +74,11 @@ def old_snapshot(db: Client) -> Iterator[None]:
 
 
 def behind_snapshot(lab: Lab, db: Client, jobs: int) -> tuple[float, float]:
-    """Our rate after that many jobs have passed, and our rate before. Each run spans a sweep."""
+    """Our rate after that many jobs have passed, and our rate before. A run is long enough to meet a sweep."""
 
     def rate() -> float:
-        fill(db, 100_000)
-        measured = lab.pgbench(db, CLAIM_AND_ACK, 4, "-T4")
-        db.run("SELECT count(scheduler.cancel(id)) FROM scheduler.jobs WHERE finished_at IS NULL")
-        return measured
+        fill(db, 16_000)
+        return lab.pgbench(db, CLAIM_AND_ACK, 4, "-t3999")
 
     fresh = rate()
     db.run("VACUUM")
@@ -97,9 +95,8 @@ def snapshot(lab: Lab) -> Iterator[Result]:
             fill(db, 210_000, "pgmq.send_batch")
             db.run("ANALYZE pgmq.q_q")
             with old_snapshot(db):
-                db.run(
-                    "SELECT count(*) FROM pgmq.archive('q', ARRAY(SELECT msg_id FROM pgmq.read('q', 300, 200000)))"
-                )
+                for _ in range(20):
+                    db.run("SELECT pgmq.archive('q', ARRAY(SELECT msg_id FROM pgmq.read('q', 300, 10000)))")
                 rounds.append((*ours, lab.pgbench(db, READ_AND_ARCHIVE, 4, "-T2")))
     behind, fresh, pgmq = map(list, zip(*rounds, strict=True))
     yield compare("claims after 200,000 jobs under an old snapshot, against fresh", behind, fresh, "jobs/s", 0.7)

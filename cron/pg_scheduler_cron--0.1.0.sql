@@ -1,5 +1,7 @@
 -- pg_cron's interface. Everything runs with the caller's rights, through pg_scheduler's own functions.
 
+SET LOCAL search_path = pg_catalog, pg_temp;
+
 DO $$
 BEGIN
     IF EXISTS (SELECT FROM pg_catalog.pg_extension WHERE extname = 'pg_cron') THEN

@@ -13,7 +13,7 @@ from psycopg.types.json import Jsonb
 T = TypeVar("T")
 RETURN_ROWS = {"claim", "tick", "read_stream", "enqueue_flow", "health", "import_pg_cron"}
 RETURN_LISTS = {"enqueue_many", "ack_many", "next_runs", "find_jobs"}
-PROCEDURES = {"wait", "wait_job"}
+PROCEDURES = {"wait", "wait_claim", "wait_job"}
 
 
 def until(condition: Callable[[], T], timeout: float = 30) -> T:

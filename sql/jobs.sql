@@ -98,6 +98,18 @@ LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_wait';
 COMMENT ON PROCEDURE scheduler.wait IS
     'Sleeps until one of the queues has a claimable job, and names it. NULL at the timeout.';
 
+CREATE PROCEDURE scheduler.wait_claim(
+    queues text[], timeout interval DEFAULT '30s', lease interval DEFAULT NULL, worker text DEFAULT NULL,
+    INOUT id bigint DEFAULT NULL, INOUT token bigint DEFAULT NULL, INOUT queue text DEFAULT NULL,
+    INOUT payload jsonb DEFAULT NULL, INOUT attempt integer DEFAULT NULL, INOUT max_attempts integer DEFAULT NULL,
+    INOUT lease_until timestamptz DEFAULT NULL, INOUT schedule text DEFAULT NULL,
+    INOUT scheduled_for timestamptz DEFAULT NULL, INOUT metadata jsonb DEFAULT NULL,
+    INOUT checkpoint jsonb DEFAULT NULL, INOUT inputs jsonb DEFAULT NULL
+)
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_wait_claim';
+COMMENT ON PROCEDURE scheduler.wait_claim IS
+    'Sleeps until it can claim one job from one of the queues, and returns it. NULLs at the timeout.';
+
 CREATE PROCEDURE scheduler.wait_job(
     id bigint, timeout interval DEFAULT '30s', INOUT state text DEFAULT NULL,
     INOUT result jsonb DEFAULT NULL

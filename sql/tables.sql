@@ -1,6 +1,8 @@
 -- The library reads and writes these tables directly and checks their columns against src/store,
 -- where the numbers that stand for states and choices are listed. Durations in bigint are microseconds.
 
+SET LOCAL search_path = pg_catalog, pg_temp;
+
 CREATE SCHEMA scheduler;
 COMMENT ON SCHEMA scheduler IS 'Scheduler and job queue. USAGE on it lets a role in.';
 
@@ -42,6 +44,7 @@ CREATE TABLE scheduler._queue (
 );
 
 -- Unfinished jobs. Every index but the key is partial, so a job pays only for what it uses.
+-- Trailing NULLs are not stored, so the columns come in the order that a plain job fills them.
 CREATE TABLE scheduler._job (
     id bigint PRIMARY KEY,
     queue_id bigint NOT NULL,
@@ -51,28 +54,28 @@ CREATE TABLE scheduler._job (
     priority integer NOT NULL,
     attempt integer NOT NULL,
     state smallint NOT NULL,
-    shelf smallint,
-    max_attempts integer,
+    payload jsonb NOT NULL,
+    worker text COLLATE "C",
+    started_at timestamptz,
     token bigint,
     lease bigint,
     lease_until timestamptz,
-    deadline timestamptz,
-    started_at timestamptz,
     finished_at timestamptz,
+    shelf smallint,
+    max_attempts integer,
+    result jsonb,
+    deadline timestamptz,
     timeout bigint,
     expires_at timestamptz,
     schedule_id bigint,
     run_id bigint,
     scheduled_for timestamptz,
+    schedule text COLLATE "C",
     progress real,
     awaits_parents boolean,
-    payload jsonb NOT NULL,
-    worker text COLLATE "C",
-    schedule text COLLATE "C",
     step text,
     message text,
     checkpoint jsonb,
-    result jsonb,
     inputs jsonb,
     last_error text,
     unique_key text COLLATE "C",
@@ -261,3 +264,5 @@ CREATE TABLE scheduler._start (
     PRIMARY KEY (scope, at, total)
 ) WITH (vacuum_truncate = false);
 CREATE INDEX _start_expiry ON scheduler._start (expires_at);
+
+SET LOCAL default_table_access_method TO DEFAULT;

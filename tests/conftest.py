@@ -1,9 +1,12 @@
 import contextlib
 import itertools
+import os
 import re
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from support import PROGRAM
 
 from harness.cluster import Cluster
 
@@ -82,3 +85,30 @@ def background():
     pool = ThreadPoolExecutor(16)
     yield pool.submit
     pool.shutdown(wait=False)
+
+
+@pytest.fixture
+def spawn():
+    """Starts a program, which is killed after the test if it still runs."""
+    processes = []
+
+    def spawn(*command, **variables):
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        processes.append(subprocess.Popen(command, env=os.environ | variables, **pipes))
+        return processes[-1]
+
+    yield spawn
+    for process in processes:
+        process.kill()
+        process.wait()
+
+
+@pytest.fixture
+def dashboard(spawn):
+    """Starts a dashboard for a client's database and role, and returns its address."""
+
+    def dashboard(client, *options):
+        process = spawn(PROGRAM, "dashboard", "--listen", "127.0.0.1:0", *options, DATABASE_URL=client.url)
+        return process.stdout.readline().split()[-1]
+
+    return dashboard

@@ -6,6 +6,9 @@ import psycopg
 import pytest
 
 from harness.client import until
+from harness.cluster import ROOT
+
+PROGRAM = ROOT / "target/release/pg-scheduler"
 
 
 @contextlib.contextmanager

@@ -18,6 +18,7 @@ CALLS = {
     """enqueue_flow('[{{"name": "a", "queue": "q"}}]')""": OWNERS | {"enqueue"},
     "claim('q')": OWNERS | {"consume"},
     "wait('{{q}}', '0')": OWNERS | {"consume"},
+    "wait_claim('{{idle}}', '0')": OWNERS | {"consume"},
     "ack({running}, {token})": OWNERS | {"consume"},
     "ack_many(ARRAY[{running}], ARRAY[{token}])": OWNERS | {"consume"},
     "fail({running}, {token}, 'no')": OWNERS | {"consume"},
@@ -101,6 +102,8 @@ def scene(db, user, connect):
     roles = {name: user() for name in GRANTEES | {"stranger"}}
     for right in ("enqueue", "consume", "read", "manage"):
         owner.grant_queue("q", roles[right].name, [right])
+    owner.configure_queue("idle")
+    owner.grant_queue("idle", roles["consume"].name, ["consume"])
     owner.grant_topic("t", roles["publish"].name, ["publish"])
     owner.grant_topic("t", roles["read topic"].name, ["read"])
     monitor = user("IN ROLE pg_monitor")

@@ -17,6 +17,23 @@ def test_settings_are_left_alone_by_null_and_restored_by_reset(db):
         db.configure_queue("q", lease="1s", reset=["lease"])
 
 
+def test_a_session_sees_new_settings_at_once_however_they_are_committed(db, other):
+    db.enqueue_many("q", [{}] * 9)
+    other.run("BEGIN")
+    assert claim_one(other).max_attempts == 10
+    db.configure_queue("q", max_attempts=2)
+    assert claim_one(other).max_attempts == 2
+    db.run("BEGIN; SELECT scheduler.configure_queue('q', max_attempts => 3); PREPARE TRANSACTION 'settings'")
+    assert (claim_one(db).max_attempts, claim_one(other).max_attempts) == (2, 2)
+    db.run("COMMIT PREPARED 'settings'")
+    other.run("SAVEPOINT s; SELECT scheduler.configure_queue('q', max_attempts => 4), scheduler.enqueue('new')")
+    assert (claim_one(db).max_attempts, claim_one(other).max_attempts) == (3, 4)
+    other.run("ROLLBACK TO s")
+    assert (claim_one(other).max_attempts, other.enqueue("new")) == (3, claim_one(other, "new").id)
+    other.run("COMMIT")
+    assert queue(db, "new").running == 1
+
+
 def test_a_paused_queue_takes_jobs_and_gives_none(db, other, background):
     db.enqueue("q")
     assert (db.pause_queue("q"), db.pause_queue("q")) == (True, False)

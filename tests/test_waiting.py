@@ -31,6 +31,18 @@ def test_wait_sleeps_through_an_open_claim_and_wakes_at_its_rollback(db, other, 
     assert woken.result(BEFORE_ANY_SWEEP) == "q"
 
 
+def test_wait_claim_hands_each_job_to_one_sleeper(db, connect, background):
+    clients, payload = [connect() for _ in range(3)], {"numbers": list(range(50_000))}
+    assert set(db.wait_claim(["a"], "10ms")) == {None}
+    sleepers = [background(client.wait_claim, ["a", "b"], "30s", "1h", "w") for client in clients]
+    for client in clients:
+        is_waiting(db, client, "Extension")
+    added = [db.enqueue("b", payload), db.enqueue("a", payload), db.enqueue("a", payload, delay="300ms")]
+    claimed = sorted(sleeper.result(BEFORE_ANY_SWEEP) for sleeper in sleepers)
+    assert [(job.id, job.queue, job.payload) for job in claimed] == list(zip(added, "baa", [payload] * 3, strict=True))
+    assert db.ack_many(added, [job.token for job in claimed]) == added
+
+
 def test_wait_can_be_cancelled(db, other, background):
     woken = background(other.wait, ["q"])
     is_waiting(db, other, "Extension")

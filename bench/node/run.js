@@ -4,7 +4,7 @@ import { Logger, run, runMigrations } from "graphile-worker";
 import pg from "pg";
 
 const [, , scenario, sideName, connectionString] = process.argv;
-const JOBS = 200_000;
+const JOBS = 100_000;
 const BATCH = 500;
 const PAYLOAD = { order: 1234567, email: "someone@example.com", template: "receipt", language: "en-GB" };
 const logger = new Logger(() => () => {});
@@ -21,18 +21,23 @@ const ours = {
   fill: "SELECT count(*) FROM scheduler.enqueue_many('q', array_fill($1::jsonb, ARRAY[50000]))",
   remaining: "SELECT count(*) FROM scheduler.find_jobs(state => 'running')",
   async consume(handler, isBatched) {
-    const loop = async (client) => {
-      for (let isIdle = true; ; ) {
-        if (isIdle) await client.query({ name: "wait", text: "CALL scheduler.wait('{q}')" });
-        const text = "SELECT id, token, payload FROM scheduler.claim('q', $1)";
-        const { rows } = await client.query({ name: "claim", text, values: [isBatched ? BATCH : 1] });
+    const drainBatches = async (client) => {
+      const claim = { name: "claim", text: `SELECT id, token, payload FROM scheduler.claim('q', ${BATCH})` };
+      for (let rows; ({ rows } = await client.query(claim)).rows.length > 0; ) {
         for (const job of rows) await handler(job.payload);
         const values = [rows.map((job) => job.id), rows.map((job) => job.token)];
         await client.query({ name: "ack", text: "SELECT count(*) FROM scheduler.ack_many($1, $2)", values });
-        isIdle = rows.length < BATCH;
       }
     };
-    for (let count = isBatched ? 4 : 1; count > 0; count--) loop(await connect());
+    const takeOneByOne = async (client) => {
+      for (;;) {
+        const [job] = (await client.query({ name: "wait", text: "CALL scheduler.wait_claim('{q}', '1h')" })).rows;
+        await handler(job.payload);
+        await client.query({ name: "ack", text: "SELECT scheduler.ack($1, $2)", values: [job.id, job.token] });
+      }
+    };
+    if (isBatched) for (let count = 0; count < 4; count++) drainBatches(await connect());
+    else takeOneByOne(await connect());
   },
 };
 

@@ -175,12 +175,12 @@ impl Database {
     }
 
     /// Has the ticker look at a queue whose jobs may have become claimable.
-    pub fn announce(&self, queue: i64) {
+    pub fn announce(&self, queue: i64, due: Time) {
         let (word, bit) = (&self.news.0[news_slot(queue) / 64], 1 << (news_slot(queue) % 64));
         if word.load(SeqCst) & bit == 0 {
             word.fetch_or(bit, SeqCst);
         }
-        self.mark(Duty::Announce, Mark::now_from(0));
+        self.mark(Duty::Announce, Mark { due, from: 0 });
     }
 
     /// The `news_slot` of every queue announced since the last call.

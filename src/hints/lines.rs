@@ -5,7 +5,7 @@
 
 use super::frontier::Frontier;
 use crate::pg::shared::{Mutex, SharedArray};
-use crate::pg::{Oid, SECOND, Time};
+use crate::pg::{SECOND, Time};
 
 const SET_COUNT: usize = 512;
 /// `COMMIT PREPARED` tells us nothing, so a frontier that no full walk has confirmed is given up.
@@ -14,11 +14,11 @@ const TRUSTED_FOR: i64 = 5 * SECOND;
 pub(super) static SETS: SharedArray<Mutex<Set>> = SharedArray::new(c"pg_scheduler lines", SET_COUNT);
 
 /// The jobs of one queue that one kind of consumer may take.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Line {
-    pub database: Oid,
+    pub database: u32,
     /// The job table: ids start again when the extension is created again.
-    pub table: Oid,
+    pub table: u32,
     pub queue: i64,
     pub runner: i64,
 }
@@ -74,7 +74,7 @@ pub struct Walk {
 impl Line {
     fn with<T>(self, work: impl FnOnce(&mut Set) -> T) -> T {
         let spread = (self.queue as usize)
-            .wrapping_add((self.runner as usize ^ self.database.to_u32() as usize).wrapping_mul(97));
+            .wrapping_add((self.runner as usize ^ self.database as usize).wrapping_mul(97));
         SETS.all()[spread % SET_COUNT].with(work)
     }
 

@@ -6,8 +6,9 @@ use super::lines::Line;
 use super::pool;
 use super::waiters::{BUCKET_COUNT, Bell};
 use crate::pg::transaction::Ending;
+use crate::pg::{MILLISECOND, Time};
 use std::cell::RefCell;
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::SeqCst;
 
 #[derive(Default)]
@@ -23,10 +24,10 @@ struct Touched {
 
 #[derive(Default)]
 struct Pending {
-    lines: HashMap<Line, Touched>,
+    lines: BTreeMap<Line, Box<Touched>>,
     marks: [Mark; Duty::ALL.len()],
     bells: Vec<Bell>,
-    locked_queues: HashSet<u64>,
+    locked_queues: BTreeSet<u64>,
     retires_executors: bool,
 }
 
@@ -37,7 +38,9 @@ fn with<T>(work: impl FnOnce(&mut Pending) -> T) -> T {
 }
 
 fn touch(line: Line, bell: Bell, work: impl FnOnce(&mut Touched)) {
-    with(|pending| work(pending.lines.entry(line).or_insert_with(|| Touched { bell, ..Touched::default() })));
+    with(|pending| {
+        work(pending.lines.entry(line).or_insert_with(|| Touched { bell, ..Touched::default() }.into()))
+    });
 }
 
 pub fn added(line: Line, bell: Bell, job: Position) {
@@ -93,8 +96,9 @@ fn reopen(line: Line, touched: &Touched, jobs: &Frontier) {
     if !jobs.is_empty() {
         line.cover(jobs, None);
     }
-    touched.bell.ring();
-    Database::current().inspect(|database| database.announce(line.queue));
+    // A consumer that was woken gets the processor before the ticker does.
+    let due = if touched.bell.ring() { Time::now() + 3 * MILLISECOND } else { Time::MIN };
+    Database::current().inspect(|database| database.announce(line.queue, due));
 }
 
 impl Pending {
@@ -104,7 +108,7 @@ impl Pending {
         {
             reopen(*line, touched, &touched.added);
         }
-        self.bells.iter().for_each(|bell| bell.ring());
+        self.bells.iter().for_each(|bell| _ = bell.ring());
         for (duty, mark) in Duty::ALL.into_iter().zip(self.marks).filter(|(_, mark)| *mark != Mark::NONE) {
             let Some(database) = Database::current() else { break };
             database.mark(duty, mark);

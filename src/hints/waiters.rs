@@ -42,12 +42,15 @@ impl Bell {
         BUCKETS.all()[usize::from(self.0)][bit / 64].fetch_or(1 << (bit % 64), SeqCst);
     }
 
-    pub fn ring(self) {
+    /// Returns whether anyone was asleep.
+    pub fn ring(self) -> bool {
+        let mut has_woken = false;
         for (place, word) in BUCKETS.all()[usize::from(self.0)].iter().enumerate() {
             if word.load(SeqCst) == 0 {
                 continue;
             }
             let sleepers = word.swap(0, SeqCst);
+            has_woken = true;
             for bit in (0..64).filter(|bit| sleepers & (1 << bit) != 0) {
                 let mut number = place * 64 + bit;
                 while process::wake(number) {
@@ -55,5 +58,6 @@ impl Bell {
                 }
             }
         }
+        has_woken
     }
 }

@@ -5,18 +5,21 @@ use super::{Result, shared};
 use crate::error;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
 
-pub const MOST_COLUMNS: usize = 48;
+pub const MOST_COLUMNS: usize = 40;
 
 /// One row's datums, as the server's tuple functions take them.
+#[derive(Clone)]
 pub struct Cells {
     pub(super) values: [Datum; MOST_COLUMNS],
     pub(super) nulls: [bool; MOST_COLUMNS],
     next: usize,
+    /// The number of cells up to the last that is not NULL.
+    pub(super) used: usize,
 }
 
 impl Cells {
     pub(super) fn new() -> Self {
-        Self { values: [Datum::null(); MOST_COLUMNS], nulls: [true; MOST_COLUMNS], next: 0 }
+        Self { values: [Datum::null(); MOST_COLUMNS], nulls: [true; MOST_COLUMNS], next: 0, used: 0 }
     }
 
     pub(super) fn of(record: &impl Record) -> Self {
@@ -25,15 +28,24 @@ impl Cells {
         cells
     }
 
+    pub(super) fn with(mut self, place: usize, field: &impl Field) -> Self {
+        (self.next, self.nulls[place]) = (place, true);
+        self.push(field);
+        self
+    }
+
+    #[inline]
     pub fn push(&mut self, field: &impl Field) {
         if let Some(datum) = field.store() {
             (self.values[self.next], self.nulls[self.next]) = (datum, false);
+            self.used = self.used.max(self.next + 1);
         }
         self.next += 1;
     }
 
     /// # Safety
     /// The next cell is of the field's type and lives as long as `owner`.
+    #[inline]
     pub unsafe fn take<T: Field>(&mut self, owner: &Owner) -> T {
         let datum = (!self.nulls[self.next]).then_some(self.values[self.next]);
         self.next += 1;

@@ -3,7 +3,7 @@
 use super::{Error, Result, catalog};
 use crate::error;
 use pgrx::pg_sys::{self, Datum, Oid, Relation};
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::ffi::CStr;
 use std::rc::Rc;
 
@@ -44,17 +44,45 @@ pub(super) struct IndexLayout {
     name: Vec<u8>,
     pub info: *mut pg_sys::IndexInfo,
     pub predicate: *mut pg_sys::ExprState,
+    pub is_primary: bool,
+    held: Held,
+}
+
+/// A relation that this transaction has already locked, so that opening it again needs no lookup.
+#[derive(Default)]
+struct Held(Cell<Option<(u64, u32, Relation)>>);
+
+impl Held {
+    /// The server may free a cached relation when it is invalidated, which makes its layout stale.
+    fn reopen(&self, layout: &Layout, lock: u32) -> Option<Relation> {
+        let (era, held_lock, relation) = self.0.get()?;
+        (era == super::transaction::era() && held_lock >= lock && !layout.stale.get()).then(|| {
+            // SAFETY: the relation is still cached, as said above, and still locked.
+            unsafe { pg_sys::RelationIncrementReferenceCount(relation) };
+            relation
+        })
+    }
+
+    fn remember(&self, relation: Relation, lock: u32) -> Relation {
+        self.0.set(Some((super::transaction::era(), lock, relation)));
+        relation
+    }
 }
 
 pub(super) struct Layout {
     name: &'static CStr,
     pub oid: Oid,
+    /// Differs from that of every layout before it.
+    pub serial: u64,
     stale: Cell<bool>,
+    held: Held,
     pub indexes: Vec<IndexLayout>,
     /// Holds everything else that the layout points to.
     memory: pg_sys::MemoryContext,
     pub executor: *mut pg_sys::EState,
     pub slot: *mut pg_sys::TupleTableSlot,
+    /// By number of columns, made when first needed.
+    narrowed: Vec<OnceCell<pg_sys::TupleDesc>>,
 }
 
 impl Drop for Layout {
@@ -67,16 +95,18 @@ impl Drop for Layout {
 thread_local! {
     // Never dropped: the server's memory is gone by the time the process exits.
     static LAYOUTS: std::mem::ManuallyDrop<RefCell<Vec<Rc<Layout>>>> = const { std::mem::ManuallyDrop::new(RefCell::new(Vec::new())) };
+    static BUILT: Cell<u64> = const { Cell::new(0) };
     static INVALIDATIONS: Cell<u64> = const { Cell::new(0) };
 }
 
 unsafe extern "C-unwind" fn invalidate(_: Datum, relation: Oid) {
     INVALIDATIONS.set(INVALIDATIONS.get().wrapping_add(1));
     LAYOUTS.with(|layouts| {
-        for layout in
-            layouts.borrow().iter().filter(|layout| relation == Oid::INVALID || relation == layout.oid)
-        {
-            layout.stale.set(true);
+        for layout in layouts.borrow().iter() {
+            let is_part = relation == layout.oid || layout.indexes.iter().any(|index| index.oid == relation);
+            if is_part || relation == Oid::INVALID {
+                layout.stale.set(true);
+            }
         }
     });
 }
@@ -87,9 +117,31 @@ pub(super) fn init() {
 }
 
 impl Layout {
-    pub fn index(&self, name: &CStr) -> Oid {
+    pub fn index(&self, name: &CStr) -> &IndexLayout {
         let index = self.indexes.iter().find(|index| index.name == name.to_bytes());
-        index.map_or_else(|| outdated().throw(), |index| index.oid)
+        index.unwrap_or_else(|| outdated().throw())
+    }
+
+    /// Describes the first `count` columns. A tuple may end early, as it does after `ADD COLUMN`:
+    /// the columns that it lacks read as NULL.
+    pub fn first_columns(&self, count: usize) -> pg_sys::TupleDesc {
+        // SAFETY: indexing has shown that the table has this many columns. The copy lives in our memory.
+        *self.narrowed[count].get_or_init(|| unsafe {
+            let previous = pg_sys::MemoryContextSwitchTo(self.memory);
+            let narrowed = pg_sys::CreateTemplateTupleDesc(count as i32);
+            pg_sys::MemoryContextSwitchTo(previous);
+            for column in 1..=count as i16 {
+                pg_sys::TupleDescCopyEntry(narrowed, column, (*self.slot).tts_tupleDescriptor, column);
+            }
+            narrowed
+        })
+    }
+
+    /// The caller closes it. Its lock stays until the transaction ends.
+    pub fn open_index(&self, index: &IndexLayout, lock: u32) -> Relation {
+        // SAFETY: the table is open and locked, so its index exists.
+        let open = || index.held.remember(unsafe { pg_sys::index_open(index.oid, lock as _) }, lock);
+        index.held.reopen(self, lock).unwrap_or_else(open)
     }
 
     /// # Safety
@@ -114,12 +166,16 @@ impl Layout {
             let description = pg_sys::CreateTupleDescCopy((*relation).rd_att);
             let slot = pg_sys::MakeSingleTupleTableSlot(description, &raw const pg_sys::TTSOpsVirtual);
             (*pg_sys::MakePerTupleExprContext(executor)).ecxt_scantuple = slot;
+            let narrowed = vec![OnceCell::new(); expected.len() + 1];
             let describe = |cell: &pg_sys::ListCell| {
                 let index = pg_sys::index_open(cell.oid_value, pg_sys::AccessShareLock as _);
                 let info = pg_sys::BuildIndexInfo(index);
                 let name = CStr::from_ptr((*(*index).rd_rel).relname.data.as_ptr()).to_bytes().to_vec();
+                let is_primary = (*(*index).rd_index).indisprimary;
                 pg_sys::index_close(index, pg_sys::AccessShareLock as _);
                 IndexLayout {
+                    is_primary,
+                    held: Held::default(),
                     oid: cell.oid_value,
                     name,
                     info,
@@ -132,11 +188,14 @@ impl Layout {
             Ok(Self {
                 name,
                 oid: (*relation).rd_id,
+                serial: BUILT.replace(BUILT.get() + 1),
                 stale: Cell::new(false),
+                held: Held::default(),
                 indexes,
                 memory,
                 executor,
                 slot,
+                narrowed,
             })
         }
     }
@@ -145,8 +204,19 @@ impl Layout {
     fn bare(name: &'static CStr, oid: Oid) -> Self {
         // SAFETY: the top context always exists.
         let memory = unsafe { super::transaction::new_memory(pg_sys::TopMemoryContext) };
-        let (executor, slot) = (std::ptr::null_mut(), std::ptr::null_mut());
-        Self { name, oid, stale: Cell::new(false), indexes: Vec::new(), memory, executor, slot }
+        let (executor, slot, narrowed) = (std::ptr::null_mut(), std::ptr::null_mut(), Vec::new());
+        Self {
+            name,
+            oid,
+            serial: BUILT.replace(BUILT.get() + 1),
+            stale: Cell::new(false),
+            held: Held::default(),
+            indexes: Vec::new(),
+            memory,
+            executor,
+            slot,
+            narrowed,
+        }
     }
 }
 
@@ -171,11 +241,15 @@ pub(super) fn open(name: &'static CStr, expected: &[(&str, Oid)], lock: u32) -> 
         let cached =
             LAYOUTS.with(|layouts| layouts.borrow().iter().find(|layout| layout.name == name).cloned());
         if let Some(layout) = cached.filter(|layout| !layout.stale.get()) {
+            if let Some(relation) = layout.held.reopen(&layout, lock) {
+                return Open { relation, layout };
+            }
             // SAFETY: taking the lock delivers invalidations, so a layout still fresh after it is current.
             unsafe {
                 pg_sys::LockRelationOid(layout.oid, lock as _);
                 if !layout.stale.get() {
-                    return Open { relation: pg_sys::relation_open(layout.oid, pg_sys::NoLock as _), layout };
+                    let relation = pg_sys::relation_open(layout.oid, pg_sys::NoLock as _);
+                    return Open { relation: layout.held.remember(relation, lock), layout };
                 }
             }
         }

@@ -275,7 +275,7 @@ impl<R: Record> Scan<R> {
         // SAFETY: conditions name the index's own columns, with functions of their types. All that the
         // scan points to is boxed or reference-counted, and kept in `Self` until the scan has ended.
         unsafe {
-            let index = pg_sys::index_open(table.layout.index(query.index), pg_sys::AccessShareLock as _);
+            let index = table.layout.open_index(table.layout.index(query.index), pg_sys::AccessShareLock);
             let fill = |key: &mut ScanKeyData, condition: &Condition, flags: u32| {
                 let collation = *(*index).rd_indcollation.add(condition.column as usize - 1);
                 let (strategy, function) = (condition.strategy as u16, condition.function.into());
@@ -355,7 +355,9 @@ impl<R: Record> Iterator for Scan<R> {
             let mut cells = Cells::new();
             pg_sys::heap_deform_tuple(
                 &mut tuple,
-                (*self.table.relation).rd_att,
+                self.table.layout.first_columns(
+                    (u32::from((*tuple.t_data).t_infomask2) & pg_sys::HEAP_NATTS_MASK) as usize,
+                ),
                 cells.values.as_mut_ptr(),
                 cells.nulls.as_mut_ptr(),
             );

@@ -5,10 +5,13 @@
 
 use super::function::{Cells, Record};
 use super::layout::{self, Open};
+use super::value::Field;
 use super::{Index, Oid};
 use pgrx::pg_sys::{self, ItemPointerData, TM_Result, TransactionId};
 use std::ffi::CStr;
 use std::marker::PhantomData;
+
+const AT_ONCE: usize = 128;
 
 pub struct Table<R> {
     pub(super) name: &'static CStr,
@@ -159,8 +162,9 @@ impl Open {
         }
     }
 
-    /// Adds a new row version to every index whose predicate it meets.
-    fn index(&self, cells: &Cells, mut place: ItemPointerData) {
+    /// Adds a new row version to every index whose predicate it meets. No update changes a primary
+    /// key, so that needs no second check.
+    fn index(&self, cells: &Cells, mut place: ItemPointerData, is_update: bool) {
         let (layout, mut keys) = (&self.layout, Cells::new());
         // SAFETY: the slot has the table's shape, which the cells were checked against. It points into
         // the cells only during this call. What an index caches lives in the current context.
@@ -180,13 +184,13 @@ impl Open {
                 }
                 let (values, nulls) = (keys.values.as_mut_ptr(), keys.nulls.as_mut_ptr());
                 pg_sys::FormIndexDatum(info, slot, layout.executor, values, nulls);
-                let check = match (*info).ii_Unique {
+                let check = match (*info).ii_Unique && !(is_update && index.is_primary) {
                     true => pg_sys::IndexUniqueCheck::UNIQUE_CHECK_YES,
                     false => pg_sys::IndexUniqueCheck::UNIQUE_CHECK_NO,
                 };
                 ((*info).ii_AmCache, (*info).ii_Context) =
                     (std::ptr::null_mut(), pg_sys::CurrentMemoryContext);
-                let relation = pg_sys::index_open(index.oid, pg_sys::RowExclusiveLock as _);
+                let relation = layout.open_index(index, pg_sys::RowExclusiveLock);
                 pg_sys::index_insert(relation, values, nulls, &mut place, self.relation, check, false, info);
                 #[cfg(any(feature = "pg17", feature = "pg18"))]
                 pg_sys::index_insert_cleanup(relation, info);
@@ -202,7 +206,7 @@ impl Open {
         // SAFETY: the cells were written by the record that the table's layout was checked against.
         unsafe {
             pg_sys::heap_form_tuple(
-                (*self.relation).rd_att,
+                self.layout.first_columns(cells.used),
                 cells.values.as_mut_ptr(),
                 cells.nulls.as_mut_ptr(),
             )
@@ -234,6 +238,24 @@ impl<R: Record> Table<R> {
         self.open_to_read().layout.oid
     }
 
+    /// Changes once `announce_change` has been called, here or in a transaction that committed.
+    /// What was read from the table under the same version may be used again.
+    pub fn version(&self) -> u64 {
+        // SAFETY: what the server itself does before each catalog lookup by name.
+        unsafe { pg_sys::AcceptInvalidationMessages() };
+        self.open_to_read().layout.serial
+    }
+
+    /// Uses the server's cache invalidation, which also follows rollbacks and prepared transactions.
+    pub fn announce_change(&self) {
+        // SAFETY: the relation is open.
+        unsafe {
+            pg_sys::CacheInvalidateRelcache(self.open_to_write().relation);
+            pg_sys::GetCurrentCommandId(true);
+            pg_sys::CommandCounterIncrement();
+        }
+    }
+
     pub fn standing(&self, stored: &Stored<R>) -> Standing {
         self.open_to_read().standing(stored.place)
     }
@@ -258,43 +280,56 @@ impl<R: Record> Table<R> {
             pg_sys::heap_freetuple(tuple);
             place
         };
-        table.index(&cells, place);
+        table.index(&cells, place, false);
         place
     }
 
-    /// Inserts with one WAL record per page instead of one per row.
     pub fn insert_many(&self, rows: &[R]) {
-        const AT_ONCE: usize = 128;
-        if let [row] = rows {
-            self.insert_one(row);
-            return;
+        match rows {
+            [row] => _ = self.insert_one(row),
+            _ => rows
+                .chunks(AT_ONCE)
+                .for_each(|chunk| self.insert_chunk(chunk.iter().map(Cells::of).collect())),
         }
-        for chunk in rows.chunks(AT_ONCE) {
-            let table = self.open_to_write();
-            // SAFETY: the slots have the table's shape and an unpinned descriptor, so that freeing the
-            // scratch memory disposes of them. The server leaves each row's place in its slot.
-            super::transaction::in_scratch_memory(|| unsafe {
-                let description = (*table.layout.slot).tts_tupleDescriptor;
-                let fill = |row| {
-                    let slot =
-                        pg_sys::MakeSingleTupleTableSlot(description, &raw const pg_sys::TTSOpsHeapTuple);
-                    pg_sys::ExecStoreHeapTuple(table.form(&mut Cells::of(row)), slot, true)
-                };
-                let mut slots: Vec<_> = chunk.iter().map(fill).collect();
-                let command = pg_sys::GetCurrentCommandId(true);
-                pg_sys::heap_multi_insert(
-                    table.relation,
-                    slots.as_mut_ptr(),
-                    slots.len() as i32,
-                    command,
-                    0,
-                    std::ptr::null_mut(),
-                );
-                for (row, slot) in chunk.iter().zip(slots) {
-                    table.index(&Cells::of(row), (*slot).tts_tid);
-                }
-            });
-        }
+    }
+
+    /// Inserts a copy of `template` for each pair of values, which go in the two named columns.
+    pub fn insert_copies<A: Field, B: Field>(&self, template: &R, columns: [&str; 2], values: &[(A, B)]) {
+        let place =
+            |column| R::COLUMNS.iter().position(|other| *other == column).expect("a column of that type");
+        let (first, second) = (place((columns[0], A::TYPE)), place((columns[1], B::TYPE)));
+        let template = Cells::of(template);
+        let copy = |(first_value, second_value): &(A, B)| {
+            template.clone().with(first, first_value).with(second, second_value)
+        };
+        values.chunks(AT_ONCE).for_each(|chunk| self.insert_chunk(chunk.iter().map(copy).collect()));
+    }
+
+    /// Writes one WAL record for each page instead of one for each row.
+    fn insert_chunk(&self, mut rows: Vec<Cells>) {
+        let table = self.open_to_write();
+        // SAFETY: the server takes only the formed tuple from each slot, and leaves the row's place in
+        // it. The slots pin nothing, so freeing the scratch memory disposes of them.
+        super::transaction::in_scratch_memory(|| unsafe {
+            let no_columns = pg_sys::CreateTemplateTupleDesc(0);
+            let fill = |cells| {
+                let slot = pg_sys::MakeSingleTupleTableSlot(no_columns, &raw const pg_sys::TTSOpsHeapTuple);
+                pg_sys::ExecStoreHeapTuple(table.form(cells), slot, true)
+            };
+            let mut slots: Vec<_> = rows.iter_mut().map(fill).collect();
+            let (count, command) = (slots.len() as i32, pg_sys::GetCurrentCommandId(true));
+            pg_sys::heap_multi_insert(
+                table.relation,
+                slots.as_mut_ptr(),
+                count,
+                command,
+                0,
+                std::ptr::null_mut(),
+            );
+            for (cells, slot) in rows.iter().zip(slots) {
+                table.index(cells, (*slot).tts_tid, false);
+            }
+        });
     }
 
     /// Writes the row back. When that is `Done`, `stored` refers to the new version.
@@ -323,7 +358,7 @@ impl<R: Record> Table<R> {
             if change.done() {
                 stored.place = (*tuple).t_self;
                 if u32::from((*(*tuple).t_data).t_infomask2) & pg_sys::HEAP_ONLY_TUPLE == 0 {
-                    table.index(&cells, stored.place);
+                    table.index(&cells, stored.place, true);
                 }
             }
             pg_sys::heap_freetuple(tuple);
@@ -355,37 +390,5 @@ impl<R: Record> Table<R> {
         table.change(stored.place, wait, |_| {
             table.lock(stored.place, pg_sys::LockTupleMode::LockTupleExclusive, wait)
         })
-    }
-}
-
-pub struct Sequence(pub &'static CStr);
-
-unsafe extern "C-unwind" {
-    fn nextval_internal(sequence: Oid, check_permissions: bool) -> i64;
-}
-
-impl Sequence {
-    pub fn next(&self) -> i64 {
-        self.take(1)[0]
-    }
-
-    /// No value above this has been handed out.
-    pub fn last(&self) -> i64 {
-        let oid = layout::open(self.0, &[], pg_sys::AccessShareLock).layout.oid;
-        // SAFETY: a sequence has one row, which starts with its last value.
-        let read = |row, _| Some(unsafe { *pg_sys::heap_tuple_get_struct::<i64>(row) });
-        super::catalog::read_catalog(oid, read).pop().unwrap_or(0)
-    }
-
-    /// Returns `count` new values in ascending order.
-    pub fn take(&self, count: usize) -> Vec<i64> {
-        super::transaction::require_writable();
-        let oid = layout::open(self.0, &[], pg_sys::RowExclusiveLock).layout.oid;
-        let next = |_| {
-            super::check_interrupts();
-            // SAFETY: the relation is our sequence; the boundary turns an error into a panic.
-            unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| nextval_internal(oid, false)) }
-        };
-        (0..count).map(next).collect()
     }
 }

@@ -91,6 +91,11 @@ impl Text {
         self.0.content()
     }
 
+    /// A copy that can be read without a snapshot.
+    pub fn detached(&self) -> Self {
+        Self::from_bytes(self.bytes())
+    }
+
     pub fn digest(&self) -> u64 {
         std::hash::BuildHasher::hash_one(
             &std::hash::BuildHasherDefault::<std::hash::DefaultHasher>::new(),

@@ -184,8 +184,16 @@ pub enum Ending {
 
 thread_local!(static LISTENER: Cell<fn(Ending)> = const { Cell::new(|_| {}) });
 
+thread_local!(static ERA: Cell<u64> = const { Cell::new(0) });
+
+/// Changes whenever this backend may have lost locks.
+pub(super) fn era() -> u64 {
+    ERA.get()
+}
+
 /// An error after commit would stop the whole server, so a panic here is dropped: hints may be lost.
 fn tell(ending: Ending) {
+    ERA.set(ERA.get() + 1);
     let _ = std::panic::catch_unwind(|| LISTENER.get()(ending));
 }
 

@@ -11,7 +11,7 @@ use crate::hints::waiters::Bell;
 use crate::pg::role::Role;
 use crate::pg::{Change, Json, MILLISECOND, Result, SECOND, Stored, Text, Time, Wait};
 use crate::store::*;
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::rc::Rc;
 
 pub const TOMBSTONE_LIFE: i64 = 5 * SECOND;
@@ -20,9 +20,9 @@ const FLUSH_EVERY: usize = 1_000;
 #[must_use = "a batch must be closed"]
 pub struct Batch {
     pub now: Time,
-    queues: HashMap<i64, Option<Rc<LiveQueue>>>,
+    queues: BTreeMap<i64, Option<Rc<LiveQueue>>>,
     targets: HashMap<(Role, Text), Rc<LiveQueue>>,
-    allowed: HashSet<(i64, i32)>,
+    allowed: BTreeSet<(i64, i32)>,
     runners: HashMap<Role, i64>,
     added: Vec<Job>,
     finished: Vec<Job>,
@@ -36,9 +36,9 @@ impl Batch {
     pub fn new() -> Self {
         Self {
             now: Time::now(),
-            queues: HashMap::new(),
+            queues: BTreeMap::new(),
             targets: HashMap::new(),
-            allowed: HashSet::new(),
+            allowed: BTreeSet::new(),
             runners: HashMap::new(),
             added: Vec::new(),
             finished: Vec::new(),
@@ -58,10 +58,7 @@ impl Batch {
 
     /// `None` once the queue has been dropped.
     pub fn queue(&mut self, id: i64) -> Option<Rc<LiveQueue>> {
-        self.queues
-            .entry(id)
-            .or_insert_with(|| QUEUE_BY_ID.get(id).map(|queue| Rc::new(queue.into())))
-            .clone()
+        self.queues.entry(id).or_insert_with(|| LiveQueue::with_id(id)).clone()
     }
 
     /// A job's queue, if the caller has the right on it.
@@ -78,7 +75,7 @@ impl Batch {
         if let Some(queue) = self.targets.get(&(role, name.clone())) {
             return Ok(queue.clone());
         }
-        let queue = Rc::new(LiveQueue::find_or_create(role, name)?);
+        let queue = LiveQueue::find_or_create(role, name)?;
         queue.require(role, Right::Enqueue)?;
         self.queues.insert(queue.id, Some(queue.clone()));
         self.targets.insert((role, name.clone()), queue.clone());

@@ -6,7 +6,7 @@ use crate::access::Right;
 use crate::pg::role::Role;
 use crate::pg::{Change, Interval, Json, Result, Stored, Text, Time, Wait, settings, transaction};
 use crate::store::*;
-use crate::{check, record, sql_functions};
+use crate::{arguments, check, record, sql_functions};
 
 pub struct Claimant {
     pub runner: i64,
@@ -68,13 +68,15 @@ pub fn take(batch: &mut Batch, queue: &LiveQueue, claimant: &Claimant, most: usi
 }
 
 record! {
-    struct Claimed {
-        id: i64,
+    /// Every column can be NULL, because `wait_claim` returns a row of NULLs at its timeout.
+    #[derive(Default)]
+    pub struct Claimed {
+        id: Option<i64>,
         token: Option<i64>,
-        queue: Text,
-        payload: Json,
-        attempt: i32,
-        max_attempts: i32,
+        queue: Option<Text>,
+        payload: Option<Json>,
+        attempt: Option<i32>,
+        max_attempts: Option<i32>,
         lease_until: Option<Time>,
         schedule: Option<Text>,
         scheduled_for: Option<Time>,
@@ -86,27 +88,14 @@ record! {
 
 impl Claimed {
     fn new(queue: &LiveQueue, job: Job) -> Self {
-        let Job {
-            id,
-            token,
-            payload,
-            attempt,
-            lease_until,
-            schedule,
-            scheduled_for,
-            metadata,
-            checkpoint,
-            inputs,
-            ..
-        } = job;
-        let (max_attempts, queue) = (job.max_attempts.unwrap_or(queue.max_attempts), queue.name.clone());
+        let Job { token, lease_until, schedule, scheduled_for, metadata, checkpoint, inputs, .. } = job;
         Self {
-            id,
+            id: Some(job.id),
+            queue: Some(queue.name.clone()),
+            payload: Some(job.payload),
+            attempt: Some(job.attempt),
+            max_attempts: job.max_attempts.or(Some(queue.max_attempts)),
             token,
-            queue,
-            payload,
-            attempt,
-            max_attempts,
             lease_until,
             schedule,
             scheduled_for,
@@ -115,19 +104,41 @@ impl Claimed {
             inputs,
         }
     }
+
+    /// A copy that can be read without a snapshot.
+    pub(super) fn detached(mut self) -> Self {
+        for json in [&mut self.payload, &mut self.metadata, &mut self.checkpoint, &mut self.inputs] {
+            *json = json.as_ref().map(Json::detached);
+        }
+        Self { schedule: self.schedule.as_ref().map(Text::detached), ..self }
+    }
+}
+
+arguments! {
+    pub(super) struct Terms { lease: Option<Interval>, worker: Option<Text> }
+}
+
+impl Terms {
+    pub(super) fn check(self) -> Result<Self> {
+        check::duration("lease", self.lease)?;
+        check::optional_name("worker", &self.worker)?;
+        Ok(self)
+    }
+
+    pub(super) fn claim(&self, queue: &LiveQueue, most: usize) -> Result<Vec<Claimed>> {
+        queue.require(Role::current(), Right::Consume)?;
+        let worker = self.worker.clone().unwrap_or_else(settings::session_label);
+        let claimant =
+            Claimant { runner: CONSUMERS, worker, lease: self.lease.unwrap_or(queue.lease).length() };
+        let jobs = Batch::run(|batch| Ok(take(batch, queue, &claimant, most)))?;
+        Ok(jobs.into_iter().map(|job| Claimed::new(queue, job.row)).collect())
+    }
 }
 
 sql_functions! {
-    fn claim(queue: Text, max_jobs: Option<i32>, lease: Option<Interval>, worker: Option<Text>) -> Result<Vec<Claimed>> {
-        let max_jobs = check::count("max_jobs", max_jobs.unwrap_or(1), check::MOST_IN_CLAIM)?;
-        let lease = check::duration("lease", lease)?;
-        check::optional_name("worker", &worker)?;
+    fn claim(queue: Text, max_jobs: Option<i32>, terms: Terms) -> Result<Vec<Claimed>> {
+        let (max_jobs, terms) = (check::count("max_jobs", max_jobs.unwrap_or(1), check::MOST_IN_CLAIM)?, terms.check()?);
         transaction::require_writable();
-        let Some(queue) = LiveQueue::find(&queue)? else { return Ok(Vec::new()) };
-        queue.require(Role::current(), Right::Consume)?;
-        let worker = worker.unwrap_or_else(settings::session_label);
-        let claimant = Claimant { runner: CONSUMERS, worker, lease: lease.unwrap_or(queue.lease.length()) };
-        let jobs = Batch::run(|batch| Ok(take(batch, &queue, &claimant, max_jobs)))?;
-        Ok(jobs.into_iter().map(|job| Claimed::new(&queue, job.row)).collect())
+        LiveQueue::find(&queue)?.map_or(Ok(Vec::new()), |queue| terms.claim(&queue, max_jobs))
     }
 }

@@ -234,11 +234,9 @@ sql_functions! {
             let draft = request.check(Role::current(), batch.now)?;
             let queue = batch.target(draft.role, &draft.queue)?;
             limits::make_room(&queue, payloads.len())?;
-            let ids = JOB_IDS.take(payloads.len());
-            for (id, payload) in ids.iter().zip(payloads) {
-                batch.add_plain(&queue, Job { id: *id, queue_id: queue.id, payload, ..draft.job.clone() });
-            }
-            Ok(ids.into_iter().map(|id| JobId { id }).collect())
+            let jobs: Vec<_> = JOB_IDS.take(payloads.len()).into_iter().zip(payloads).collect();
+            queue.insert_copies(Job { queue_id: queue.id, ..draft.job }, &jobs);
+            Ok(jobs.into_iter().map(|(id, _)| JobId { id }).collect())
         })
     }
 }

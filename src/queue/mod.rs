@@ -1,6 +1,7 @@
 //! Queues and the life of a job.
 
 mod batch;
+mod cache;
 pub mod claim;
 pub mod depend;
 pub mod enqueue;
@@ -29,6 +30,7 @@ use crate::pg::role::Role;
 use crate::pg::{Error, JsonObject, Result, Stored, Text, process};
 use crate::store::*;
 use crate::{check, error, stream};
+use std::rc::Rc;
 
 const SQL_QUEUE_PREFIX: &str = "sql:";
 
@@ -37,6 +39,7 @@ pub struct LiveQueue {
     row: Queue,
     bell: Bell,
     consumers: Line,
+    owner_role: Option<Role>,
 }
 
 impl std::ops::Deref for LiveQueue {
@@ -48,34 +51,55 @@ impl std::ops::Deref for LiveQueue {
 
 impl From<Stored<Queue>> for LiveQueue {
     fn from(queue: Stored<Queue>) -> Self {
-        let consumers =
-            Line { database: process::database(), table: JOBS.oid(), queue: queue.id, runner: CONSUMERS };
-        Self { bell: Bell::queue(&queue.name), row: queue.row, consumers }
+        let consumers = Line {
+            database: process::database().to_u32(),
+            table: JOBS.oid().to_u32(),
+            queue: queue.id,
+            runner: CONSUMERS,
+        };
+        Self {
+            bell: Bell::queue(&queue.name),
+            owner_role: access::role_of(queue.owner),
+            row: queue.row,
+            consumers,
+        }
     }
 }
 
 impl LiveQueue {
-    pub fn find(name: &Text) -> Result<Option<Self>> {
+    pub fn find(name: &Text) -> Result<Option<Rc<Self>>> {
         check::name("queue", name)?;
-        Ok(QUEUE_BY_NAME.named(name).first().map(Self::from))
+        Ok(cache::by_name(name))
     }
 
-    fn existing(name: &Text) -> Result<Self> {
+    /// `None` once the queue has been dropped.
+    pub fn with_id(id: i64) -> Option<Rc<Self>> {
+        cache::by_id(id)
+    }
+
+    fn existing(name: &Text) -> Result<Rc<Self>> {
         Self::find(name)?.ok_or_else(|| error!(NotFound, "queue {name} does not exist"))
     }
 
     /// Also keeps the queue from being dropped until the transaction ends.
-    pub fn find_or_create(role: Role, name: &Text) -> Result<Self> {
+    pub fn find_or_create(role: Role, name: &Text) -> Result<Rc<Self>> {
         check::name("queue", name)?;
         keep_from_dropping(name);
-        let create = || {
-            pending::mark(Duty::Announce, Mark::EVERYTHING);
-            Ok(settings::defaults(IDS.next(), access::owner_id(rightful_owner(role, name)?)?, name))
-        };
-        QUEUE_BY_NAME.named(name).find_or_insert(create).map(Self::from)
+        if let Some(queue) = cache::by_name(name) {
+            return Ok(queue);
+        }
+        let create =
+            || Ok(settings::defaults(IDS.next(), access::owner_id(rightful_owner(role, name)?)?, name));
+        let queue = QUEUE_BY_NAME.named(name).find_or_insert(create)?;
+        QUEUES.announce_change();
+        pending::mark(Duty::Announce, Mark::EVERYTHING);
+        Ok(Rc::new(queue.into()))
     }
 
     pub fn require(&self, role: Role, right: Right) -> Result<()> {
+        if self.owner_role.is_some_and(|owner| role.acts_for(owner)) {
+            return Ok(());
+        }
         access::require(role, right, &self.row)
     }
 

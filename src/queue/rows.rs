@@ -3,7 +3,7 @@
 use super::LiveQueue;
 use crate::hints::databases::{Duty, Mark};
 use crate::hints::pending;
-use crate::pg::{Change, SECOND, Stored, Wait};
+use crate::pg::{Change, Json, SECOND, Stored, Wait};
 use crate::store::*;
 
 /// How long before its end the ticker renews a SQL job's lease.
@@ -39,6 +39,14 @@ impl LiveQueue {
     pub(super) fn insert(&self, job: Job) -> Stored<Job> {
         self.note_arrival(&job);
         JOBS.insert(job)
+    }
+
+    /// Inserts jobs that differ only in their ids, which ascend, and their payloads.
+    pub(super) fn insert_copies(&self, template: Job, jobs: &[(i64, Json)]) {
+        let Some((id, _)) = jobs.first() else { return };
+        let first = Job { id: *id, ..template };
+        self.note_arrival(&first);
+        JOBS.insert_copies(&first, ["id", "payload"], jobs);
     }
 
     /// Applies `edit` and writes the row. Unless that is `Done`, `job` is of no further use.

@@ -95,10 +95,11 @@ fn set_paused(name: &Text, paused: bool) -> Result<bool> {
     let queue = LiveQueue::existing(name)?;
     queue.require(Role::current(), Right::Manage)?;
     queue.stir();
-    Ok(QUEUE_BY_ID
+    let changed = QUEUE_BY_ID
         .eq(queue.id)
-        .update_all(|queue| Ok(std::mem::replace(&mut queue.paused, paused) != paused))?
-        > 0)
+        .update_all(|queue| Ok(std::mem::replace(&mut queue.paused, paused) != paused))?;
+    QUEUES.announce_change();
+    Ok(changed > 0)
 }
 
 fn require_unused(queue: &LiveQueue) -> Result<()> {
@@ -129,6 +130,7 @@ sql_functions! {
             queue.require(Role::current(), Right::Read)?;
         }
         QUEUE_BY_ID.eq(queue.id).update_all(|queue| settings.apply(queue).map(|()| true))?;
+        QUEUES.announce_change();
         queue.stir();
         queue.line(CONSUMERS).with_room(|room| *room = Room::default());
         pending::mark(Duty::Prune, Mark::EVERYTHING);
@@ -165,16 +167,17 @@ sql_functions! {
             batch.close();
         }
         QUEUE_BY_ID.eq(queue.id).delete_all();
+        QUEUES.announce_change();
         GRANT_BY_OBJECT.eq(queue.id).delete_all();
         Chore::leave(ChoreKind::ForgetQueue, queue.id, None);
         Ok(true)
     }
 
     fn grant_queue(queue: Text, role: Name, rights: Array<Text>) -> Result<()> {
-        access::grant(&*LiveQueue::existing(&queue)?, &role, &rights)
+        access::grant(&LiveQueue::existing(&queue)?.row, &role, &rights)
     }
 
     fn revoke_queue(queue: Text, role: Name, rights: Option<Array<Text>>) -> Result<()> {
-        access::revoke(&*LiveQueue::existing(&queue)?, &role, &rights)
+        access::revoke(&LiveQueue::existing(&queue)?.row, &role, &rights)
     }
 }

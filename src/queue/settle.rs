@@ -75,15 +75,15 @@ pub fn fail_attempt(
     outcome
 }
 
-/// Runs `settle` on the job if `token` holds it. Returns whether it did.
+/// Runs `settle` on the job if `token` holds it. Returns whether it did. `known` saves the first lookup.
 fn if_held(
     batch: &mut Batch,
-    id: i64,
+    (id, mut known): (i64, Option<Stored<Job>>),
     token: i64,
     mut settle: impl FnMut(&mut Batch, &LiveQueue, Stored<Job>) -> Change,
 ) -> Result<bool> {
     loop {
-        let Some(job) = find_job(id) else { return Ok(false) };
+        let Some(job) = known.take().or_else(|| find_job(id)) else { return Ok(false) };
         let Some(queue) = batch.guarded_queue(&job, Right::Consume)? else { return Ok(false) };
         if job.token != Some(token) || job.runner != CONSUMERS {
             return Ok(false);
@@ -99,7 +99,7 @@ fn while_held(
     token: i64,
     settle: impl FnMut(&mut Batch, &LiveQueue, Stored<Job>) -> Change,
 ) -> Result<()> {
-    if Batch::run(|batch| if_held(batch, id, token, settle))? {
+    if Batch::run(|batch| if_held(batch, (id, None), token, settle))? {
         return Ok(());
     }
     require_issued(id)?;
@@ -115,6 +115,16 @@ fn fail_held(id: i64, token: i64, error: &Text, retry: Retry) -> Result<Text> {
         change
     })?;
     Ok(Text::new(state))
+}
+
+/// The jobs between the lowest and the highest id, if one scan of them is cheaper than a lookup of each.
+fn neighbours(ids: &[i64]) -> impl Iterator<Item = Stored<Job>> + use<> {
+    let range = ids
+        .iter()
+        .min()
+        .zip(ids.iter().max())
+        .filter(|(low, high)| high.abs_diff(**low) < 4 * ids.len() as u64);
+    range.map(|(low, high)| JOB_BY_ID.all().at_least(*low).at_most(*high).rows()).into_iter().flatten()
 }
 
 record! {
@@ -140,9 +150,15 @@ sql_functions! {
         let mut order: Vec<_> = (0..ids.len()).collect();
         order.sort_by_key(|place| ids[*place]);
         let mut accepted = vec![false; ids.len()];
+        let mut neighbours = neighbours(&ids).peekable();
         Batch::run(|batch| {
             let complete = |batch: &mut Batch, queue: &LiveQueue, job| batch.finish(queue, job, State::Completed, Wait::Block);
-            order.into_iter().try_for_each(|place| if_held(batch, ids[place], tokens[place], complete).map(|held| accepted[place] = held))
+            for place in order {
+                while neighbours.next_if(|job| job.id < ids[place]).is_some() {}
+                let known = neighbours.next_if(|job| job.id == ids[place]);
+                accepted[place] = if_held(batch, (ids[place], known), tokens[place], complete)?;
+            }
+            Ok(())
         })?;
         Ok(ids.into_iter().zip(accepted).filter(|(_, accepted)| *accepted).map(|(id, _)| JobId { id }).collect())
     }
@@ -176,7 +192,7 @@ sql_functions! {
         }
         let mut is_in_time = true;
         let is_held = Batch::run(|batch| {
-            if_held(batch, id, token, |batch, queue, mut job| {
+            if_held(batch, (id, None), token, |batch, queue, mut job| {
                 is_in_time = job.deadline.is_none_or(|deadline| deadline > batch.now);
                 queue.update(&mut job, Wait::Block, |job| {
                     job.lease = lease.or(job.lease);

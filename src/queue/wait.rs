@@ -1,14 +1,16 @@
 //! Sleeping until a queue has a job, or a job has finished.
 
+use super::claim::{Claimed, Terms};
 use super::{LiveQueue, find_job, no_such_job, ready};
 use crate::access::Right;
 use crate::hints::waiters::Bell;
 use crate::pg::function::{MayCommit, OneRow};
 use crate::pg::role::Role;
 use crate::pg::transaction::{self, Procedure};
-use crate::pg::{Array, Interval, Json, Result, SECOND, Text, Time, process};
+use crate::pg::{Array, Interval, Json, MILLISECOND, Result, SECOND, Text, Time, process};
 use crate::store::*;
 use crate::{check, error, record, sql_functions};
+use std::rc::Rc;
 
 const MOST_QUEUES: usize = 1_000;
 /// Looks this often in case a hint was lost and no ticker is there to notice.
@@ -47,14 +49,38 @@ fn sleep_until<T>(
     }
 }
 
-fn first_ready(names: &[Text], now: Time) -> Result<Look<Text>> {
-    let mut queues = Vec::new();
-    for name in names {
-        queues.extend(LiveQueue::find(name)?);
+fn names_and_bells(queues: &Array<Text>) -> Result<(Vec<Text>, Vec<Bell>)> {
+    let names = check::names("queues", queues, MOST_QUEUES)?;
+    if names.is_empty() {
+        return Err(error!(BadArgument, "queues must not be empty"));
     }
-    queues.iter().try_for_each(|queue| queue.require(Role::current(), Right::Consume))?;
+    Ok(names.iter().map(|name| (name.detached(), Bell::queue(name))).unzip())
+}
+
+/// Those of the queues that exist. It is an error if the caller may not consume one.
+fn consumable(names: &[Text]) -> Result<Vec<Rc<LiveQueue>>> {
+    let queues = names.iter().filter_map(|name| LiveQueue::find(name).transpose());
+    queues
+        .map(|queue| queue.and_then(|queue| queue.require(Role::current(), Right::Consume).map(|()| queue)))
+        .collect()
+}
+
+fn first_claim(names: &[Text], terms: &Terms, now: Time) -> Result<Look<Claimed>> {
+    for queue in consumable(names)? {
+        if let Some(job) = terms.claim(&queue, 1)?.pop() {
+            return Ok(Look::Found(job.detached()));
+        }
+    }
+    Ok(match first_ready(names, now)? {
+        // A job that has just arrived rings its bell. One that is merely locked must not make us spin.
+        Look::Found(_) => Look::AgainAt(now + 20 * MILLISECOND),
+        Look::AgainAt(time) => Look::AgainAt(time),
+    })
+}
+
+fn first_ready(names: &[Text], now: Time) -> Result<Look<Text>> {
     let mut again_at = Time::MAX;
-    for queue in queues {
+    for queue in consumable(names)? {
         let outlook = ready::outlook(&queue, CONSUMERS, now);
         if outlook.next_job.is_some() {
             return Ok(Look::Found(queue.name.clone()));
@@ -66,8 +92,8 @@ fn first_ready(names: &[Text], now: Time) -> Result<Look<Text>> {
 
 fn outcome(id: i64) -> Result<Look<Outcome>> {
     let job = find_job(id).ok_or_else(|| no_such_job(id))?;
-    let queue = QUEUE_BY_ID.get(job.queue_id).ok_or_else(|| no_such_job(id))?;
-    LiveQueue::from(queue).require(Role::current(), Right::Read)?;
+    let queue = LiveQueue::with_id(job.queue_id).ok_or_else(|| no_such_job(id))?;
+    queue.require(Role::current(), Right::Read)?;
     Ok(match job.is_finished() {
         true => Look::Found(Outcome {
             state: Some(Text::new(job.state.word())),
@@ -88,13 +114,14 @@ record! {
 
 sql_functions! {
     fn wait(may_commit: MayCommit, queues: Array<Text>, timeout: Option<Interval>) -> Result<OneRow<Woken>> {
-        let names = check::names("queues", &queues, MOST_QUEUES)?;
-        if names.is_empty() {
-            return Err(error!(BadArgument, "queues must not be empty"));
-        }
-        let names: Vec<_> = names.iter().map(|name| Text::from_bytes(name.bytes())).collect();
-        let bells: Vec<_> = names.iter().map(Bell::queue).collect();
+        let (names, bells) = names_and_bells(&queues)?;
         Ok(OneRow(Woken { ready: sleep_until(may_commit, timeout, &bells, |now| first_ready(&names, now))? }))
+    }
+
+    fn wait_claim(may_commit: MayCommit, queues: Array<Text>, timeout: Option<Interval>, terms: Terms) -> Result<OneRow<Claimed>> {
+        let ((names, bells), terms) = (names_and_bells(&queues)?, terms.check()?);
+        let terms = Terms { worker: terms.worker.as_ref().map(Text::detached), ..terms };
+        Ok(OneRow(sleep_until(may_commit, timeout, &bells, |now| first_claim(&names, &terms, now))?.unwrap_or_default()))
     }
 
     fn wait_job(may_commit: MayCommit, id: i64, timeout: Option<Interval>) -> Result<OneRow<Outcome>> {

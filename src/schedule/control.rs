@@ -97,6 +97,7 @@ sql_functions! {
         let Some((old, new)) = access::handover(&old_role, &new_role)? else { return Ok(()) };
         let hand_over = |owner: &mut i64| Ok(std::mem::replace(owner, new) == old);
         QUEUE_BY_ID.all().update_all(|queue| hand_over(&mut queue.owner))?;
+        QUEUES.announce_change();
         TOPIC_BY_ID.all().update_all(|topic| hand_over(&mut topic.owner))?;
         RESOURCE_BY_NAME.all().update_all(|resource| hand_over(&mut resource.owner))?;
         PAUSE_BY_ROLE.eq(old).delete_all();

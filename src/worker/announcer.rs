@@ -91,7 +91,7 @@ impl Announcer {
         let looked: Vec<_> = transact(|| {
             let due = self.queues.iter().filter(|(_, watch)| self.must_confirm || watch.look_at <= now);
             let look = |(id, watch): (&i64, &Watch)| {
-                let queue = QUEUE_BY_ID.get(*id).map(LiveQueue::from);
+                let queue = LiveQueue::with_id(*id);
                 (
                     *id,
                     queue.map_or(Watch { look_at: Time::MAX, front: None }, |queue| {

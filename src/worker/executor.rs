@@ -56,7 +56,7 @@ impl Executor {
             self.with_seat(Seat::dismiss);
             return None;
         }
-        let queue = LiveQueue::from(QUEUE_BY_ID.get(demand.queue)?);
+        let queue = LiveQueue::with_id(demand.queue)?;
         let mut batch = Batch::new();
         let claimant = Claimant { runner: demand.runner, worker: self.name.clone(), lease: LEASE };
         let job = claim::take(&mut batch, &queue, &claimant, 1).pop();
