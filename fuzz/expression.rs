@@ -27,11 +27,18 @@ libfuzzer_sys::fuzz_target!(|input: &str| {
     let Ok(expression) = Expression::parse(text) else { return };
     assert!(!describe(&expression).is_empty());
     let exclusion = Exclusion::parse(exclude).unwrap_or_default();
-    let calendar = Calendar { expression: expression.into(), exclusion: exclusion.into(), zone: Seasons, anchor: START };
+    let calendar =
+        Calendar { expression: expression.into(), exclusion: exclusion.into(), zone: Seasons, anchor: START };
     let fires: Vec<_> = calendar.fires(START).take(3).collect();
-    assert!(fires.first().is_none_or(|first| *first > START) && fires.is_sorted_by(|first, second| first < second));
+    assert!(
+        fires.first().is_none_or(|first| *first > START)
+            && fires.is_sorted_by(|first, second| first < second)
+    );
     if let [first, .., last] = fires[..] {
         assert_eq!(calendar.count(START, last), fires.len() as i64);
-        assert_eq!(due(&calendar, first, last, Policy { missed: Missed::All, grace: None, ends_at: None }).fires, fires);
+        assert_eq!(
+            due(&calendar, first, last, Policy { missed: Missed::All, grace: None, ends_at: None }).fires,
+            fires
+        );
     }
 });

@@ -42,7 +42,7 @@ need_postgres() {
     PG_CONFIG=$(scripts/find-pg-config.sh)
   fi
   MAJOR=$("$PG_CONFIG" --version | sed -E 's/[^0-9]*([0-9]+).*/\1/')
-  [ "$MAJOR" -ge 14 ] && [ "$MAJOR" -le 18 ] || die "PostgreSQL $MAJOR is not supported: set PG_CONFIG to 14 to 18."
+  ((MAJOR >= 14 && MAJOR <= 18)) || die "PostgreSQL $MAJOR is not supported: set PG_CONFIG to 14 to 18."
   [ -f "$("$PG_CONFIG" --includedir-server)/postgres.h" ] || need_packages "postgresql-server-dev-$MAJOR"
 }
 

@@ -106,7 +106,10 @@ fn change_grant(object: i64, grantee: i64, change: impl Fn(i32) -> i32) {
     loop {
         let written = match GRANT_BY_OBJECT.eq(object).eq(grantee).find_or_reserve() {
             Found::Absent(_) if change(0) == 0 => return,
-            Found::Absent(_gate) => return drop(GRANTS.insert(Grant { object, grantee, rights: change(0) })),
+            Found::Absent(_gate) => {
+                GRANTS.insert(Grant { object, grantee, rights: change(0) });
+                return;
+            }
             Found::Row(grant) if change(grant.rights) == 0 => GRANTS.delete(&grant, Wait::Block),
             Found::Row(mut grant) => {
                 grant.rights = change(grant.rights);

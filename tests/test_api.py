@@ -17,7 +17,9 @@ ODD_NAME = 'a/b?c="d"\\\n<i>'
 def ask(base, route, body=None, **headers):
     method, path = route.split()
     data = body if isinstance(body, bytes | None) else json.dumps(body).encode()
-    request = urllib.request.Request(base + path[1:], data, {k.replace("_", "-"): v for k, v in headers.items()}, method=method)
+    request = urllib.request.Request(
+        base + path[1:], data, {k.replace("_", "-"): v for k, v in headers.items()}, method=method
+    )
     try:
         response = urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request)
     except urllib.error.HTTPError as error:
@@ -47,7 +49,9 @@ def test_every_route_is_documented():
 
 def test_schedules_are_managed_under_any_name(db, api):
     path = f"/api/schedules/{quote(ODD_NAME, safe='')}"
-    assert api("POST /api/schedules", {"name": ODD_NAME, "schedule": "0 3 * * *", "queue": "q", "tags": ["t"]})["next_run_at"]
+    assert api("POST /api/schedules", {"name": ODD_NAME, "schedule": "0 3 * * *", "queue": "q", "tags": ["t"]})[
+        "next_run_at"
+    ]
     api(f"PATCH {path}", {"priority": 5, "reset": ["tags"]})
     run = api(f"POST {path}/run")["id"]
     assert [api(f"POST {path}/{verb}")["changed"] for verb in ("pause", "pause", "resume")] == [True, False, True]
@@ -117,8 +121,17 @@ def test_it_has_only_the_rights_of_its_role_and_can_be_read_only(db, user, dashb
 def test_another_origin_or_host_can_neither_read_nor_change(db, dashboard):
     db.enqueue("q")
     base = dashboard(db, "--allow-host", "jobs.example")
-    foreign = [{"host": "evil.example"}, {"host": "203.0.113.9"}, {"origin": "http://evil.example"}, {"origin": "null"}]
-    foreign += [{"origin": "http://127.0.0.1:1"}, {"sec_fetch_site": "cross-site"}, {"sec_fetch_site": "same-site"}]
+    foreign = [
+        {"host": "evil.example"},
+        {"host": "203.0.113.9"},
+        {"origin": "http://evil.example"},
+        {"origin": "null"},
+    ]
+    foreign += [
+        {"origin": "http://127.0.0.1:1"},
+        {"sec_fetch_site": "cross-site"},
+        {"sec_fetch_site": "same-site"},
+    ]
     for headers in foreign:
         for route in ("GET /api/jobs", "GET /metrics", "GET /api/events", "POST /api/jobs/1/cancel"):
             assert ask(base, route, **headers)[0] == 403, (headers, route)
@@ -133,7 +146,9 @@ def test_any_address_but_loopback_needs_a_secret(db, spawn, dashboard):
     base = dashboard(db, "--password", "pass:word", "--token", "token")
     basic = f"Basic {base64.b64encode(b'anyone:pass:word').decode()}"
     for authorization, status in [("", 401), ("Bearer toke", 401), ("Bearer token", 200), (basic, 200)]:
-        assert [ask(base, f"GET {path}", authorization=authorization)[0] for path in ("/", "/api/queues")] == [status] * 2
+        assert [ask(base, f"GET {path}", authorization=authorization)[0] for path in ("/", "/api/queues")] == [
+            status
+        ] * 2
 
 
 def test_it_reports_an_outage_and_reconnects(new_cluster, dashboard):

@@ -78,9 +78,12 @@ def test_every_argument_of_every_function_meets_bad_values_with_a_clear_error(db
     for function in db.rows(FUNCTIONS):
         names = function.names or []
         good = {name: GOOD[name].replace("{token}", str(token)) for name in names[: function.required]}
-        good |= {"enqueue": {"queue": "'q'"}, "register": {"queue": "'q'"}, "wait_job": {"timeout": "'0'"}, "wait_claim": {"queues": "'{idle}'", "timeout": "'0'"}}.get(
-            function.proname, {}
-        )
+        good |= {
+            "enqueue": {"queue": "'q'"},
+            "register": {"queue": "'q'"},
+            "wait_job": {"timeout": "'0'"},
+            "wait_claim": {"queues": "'{idle}'", "timeout": "'0'"},
+        }.get(function.proname, {})
         good |= {"force": "true"} if function.proname == "drop_queue" else {}
         assert complaint(db, function, good) is None, function.proname
         for place, (name, kind) in enumerate(zip(names, function.types, strict=True)):

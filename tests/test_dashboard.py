@@ -7,7 +7,14 @@ from support import claim_one, count, fill, job, reaches, schedule
 
 from harness.client import until
 
-QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking", "--disable-component-update", "--disable-sync"]
+QUIET = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
 MARKUP = '<img src=x onerror="window.hacked=1"><script>window.hacked=1</script>'
 PAGES = ["", "schedules", "schedules/", "jobs", "dead", "queues", "workers", "streams"]
 expect.set_options(timeout=20_000)
@@ -77,7 +84,10 @@ def test_dead_letters_are_redriven_and_purged(db, page):
 
 
 def test_markup_in_payloads_names_and_errors_is_shown_as_text(db, page):
-    flow = [{"name": MARKUP, "queue": MARKUP, "payload": MARKUP, "tags": [MARKUP]}, {"name": "b", "queue": "q", "after": [MARKUP]}]
+    flow = [
+        {"name": MARKUP, "queue": MARKUP, "payload": MARKUP, "tags": [MARKUP]},
+        {"name": "b", "queue": "q", "after": [MARKUP]},
+    ]
     id = db.enqueue_flow(json.dumps(flow))[0].id
     db.dead_letter(id, claim_one(db, MARKUP, worker=MARKUP).token, MARKUP)
     db.register(MARKUP, "@yearly", MARKUP, description=MARKUP)
@@ -110,7 +120,13 @@ def test_jobs_are_filtered_paged_rescheduled_and_cancelled(db, page):
 
 
 def test_every_page_fits_a_phone_and_the_theme_can_be_switched(db, page):
-    db.register("a rather long name for a schedule", "*/15 9-17 * * MON-FRI", "q", {"text": "x" * 300}, run_immediately=True)
+    db.register(
+        "a rather long name for a schedule",
+        "*/15 9-17 * * MON-FRI",
+        "q",
+        {"text": "x" * 300},
+        run_immediately=True,
+    )
     db.dead_letter(*claim_one(db)[:2], "y" * 300)
     page.set_viewport_size({"width": 360, "height": 700})
     for route in [*PAGES, "jobs/1"]:

@@ -27,7 +27,9 @@ def test_an_example_produces_consumes_fails_reconnects_and_stops(db, spawn, lang
     assert reaches(db, 1, "completed").result == {"sent_to": "ann@example.com"}
     assert "not an email address" in reaches(db, 2, "dead").last_error
 
-    db.until("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE query LIKE 'CALL%' AND datname = current_database()")
+    db.until(
+        "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE query LIKE 'CALL%' AND datname = current_database()"
+    )
     produce("bob@example.com")
     last = db.until("SELECT id FROM scheduler.jobs WHERE id > 2 AND progress IS NOT NULL")
     consumer.terminate()
@@ -40,7 +42,11 @@ def sql_blocks(page):
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(page, id=page.name, marks=[pytest.mark.debian] * (page.stem == "pg-cron")) for page in PAGES if sql_blocks(page)],
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.debian] * (page.stem == "pg-cron"))
+        for page in PAGES
+        if sql_blocks(page)
+    ],
 )
 def test_every_sql_example_in_the_manual_runs(new_cluster, page):
     """A page's examples run in order, in one session, beside the tables and roles that they mention."""
@@ -67,6 +73,10 @@ def test_the_reference_names_every_function_argument_view_and_column(db):
 
 
 def test_the_demo_shows_the_main_job():
-    shown = subprocess.run([ROOT / "scripts/demo.sh", bindir()], stdin=subprocess.DEVNULL, capture_output=True, text=True)
+    shown = subprocess.run(
+        [ROOT / "scripts/demo.sh", bindir()], stdin=subprocess.DEVNULL, capture_output=True, text=True
+    )
     assert shown.returncode == 0, shown.stderr
-    assert re.search(r"completed \| digest.*still out of paper.*scheduler.redrive.*completed", shown.stdout, re.DOTALL)
+    assert re.search(
+        r"completed \| digest.*still out of paper.*scheduler.redrive.*completed", shown.stdout, re.DOTALL
+    )

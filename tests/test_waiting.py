@@ -39,8 +39,19 @@ def test_wait_claim_hands_each_job_to_one_sleeper(db, connect, background):
         is_waiting(db, client, "Extension")
     added = [db.enqueue("b", payload), db.enqueue("a", payload), db.enqueue("a", payload, delay="300ms")]
     claimed = sorted(sleeper.result(BEFORE_ANY_SWEEP) for sleeper in sleepers)
-    assert [(job.id, job.queue, job.payload) for job in claimed] == list(zip(added, "baa", [payload] * 3, strict=True))
+    assert [(job.id, job.queue, job.payload) for job in claimed] == list(
+        zip(added, "baa", [payload] * 3, strict=True)
+    )
     assert db.ack_many(added, [job.token for job in claimed]) == added
+
+
+def test_wait_claim_takes_nothing_for_a_consumer_that_has_gone(db, other):
+    other.connection.pgconn.send_query(b"CALL scheduler.wait_claim('{q}', '1h')")
+    is_waiting(db, other, "Extension")
+    other.close()
+    id = db.enqueue("q")
+    db.until("SELECT count(*) = 0 FROM pg_stat_activity WHERE pid = %s", other.pid)
+    assert [(claimed.id, claimed.attempt) for claimed in db.claim("q")] == [(id, 1)]
 
 
 def test_wait_can_be_cancelled(db, other, background):

@@ -9,7 +9,9 @@ from harness.client import until
 
 @pytest.fixture
 def work(db, spawn):
-    return lambda script, *options: spawn(PROGRAM, "work", "q", *options, "--", "sh", "-c", script, DATABASE_URL=db.url)
+    return lambda script, *options: spawn(
+        PROGRAM, "work", "q", *options, "--", "sh", "-c", script, DATABASE_URL=db.url
+    )
 
 
 def is_alive(pid):
@@ -29,7 +31,10 @@ def test_the_payload_goes_to_standard_input_untouched_and_comes_back_as_the_resu
 @pytest.mark.parametrize(
     ("script", "result"),
     [
-        ("echo job $PG_SCHEDULER_JOB_ID attempt $PG_SCHEDULER_ATTEMPT of $PG_SCHEDULER_QUEUE", "job 1 attempt 1 of q"),
+        (
+            "echo job $PG_SCHEDULER_JOB_ID attempt $PG_SCHEDULER_ATTEMPT of $PG_SCHEDULER_QUEUE",
+            "job 1 attempt 1 of q",
+        ),
         ("true", None),
         (r"printf 'a\0\377'", "a\ufffd\ufffd"),
         (r"""printf '%s' '"\u0000"'""", r'"\u0000"'),
@@ -60,7 +65,11 @@ def test_jobs_run_side_by_side_and_keep_a_short_lease(db, work, tmp_path):
 
 @pytest.mark.parametrize("how", ["timeout", "cancel", "stop"])
 def test_the_whole_process_group_is_killed(db, work, tmp_path, how):
-    worker = work(f"trap '' TERM; sleep 600 & echo $! > {tmp_path}/new; mv {tmp_path}/new {tmp_path}/pid; wait", "--grace", "0")
+    worker = work(
+        f"trap '' TERM; sleep 600 & echo $! > {tmp_path}/new; mv {tmp_path}/new {tmp_path}/pid; wait",
+        "--grace",
+        "0",
+    )
     id = db.enqueue("q", timeout="2s" if how == "timeout" else None, max_attempts=1)
     until((tmp_path / "pid").exists)
     if how == "cancel":

@@ -23,7 +23,7 @@ export function queueTable(rows, moreColumns = []) {
 export async function queues() {
   const limits = (queue) => [
     queue.concurrency && `${queue.concurrency} at once`,
-    queue.rate_limit && `${queue.rate_limit} per ${queue.rate_period}`,
+    queue.rate_limit && `${queue.rate_limit} per ${queue.rate_period.replace(/^00:00:01$/, "second").replace(/^00:01:00$/, "minute")}`,
     queue.max_pending && `${number(queue.max_pending)} pending`,
   ].filter(Boolean).join(", ");
   const toggle = (queue) => action(queue.paused ? "Resume" : "Pause", path`queues/${queue.name}/${queue.paused ? "resume" : "pause"}`);

@@ -20,7 +20,7 @@ export function duration(seconds) {
     ([size, wraps, unit]) => [Math.floor(whole / size) % wraps, unit],
   );
   const first = parts.findIndex(([count]) => count > 0);
-  return first < 0 ? "0s" : parts.slice(first, first + 2).map((part) => part.join("")).join(" ");
+  return first < 0 ? "0s" : parts.slice(first, first + 2).filter(([count]) => count > 0).map((part) => part.join("")).join(" ");
 }
 
 export function relative(time) {

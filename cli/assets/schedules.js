@@ -103,7 +103,7 @@ export async function scheduleForm(_, name) {
     field("Exclude", input("exclude", { placeholder: "* * * * SAT,SUN" })),
     field("Missed runs", select("catch_up", ["latest", "all", "none"], old.catch_up)),
     field("Overlap", select("overlap", ["allow", "skip", "queue", "replace"], old.overlap, "default")),
-    field("Payload", h("textarea", { name: "payload", rows: 3 }, old.payload_text), "wide"),
+    field("Payload", h("textarea", { name: "payload", rows: 3 }, old.payload_text?.replace(/^\{\s+\}$/, "{}")), "wide"),
     field("SQL command, if the server is to run the job", h("textarea", { name: "command", rows: 3 }, old.command), "wide"),
     problem,
     h("div", { class: "bar wide" }, h("button", { class: "primary writes" }, "Save"), link("#/schedules", "Cancel", "button")),

@@ -42,7 +42,9 @@ def consume() -> None:
     # wait cannot run inside a transaction block, hence autocommit.
     with psycopg.connect(os.environ.get("DATABASE_URL", ""), autocommit=True) as db:
         while not stopping.is_set():
-            job = db.execute("SELECT id, token, payload FROM scheduler.claim('welcome', lease => '30s')").fetchone()
+            job = db.execute(
+                "SELECT id, token, payload FROM scheduler.claim('welcome', lease => '30s')"
+            ).fetchone()
             if job is None:
                 db.execute("CALL scheduler.wait('{welcome}', '2s')")
                 continue

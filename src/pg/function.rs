@@ -28,10 +28,9 @@ impl Cells {
         cells
     }
 
-    pub(super) fn with(mut self, place: usize, field: &impl Field) -> Self {
+    pub(super) fn set(&mut self, place: usize, field: &impl Field) {
         (self.next, self.nulls[place]) = (place, true);
         self.push(field);
-        self
     }
 
     #[inline]

@@ -51,6 +51,19 @@ pub fn sleep(micros: i64) {
     super::check_interrupts();
 }
 
+/// Whether the client has closed its connection. The server itself would notice only when it answers.
+pub fn has_client_left() -> bool {
+    #[cfg(target_os = "linux")]
+    // SAFETY: the port is null in a worker, and otherwise lives as long as the backend. Polling reads nothing.
+    unsafe {
+        pg_sys::MyProcPort.as_ref().is_some_and(|port| {
+            libc::poll(&mut libc::pollfd { fd: port.sock, events: libc::POLLRDHUP, revents: 0 }, 1, 0) > 0
+        })
+    }
+    #[cfg(not(target_os = "linux"))]
+    false
+}
+
 /// What a backend's main loop does between statements, for a worker outside any transaction.
 pub fn housekeeping() {
     // SAFETY: no transaction is open.

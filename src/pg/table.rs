@@ -171,7 +171,7 @@ impl Open {
         unsafe {
             let (slot, context) = (layout.slot, (*layout.executor).es_per_tuple_exprcontext);
             let count = (*(*slot).tts_tupleDescriptor).natts as usize;
-            (*slot).tts_values.copy_from_nonoverlapping(cells.values.as_ptr(), count);
+            (*slot).tts_values.copy_from_nonoverlapping(cells.values.as_ptr(), cells.used);
             (*slot).tts_isnull.copy_from_nonoverlapping(cells.nulls.as_ptr(), count);
             (*slot).tts_flags &= !(pg_sys::TTS_FLAG_EMPTY as u16);
             (*slot).tts_nvalid = count as _;
@@ -289,7 +289,7 @@ impl<R: Record> Table<R> {
             [row] => _ = self.insert_one(row),
             _ => rows
                 .chunks(AT_ONCE)
-                .for_each(|chunk| self.insert_chunk(chunk.iter().map(Cells::of).collect())),
+                .for_each(|chunk| self.insert_chunk(&mut chunk.iter().map(Cells::of).collect::<Vec<_>>())),
         }
     }
 
@@ -298,15 +298,18 @@ impl<R: Record> Table<R> {
         let place =
             |column| R::COLUMNS.iter().position(|other| *other == column).expect("a column of that type");
         let (first, second) = (place((columns[0], A::TYPE)), place((columns[1], B::TYPE)));
-        let template = Cells::of(template);
-        let copy = |(first_value, second_value): &(A, B)| {
-            template.clone().with(first, first_value).with(second, second_value)
-        };
-        values.chunks(AT_ONCE).for_each(|chunk| self.insert_chunk(chunk.iter().map(copy).collect()));
+        let mut rows = vec![Cells::of(template); values.len().min(AT_ONCE)];
+        for chunk in values.chunks(AT_ONCE) {
+            for (row, (first_value, second_value)) in rows.iter_mut().zip(chunk) {
+                row.set(first, first_value);
+                row.set(second, second_value);
+            }
+            self.insert_chunk(&mut rows[..chunk.len()]);
+        }
     }
 
     /// Writes one WAL record for each page instead of one for each row.
-    fn insert_chunk(&self, mut rows: Vec<Cells>) {
+    fn insert_chunk(&self, rows: &mut [Cells]) {
         let table = self.open_to_write();
         // SAFETY: the server takes only the formed tuple from each slot, and leaves the row's place in
         // it. The slots pin nothing, so freeing the scratch memory disposes of them.

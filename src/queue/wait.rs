@@ -44,6 +44,10 @@ fn sleep_until<T>(
             Look::AgainAt(time) => {
                 procedure.commit();
                 process::sleep((time.min(deadline) - Time::now()).min(LONGEST_SLEEP));
+                // A job claimed for a consumer that has gone would be stuck until its lease lapses.
+                if process::has_client_left() {
+                    return Ok(None);
+                }
             }
         }
     }

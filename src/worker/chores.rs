@@ -12,11 +12,10 @@ use std::collections::HashSet;
 const RETRY_AFTER: i64 = 25 * MILLISECOND;
 
 fn forget_queue(id: i64) -> bool {
-    let erased =
-        DONE_BY_SHELF.eq(id).rows().take(10 * BATCH).map(|job| manage::erase(&job, Wait::Skip)).count();
+    DONE_BY_SHELF.eq(id).rows().take(10 * BATCH).for_each(|job| _ = manage::erase(&job, Wait::Skip));
     SIGHTING_BY_QUEUE.eq(id).delete_all();
     TOTAL_BY_ID.eq(id).delete_all();
-    erased == 0
+    DONE_BY_SHELF.get(id).is_none()
 }
 
 fn forget_schedule(batch: &mut Batch, id: i64) -> bool {
