@@ -53,15 +53,15 @@ pub fn sleep(micros: i64) {
 
 /// Whether the client has closed its connection. The server itself would notice only when it answers.
 pub fn has_client_left() -> bool {
-    #[cfg(target_os = "linux")]
-    // SAFETY: the port is null in a worker, and otherwise lives as long as the backend. Polling reads nothing.
-    unsafe {
-        pg_sys::MyProcPort.as_ref().is_some_and(|port| {
-            libc::poll(&mut libc::pollfd { fd: port.sock, events: libc::POLLRDHUP, revents: 0 }, 1, 0) > 0
-        })
+    unsafe extern "C-unwind" {
+        fn pq_check_connection() -> bool;
     }
-    #[cfg(not(target_os = "linux"))]
-    false
+    // SAFETY: only a backend with a port has a client to ask about. The check reads nothing from it.
+    unsafe {
+        cfg!(target_os = "linux")
+            && !pg_sys::MyProcPort.is_null()
+            && !pg_sys::ffi::pg_guard_ffi_boundary(|| pq_check_connection())
+    }
 }
 
 /// What a backend's main loop does between statements, for a worker outside any transaction.
