@@ -22,7 +22,7 @@ ROOT = Path(__file__).parent.parent
 
 def bindir(pg_config: str | None = None) -> Path:
     """The staged server that `make` built the extension into."""
-    pg_config = pg_config or os.environ["PGRX_PG_CONFIG_PATH"]
+    pg_config = pg_config or os.environ["STAGED_PG_CONFIG"]
     return Path(subprocess.check_output([pg_config, "--bindir"], text=True).strip())
 
 

@@ -4,18 +4,19 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 # shellcheck source=scripts/setup.sh
 . scripts/setup.sh
-export CARGO_TARGET_DIR=$PWD/target
+export CARGO_TARGET_DIR=$PWD/target CARGO_INCREMENTAL=0
 
-features() { echo --no-default-features --features "pg$MAJOR"; }
-
-# Builds against a private copy of the server, and installs the extension into that copy.
-stage() {
-  PGRX_PG_CONFIG_PATH=$(scripts/stage.sh "$PG_CONFIG")
-  export PGRX_PG_CONFIG_PATH
+build_extension() {
   say "Building the extension for PostgreSQL $MAJOR"
-  # shellcheck disable=SC2046
-  cargo build --locked --release $(features)
-  place_into "$PGRX_PG_CONFIG_PATH" ""
+  PGRX_PG_CONFIG_PATH=$PG_CONFIG cargo build --locked --release --no-default-features --features "pg$MAJOR"
+}
+
+# Installs the extension into a private copy of the server.
+stage() {
+  build_extension
+  STAGED_PG_CONFIG=$(scripts/stage.sh "$PG_CONFIG")
+  export STAGED_PG_CONFIG
+  place_into "$STAGED_PG_CONFIG" ""
 }
 
 # Usage: place_into PG_CONFIG ROOT [as_root]
@@ -126,7 +127,7 @@ case $command in
     need_postgres
     stage
     [ ! -t 0 ] || build_program
-    scripts/demo.sh "$("$PGRX_PG_CONFIG_PATH" --bindir)"
+    scripts/demo.sh "$("$STAGED_PG_CONFIG" --bindir)"
     ;;
   lint)
     need_test_tools
@@ -144,7 +145,7 @@ case $command in
   test-pg18)
     need_test_tools
     stage
-    export UPGRADE_FROM_PG_CONFIG=$PGRX_PG_CONFIG_PATH
+    export UPGRADE_FROM_PG_CONFIG=$STAGED_PG_CONFIG
     PG_CONFIG=$(fetch_postgres_18) MAJOR=18
     [ $# != 0 ] || rust_tests
     client_tests -m 'not debian and not release' "$@"
@@ -173,7 +174,7 @@ case $command in
     ;;
   install)
     need_postgres
-    stage
+    build_extension
     build_program
     place_into "$PG_CONFIG" "${DESTDIR:-}" "$(rights_for "${DESTDIR:-}$("$PG_CONFIG" --pkglibdir)")"
     $(rights_for "${DESTDIR:-}$PREFIX/bin") install -D target/release/pg-scheduler "${DESTDIR:-}$PREFIX/bin/pg-scheduler"
@@ -182,7 +183,7 @@ case $command in
   package)
     need_postgres
     need_packages dpkg-dev
-    stage
+    build_extension
     build_program
     package
     ;;

@@ -10,6 +10,7 @@ from support import PROGRAM
 
 from harness.cluster import Cluster
 
+ACTIVITY = "SELECT pid, datname, backend_type, wait_event, left(query, 80) FROM pg_stat_activity"
 NUMBERS = itertools.count()
 # Signs in a server's log that one of our processes misbehaved.
 TROUBLE = re.compile(r".*(signal (6|11)\b|PANIC|leak|not closed|duty again|executor is stopping|you don't own).*")
@@ -34,6 +35,8 @@ def connect(server):
         return clients[-1]
 
     yield connect
+    # pytest shows this only for a test that failed.
+    print(server.log()[log_start:][-4000:], *admin.rows(ACTIVITY), sep="\n")
     for client in clients:
         client.close()
     admin.run(f"DROP DATABASE {name} WITH (FORCE)")

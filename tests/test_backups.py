@@ -82,6 +82,10 @@ def test_pg_upgrade_keeps_everything_and_runs_no_worker(new_cluster):
     db.register("ticking", "* * * * * *", "ticking", catch_up="all")
     claim_one(db, "ticking")
     before = contents(db)
+    if b"pg_attver" not in (new.bin / "postgres").read_bytes():
+        # Recent minor releases put this option on every column, and an older minor release of the
+        # target refuses it for any table at all.
+        db.run("UPDATE pg_attribute SET attoptions = NULL WHERE attoptions::text ~ 'pg_attver'")
     old.stop()
     for cluster in (old, new):
         if "checksum version:           0" in cluster.tool("pg_controldata", cluster.data):

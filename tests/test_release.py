@@ -44,9 +44,6 @@ def test_a_fresh_clone_installs_and_packages_and_each_result_runs_the_main_job(n
         return pg_config
 
     try:
-        stages.append(
-            Path(run(clone / "scripts/stage.sh", system).removesuffix(run(system, "--bindir") + "/pg_config"))
-        )
         pg_config = bare_server()
         run("make", "-C", clone, "install", f"DESTDIR={stages[-1]}")
         assert runs_the_main_job(new_cluster, pg_config, stages[-1] / "usr/local/bin/pg-scheduler")

@@ -106,7 +106,10 @@ impl<Z: Zone> Calendar<Z> {
         match &*self.expression {
             _ if until <= after => 0,
             Expression::Cron(patterns) => self.search(patterns).count(seconds),
-            Expression::Every(span) if span.is_fixed() => {
+            // With exclusions this goes by the minute, so it is quicker to list the fires of a long interval.
+            Expression::Every(span)
+                if span.is_fixed() && (self.exclusion.0.is_empty() || span.micros < 3_600 * MICROS) =>
+            {
                 let between = |after: i64, until: i64| {
                     (span.fires_until(&self.zone, self.anchor, until)
                         - span.fires_until(&self.zone, self.anchor, after))

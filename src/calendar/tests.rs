@@ -243,6 +243,15 @@ fn a_year_of_missed_seconds_costs_only_the_fires_that_are_kept() {
     assert!(calendar.zone.0.get() < 5_000);
 }
 
+/// Found by `make fuzz`.
+#[test]
+fn a_long_interval_with_exclusions_is_not_counted_by_the_minute() {
+    let exclusion = Exclusion::parse("* 2 * 3/1 1/1 0").unwrap().into();
+    let calendar = Calendar { exclusion, ..metered(Expression::parse("212353h").unwrap(), 0) };
+    assert_eq!(calendar.count(0, 100 * 365 * DAY), 4);
+    assert!(calendar.zone.0.get() < 100);
+}
+
 #[test]
 fn no_string_makes_the_parser_panic_or_a_search_stall() {
     let pieces = [
