@@ -16,6 +16,17 @@ def test_a_registered_schedule_wakes_a_consumer(db):
     db.until("SELECT succeeded FROM scheduler.schedules")
 
 
+def test_a_schedule_registered_while_its_ticker_starts_fires(server):
+    admin = server.connect()
+    for _ in range(25):
+        admin.run("CREATE DATABASE newborn")
+        server.install("newborn").close()
+        db = server.connect("newborn")
+        db.register("s", "10ms", "q")
+        assert db.wait(["q"], "10s") == "q"
+        admin.run("DROP DATABASE newborn WITH (FORCE)")
+
+
 def test_after_a_restart_schedules_fire_in_every_database_before_anyone_connects(new_cluster):
     cluster = new_cluster().start()
     for name in ("one", "two"):

@@ -1,12 +1,13 @@
 //! A look at every schedule after the server has started or its clock has gone back.
 
+use crate::access;
 use crate::calendar::Expression;
-use crate::pg::{HOUR, Time, Wait, warn};
+use crate::pg::{HOUR, Text, Time, Wait, warn};
 use crate::queue::Batch;
 use crate::schedule;
 use crate::schedule::timing::{self, Calendars};
 use crate::store::*;
-use std::collections::HashSet;
+use std::collections::HashMap;
 
 /// After a smaller step back, schedules wait for the clock to catch up, so that nothing fires twice.
 const CORRECTION: i64 = 3 * HOUR;
@@ -25,15 +26,18 @@ fn bring_forward(batch: &mut Batch, schedule: i64) {
 
 pub fn review(now: Time) {
     let (mut batch, mut calendars, mut corrected) = (Batch::new(), Calendars::default(), 0);
-    let owners: HashSet<_> = ROLE_BY_ID.all().rows().map(|known| known.id).collect();
+    // Looked up after the schedule was read, because a new owner commits together with its first one.
+    let mut is_known = HashMap::new();
+    let mut has_owner = |schedule: &Schedule| {
+        *is_known.entry(schedule.owner).or_insert_with(|| access::role_of(schedule.owner).is_some())
+    };
     let is_one_off = |schedule: &Schedule| {
         timing::expression(&schedule.expression)
             .is_ok_and(|expression| matches!(*expression, Expression::At(_) | Expression::Reboot))
     };
     for mut schedule in SCHEDULE_BY_ID.all().rows() {
-        if schedule.is_active() && !owners.contains(&schedule.owner) {
-            schedule
-                .mark_broken(&crate::pg::Text::new("its owner was dropped before the database was dumped"));
+        if schedule.is_active() && !has_owner(&schedule) {
+            schedule.mark_broken(&Text::new("its owner was dropped before the database was dumped"));
         } else if schedule.awaits_this_start() {
             schedule.expect(Some(now.unix()), false, now);
         } else if schedule.planned_at > now + CORRECTION && !is_one_off(&schedule) {
