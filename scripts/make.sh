@@ -47,9 +47,9 @@ lint() {
   say "Checking format and lints"
   cargo fmt --all --check
   rustfmt --check --edition 2024 fuzz/expression.rs
-  # DOCS_RS makes pgrx use its own bindings, so that every version is checked without its headers.
   for version in 14 15 16 17 18; do
-    DOCS_RS=1 cargo clippy -q --locked --all-targets --no-default-features --features "pg$version pg_test" -- -D warnings
+    DOCS_RS=1 RUSTC_WRAPPER=$PWD/scripts/rustc-bundled-bindings.sh \
+      cargo clippy -q --locked --all-targets --no-default-features --features "pg$version pg_test" -- -D warnings
   done
   cargo clippy -q --locked --all-targets -p pg-scheduler -p pg_scheduler_example -- -D warnings
   cargo clippy -q --locked --manifest-path fuzz/Cargo.toml -- -D warnings
