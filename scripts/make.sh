@@ -75,7 +75,8 @@ rust_tests() (
     chown nobody "$PGRX_HOME"
     as_nobody=(--runas nobody)
   fi
-  USER=$(id -un) cargo pgrx test "pg$MAJOR" --no-default-features --pgdata "$PGRX_HOME/data" "${as_nobody[@]}"
+  # cargo-pgrx adds a linker flag to its second build, which would compile every dependency again.
+  RUSTFLAGS=${RUSTFLAGS:-} USER=$(id -un) cargo pgrx test "pg$MAJOR" --no-default-features --pgdata "$PGRX_HOME/data" "${as_nobody[@]}"
 )
 
 client_tests() {
@@ -138,7 +139,7 @@ case $command in
     if [ $# = 0 ]; then
       lint
       rust_tests
-      cargo test -q --locked -p pg-scheduler
+      cargo test -q --locked --release -p pg-scheduler
     fi
     client_tests "$@"
     ;;
