@@ -47,9 +47,11 @@ lint() {
   say "Checking format and lints"
   cargo fmt --all --check
   rustfmt --check --edition 2024 fuzz/expression.rs
+  # The --config only keeps these builds of the bindings apart from real ones in cargo's cache.
   for version in 14 15 16 17 18; do
     DOCS_RS=1 RUSTC_WRAPPER=$PWD/scripts/rustc-bundled-bindings.sh \
-      cargo clippy -q --locked --all-targets --no-default-features --features "pg$version pg_test" -- -D warnings
+      cargo clippy --config profile.dev.package.pgrx-pg-sys.opt-level=1 -q --locked --all-targets \
+      --no-default-features --features "pg$version pg_test" -- -D warnings
   done
   cargo clippy -q --locked --all-targets -p pg-scheduler -p pg_scheduler_example -- -D warnings
   cargo clippy -q --locked --manifest-path fuzz/Cargo.toml -- -D warnings
