@@ -89,11 +89,6 @@ def finish(db: Client, jobs: int) -> None:
         )
 
 
-def private_memory(pid: int) -> float:
-    """In MB."""
-    return int(re.findall(r"RssAnon:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[0]) / 1024
-
-
 class Lab:
     def __init__(self, cluster: Cluster):
         self.cluster = cluster

@@ -19,9 +19,9 @@ from bench.lab import (
     finish,
     interleave,
     payloads,
-    private_memory,
 )
 from harness.client import Client
+from harness.cluster import private_memory
 
 
 def timed(db: Client, sql: str) -> float:
@@ -111,7 +111,7 @@ def steady(lab: Lab) -> Iterator[Result]:
                 [
                     (completed - before) / 10,
                     *sizes,
-                    sum(map(private_memory, admin.column(pids))),
+                    sum(map(private_memory, admin.column(pids))) / 1024,
                     admin.value(oldest),
                 ]
             )

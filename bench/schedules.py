@@ -5,8 +5,9 @@ import time
 from collections.abc import Iterator
 from datetime import timedelta
 
-from bench.lab import PAIRS, PAYLOAD, Lab, Result, compare, interleave, private_memory
+from bench.lab import PAIRS, PAYLOAD, Lab, Result, compare, interleave
 from harness.client import Client
+from harness.cluster import private_memory
 
 REGISTER = f"SELECT count(scheduler.register('s' || n, %s, 'q', {PAYLOAD})) FROM generate_series(1, 100000) n"
 PLAIN_TABLES = f"""
@@ -106,7 +107,7 @@ def executor_memory(lab: Lab) -> Iterator[Result]:
         pids = "SELECT pid FROM pg_stat_activity WHERE backend_type = 'pg_scheduler executor' ORDER BY 1"
         db.until("SELECT max(id) >= 10000 FROM bare", timeout=300)
         executors = db.column(pids)
-        early = [private_memory(pid) for pid in executors]
+        early = [private_memory(pid) / 1024 for pid in executors]
         db.until("SELECT max(id) >= 100000 FROM bare", timeout=300)
-        late = [private_memory(pid) for pid in executors]
+        late = [private_memory(pid) / 1024 for pid in executors]
     yield compare("executor memory after 100,000 jobs, against 10,000", late, early, "MB")

@@ -43,6 +43,12 @@ def free_port() -> int:
             return port
 
 
+def private_memory(pid: int) -> int:
+    """In kB."""
+    status = dict(line.split(":") for line in Path(f"/proc/{pid}/status").read_text().splitlines())
+    return int(status["RssAnon"].split()[0])
+
+
 class Cluster:
     def __init__(self, bin_folder: Path | None = None, primary: Cluster | None = None, **settings: object):
         self.bin = bin_folder or bindir()

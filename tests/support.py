@@ -1,6 +1,5 @@
 import contextlib
 from datetime import UTC, datetime
-from pathlib import Path
 
 import psycopg
 import pytest
@@ -108,9 +107,3 @@ def ticker_catches_up(db):
 
 def notification(db, timeout=20):
     return next(iter([notice.payload for notice in db.connection.notifies(timeout=timeout, stop_after=1)]), None)
-
-
-def private_memory(pid):
-    """In kB."""
-    status = dict(line.split(":") for line in Path(f"/proc/{pid}/status").read_text().splitlines())
-    return int(status["RssAnon"].split()[0])

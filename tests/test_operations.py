@@ -2,9 +2,10 @@ import json
 
 import psycopg
 import pytest
-from support import claim_one, count, job, private_memory, raises, reaches, worker_pids
+from support import claim_one, count, job, raises, reaches, worker_pids
 
 from harness.client import until
+from harness.cluster import private_memory
 
 
 @pytest.mark.parametrize("subject", ["busy", "bystander"])

@@ -1,9 +1,10 @@
 import json
 
 import pytest
-from support import claim_one, count, health, job, private_memory, raises, reaches, schedule, state, worker_pids
+from support import claim_one, count, health, job, raises, reaches, schedule, state, worker_pids
 
 from harness.client import until
+from harness.cluster import private_memory
 
 # Runs until the test lets go of the advisory lock.
 GATED = "SELECT pg_advisory_xact_lock_shared(1)"
