@@ -2,6 +2,8 @@ import argparse
 import dataclasses
 import json
 import re
+import sys
+import time
 
 from bench import consumers, queues, report, scale, schedules
 from bench.lab import Lab, Result
@@ -43,9 +45,11 @@ def main() -> None:
     print(report.HEADER)
     for name, case in CASES.items():
         if name in names or "all" in names:
+            started = time.monotonic()
             with Lab.open() as lab:
                 results = list(case(lab))
             print(*map(report.row, results), sep="\n", flush=True)
+            print(f"{name} took {time.monotonic() - started:.0f} s", file=sys.stderr)
             (OUTPUT / f"{name}.json").write_text(json.dumps([dataclasses.asdict(result) for result in results]))
     saved = [path for name in CASES if (path := OUTPUT / f"{name}.json").exists()]
     latest = [Result(**result) for path in saved for result in json.loads(path.read_text())]

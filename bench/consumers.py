@@ -3,31 +3,27 @@
 import json
 import subprocess
 from collections.abc import Iterator
+from typing import Any
 
-from bench.lab import Lab, Result, compare, interleave
+from bench.lab import PAIRS, Lab, Result, compare, interleave
 from harness.cluster import ROOT
 
 
-def run_both(lab: Lab, case: str) -> list[list[dict[str, float]]]:
-    reports: list[list[dict[str, float]]] = [[], []]
-
-    def run(side: int) -> float:
-        with lab.database() as db:
-            command = ["node", str(ROOT / "bench/node/run.js"), case, ["ours", "graphile"][side], db.url]
-            reports[side].append(json.loads(subprocess.check_output(command)))
-        return 0
-
-    interleave(lambda: run(0), lambda: run(1))
-    return reports
+def run_node(lab: Lab, scenario: str, argument: object) -> Any:
+    with lab.database() as db:
+        command = ["node", str(ROOT / "bench/node/run.js"), db.url, scenario, str(argument)]
+        return json.loads(subprocess.check_output(command))
 
 
 def node_drain(lab: Lab) -> Iterator[Result]:
-    ours, theirs = ([report["rate"] for report in side] for side in run_both(lab, "drain"))
+    ours, theirs = interleave(
+        lambda: run_node(lab, "drain", "ours")["rate"], lambda: run_node(lab, "drain", "graphile")["rate"]
+    )
     yield compare("a Node consumer draining empty jobs, against graphile-worker", ours, theirs, "jobs/s", 2, 3)
 
 
 def node_latency(lab: Lab) -> Iterator[Result]:
-    reports = run_both(lab, "latency")
+    reports = run_node(lab, "latency", PAIRS)
     for figure in ("median", "p99"):
         ours, theirs = ([report[figure] for report in side] for side in reports)
         yield compare(

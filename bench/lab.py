@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 import json
 import os
@@ -17,6 +18,8 @@ from harness.client import Client
 from harness.cluster import Cluster
 
 PAIRS = 5
+# Where a round can be short, more of them leave less to the drift of the machine.
+SHORT_PAIRS = 11
 PGMQ_CRATE = "0.34.0-alpha.7"
 PAYLOAD = (
     "'"
@@ -56,15 +59,16 @@ def compare(work: str, ours: list[float], theirs: list[float], unit: str, *targe
     return Result(work, ratios, f"{figures} {unit}", must, aim, lower_is_better=not unit.endswith("/s"))
 
 
-def interleave(*sides: Callable[[], float]) -> list[list[float]]:
+def interleave(*sides: Callable[[], float], rounds: int = PAIRS) -> list[list[float]]:
     """Measures every side in each round, in alternating order, so that drift hits all alike."""
     samples: list[list[float]] = [[] for _ in sides]
-    for turn in range(PAIRS):
+    for turn in range(rounds):
         for side, taken in list(zip(sides, samples, strict=True))[:: -1 if turn % 2 else 1]:
             taken.append(side())
     return samples
 
 
+@functools.cache
 def pgmq_sql() -> str:
     """pgmq 1.13's install script, which its Rust crate carries."""
     subprocess.run(["cargo", "info", "-q", f"pgmq@{PGMQ_CRATE}"], check=True, stdout=subprocess.DEVNULL, cwd="/")

@@ -8,6 +8,7 @@ from bench.lab import (
     CLAIM_AND_ACK,
     ENQUEUE,
     PAIRS,
+    SHORT_PAIRS,
     PAYLOAD,
     READ_AND_ARCHIVE,
     Lab,
@@ -25,7 +26,7 @@ def enqueue(lab: Lab) -> Iterator[Result]:
     scripts = [ENQUEUE, f"SELECT pgmq.send('q', {PAYLOAD})", f"INSERT INTO bare (payload) VALUES ({PAYLOAD})"]
     with lab.database() as db:
         ours, pgmq, bare = interleave(
-            *(functools.partial(lab.pgbench, db, script, 32, "-T4") for script in scripts)
+            *(functools.partial(lab.pgbench, db, script, 32, "-T2") for script in scripts), rounds=9
         )
     yield compare("single enqueue, 32 clients, against pgmq", ours, pgmq, "jobs/s", 1.8)
     yield compare("single enqueue, 32 clients, against a bare INSERT", ours, bare, "jobs/s", 0.75, 0.9)
@@ -35,23 +36,27 @@ def enqueue_many(lab: Lab) -> Iterator[Result]:
     with lab.database() as db:
 
         def rate(function: str) -> float:
-            return 1000 * lab.pgbench(db, f"SELECT * FROM {function}('q', {payloads(1000)})", 1, "-t150")
+            return 1000 * lab.pgbench(db, f"SELECT * FROM {function}('q', {payloads(1000)})", 1, "-t100")
 
-        ours, pgmq = interleave(lambda: rate("scheduler.enqueue_many"), lambda: rate("pgmq.send_batch"))
+        ours, pgmq = interleave(
+            lambda: rate("scheduler.enqueue_many"), lambda: rate("pgmq.send_batch"), rounds=SHORT_PAIRS
+        )
     yield compare("enqueue_many of 1,000, against pgmq", ours, pgmq, "jobs/s", 1.0, 1.5)
 
 
 def drain_rates(lab: Lab, scripts: tuple[str, str], batch: int, runs: int) -> list[list[float]]:
     with lab.database() as db:
         for function in ("scheduler.enqueue_many", "pgmq.send_batch"):
-            fill(db, PAIRS * 4 * runs * batch + 1000, function)
+            fill(db, SHORT_PAIRS * 4 * runs * batch + 1000, function)
         lab.settle(db)
-        rates = interleave(*(functools.partial(lab.pgbench, db, script, 4, f"-t{runs}") for script in scripts))
+        rates = interleave(
+            *(functools.partial(lab.pgbench, db, script, 4, f"-t{runs}") for script in scripts), rounds=SHORT_PAIRS
+        )
     return [[rate * batch for rate in side] for side in rates]
 
 
 def claim(lab: Lab) -> Iterator[Result]:
-    ours, pgmq = drain_rates(lab, (CLAIM_AND_ACK, READ_AND_ARCHIVE), 1, 2000)
+    ours, pgmq = drain_rates(lab, (CLAIM_AND_ACK, READ_AND_ARCHIVE), 1, 700)
     yield compare("claim 1 and ack, 4 clients, against pgmq", ours, pgmq, "jobs/s", 1.6, 2)
 
 
@@ -62,7 +67,7 @@ def claim_many(lab: Lab) -> Iterator[Result]:
         "SELECT array_agg(msg_id) AS ids, jsonb_agg(message) FROM pgmq.read('q', 300, 100) \\gset\n"
         "SELECT * FROM pgmq.archive('q', :ids::bigint[])",
     )
-    ours, pgmq = drain_rates(lab, scripts, 100, 200)
+    ours, pgmq = drain_rates(lab, scripts, 100, 60)
     yield compare("claim 100 and ack_many, 4 clients, against pgmq", ours, pgmq, "jobs/s", 1.5, 3)
 
 

@@ -86,7 +86,8 @@ CREATE TABLE scheduler._job (
     command text
 -- Truncating would take a lock that stops every producer, only for the table to grow again.
 ) WITH (autovacuum_vacuum_scale_factor = 0.05, vacuum_truncate = false);
-CREATE INDEX _job_ready ON scheduler._job (queue_id, runner, priority DESC, run_at, id) WHERE state = 0;
+CREATE INDEX _job_ready ON scheduler._job (queue_id, priority DESC, run_at, id) WHERE state = 0 AND runner = 0;
+CREATE INDEX _job_command ON scheduler._job (queue_id, runner, priority DESC, run_at, id) WHERE state = 0 AND runner <> 0;
 CREATE INDEX _job_running ON scheduler._job (queue_id, lease_until) WHERE state = 1;
 CREATE INDEX _job_blocked ON scheduler._job (queue_id) WHERE state = 2;
 CREATE INDEX _job_expiring ON scheduler._job (expires_at) WHERE expires_at IS NOT NULL;

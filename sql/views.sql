@@ -141,8 +141,11 @@ LEFT JOIN estimate b ON b.queue_id = q.id AND b.state = 2
 LEFT JOIN estimate d ON d.queue_id = q.id AND d.state = 4
 LEFT JOIN LATERAL (
     SELECT count(*) AS jobs, count(*) FILTER (WHERE run_at <= (SELECT scheduler._now())) AS due, min(run_at) AS oldest
-    FROM (SELECT run_at FROM scheduler._job WHERE queue_id = q.id AND state = 0
-          ORDER BY runner, priority DESC, run_at LIMIT CASE WHEN w.jobs IS NOT NULL THEN 1 END) line
+    FROM ((SELECT run_at FROM scheduler._job WHERE queue_id = q.id AND state = 0 AND runner = 0
+           ORDER BY priority DESC, run_at LIMIT CASE WHEN w.jobs IS NOT NULL THEN 1 END)
+          UNION ALL
+          (SELECT run_at FROM scheduler._job WHERE queue_id = q.id AND state = 0 AND runner <> 0
+           ORDER BY runner, priority DESC, run_at LIMIT CASE WHEN w.jobs IS NOT NULL THEN 1 END)) line
 ) waiting ON true
 WHERE (SELECT is_monitor FROM scheduler._caller)
    OR q.id = ANY (ARRAY(SELECT id FROM scheduler._rights WHERE rights <> 0));

@@ -22,6 +22,7 @@ mod extension {
         if crate::pg::shared::is_preloading() {
             crate::pg::settings::init();
             crate::hints::init();
+            crate::queue::handover::init();
             crate::worker::init();
         }
     }

@@ -77,8 +77,12 @@ def produce(client, rng):
 
 
 def consume(client, rng):
-    client.wait(["q"], "100ms")
-    for claimed in client.claim("q", rng.randint(1, 5)):
+    if rng.random() < 0.5:
+        client.wait(["q"], "100ms")
+        jobs = client.claim("q", rng.randint(1, 5))
+    else:
+        jobs = [first for first in [client.wait_claim(["q"], "100ms")] if first.id]
+    for claimed in jobs:
         fate = rng.random()
         with contextlib.suppress(psycopg.errors.ObjectNotInPrerequisiteState), client.connection.transaction():
             if fate < 0.1:

@@ -1,9 +1,9 @@
-// Usage: node run.js drain|latency ours|graphile URL. Prints its figures as JSON.
+// Usage: node run.js URL drain ours|graphile, or node run.js URL latency PAIRS. Prints its figures as JSON.
 import { setTimeout as sleep } from "node:timers/promises";
 import { Logger, run, runMigrations } from "graphile-worker";
 import pg from "pg";
 
-const [, , scenario, sideName, connectionString] = process.argv;
+const [, , connectionString, scenario, argument] = process.argv;
 const JOBS = 100_000;
 const BATCH = 500;
 const PAYLOAD = { order: 1234567, email: "someone@example.com", template: "receipt", language: "en-GB" };
@@ -54,7 +54,9 @@ const graphile = {
   },
 };
 
-async function drain(side, client) {
+async function drain(sideName) {
+  const [side, client] = [{ ours, graphile }[sideName], await connect()];
+  await side.prepare();
   for (let filled = 0; filled < JOBS; filled += 50_000) await client.query(side.fill, [PAYLOAD]);
   await client.query("VACUUM ANALYZE");
   let handled = 0;
@@ -70,22 +72,40 @@ async function drain(side, client) {
   return { rate: (1000 * JOBS) / (performance.now() - started) };
 }
 
-async function latency(side, client) {
-  const times = [];
+// Starts a consumer, and returns a function that times a number of jobs, each with the consumer asleep.
+async function stopwatch(side) {
+  const client = await connect();
   let arrived;
+  await side.prepare();
   await side.consume(() => arrived(performance.now()), false);
-  for (let count = 0; count < 600; count++) {
-    await sleep(5);
-    const handled = new Promise((resolve) => (arrived = resolve));
-    const started = performance.now();
-    await client.query({ name: "enqueue", text: side.enqueue, values: [PAYLOAD] });
-    times.push((await handled) - started);
-  }
-  const warm = times.slice(100).sort((first, second) => first - second);
-  return { median: warm[warm.length / 2], p99: warm[warm.length * 0.99] };
+  return async (jobs) => {
+    const times = [];
+    while (times.length < jobs) {
+      await sleep(5);
+      const handled = new Promise((resolve) => (arrived = resolve));
+      const started = performance.now();
+      await client.query({ name: "enqueue", text: side.enqueue, values: [PAYLOAD] });
+      times.push((await handled) - started);
+    }
+    return times;
+  };
 }
 
-const side = { ours, graphile }[sideName];
-await side.prepare();
-console.log(JSON.stringify(await { drain, latency }[scenario](side, await connect())));
+// The sides take short turns, so that both meet the same stalls of the machine.
+async function latency(pairs) {
+  const watches = [await stopwatch(ours), await stopwatch(graphile)];
+  for (const time of watches) await time(200);
+  const reports = [[], []];
+  while (reports[0].length < Number(pairs)) {
+    const times = [[], []];
+    while (times[0].length < 800) for (const [side, time] of watches.entries()) times[side].push(...(await time(25)));
+    for (const [side, taken] of times.entries()) {
+      taken.sort((first, second) => first - second);
+      reports[side].push({ median: taken[taken.length / 2], p99: taken[taken.length * 0.99] });
+    }
+  }
+  return reports;
+}
+
+console.log(JSON.stringify(await { drain, latency }[scenario](argument)));
 process.exit(0);

@@ -1,6 +1,7 @@
 //! What commits tell a database's ticker: which duty is due when, and where its scan must start.
 
 use super::pool;
+use super::waiters::set_bits;
 use crate::pg::shared::SharedArray;
 use crate::pg::{Oid, Time, process};
 use std::cell::Cell;
@@ -185,12 +186,9 @@ impl Database {
 
     /// The `news_slot` of every queue announced since the last call.
     pub fn take_news(&self) -> Vec<usize> {
-        let words =
-            self.news.0.iter().map(|word| word.swap(0, SeqCst)).enumerate().filter(|(_, word)| *word != 0);
+        let words = self.news.0.iter().enumerate();
         words
-            .flat_map(|(place, word)| {
-                (0..64).filter(move |bit| word & (1 << bit) != 0).map(move |bit| place * 64 + bit)
-            })
+            .flat_map(|(place, word)| set_bits(word.swap(0, SeqCst)).map(move |bit| place * 64 + bit))
             .collect()
     }
 }

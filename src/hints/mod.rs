@@ -4,6 +4,8 @@
 pub mod databases;
 pub mod frontier;
 pub mod lines;
+pub mod offers;
+pub mod orphans;
 pub mod pending;
 pub mod pool;
 pub mod waiters;
@@ -11,6 +13,16 @@ pub mod waiters;
 use crate::pg::{shared, transaction};
 
 pub fn init() {
-    shared::init(vec![&databases::DATABASES, &lines::SETS, &pool::POOL, &waiters::BUCKETS]);
-    transaction::on_ending(pending::publish);
+    shared::init(vec![
+        &databases::DATABASES,
+        &lines::SETS,
+        &offers::SLOTS,
+        &orphans::ORPHANS,
+        &pool::POOL,
+        &waiters::BUCKETS,
+    ]);
+    transaction::on_ending(|ending| {
+        offers::publish(ending);
+        pending::publish(ending);
+    });
 }

@@ -22,8 +22,18 @@ struct Touched {
     freed: bool,
 }
 
+/// A job that waits in its line if we commit.
+#[derive(Clone, Copy)]
+pub struct Arrival {
+    pub line: Line,
+    pub bell: Bell,
+    pub job: Position,
+}
+
 #[derive(Default)]
 struct Pending {
+    last_arrival: Option<Arrival>,
+    has_several_arrivals: bool,
     lines: BTreeMap<Line, Box<Touched>>,
     marks: [Mark; Duty::ALL.len()],
     bells: Vec<Bell>,
@@ -45,6 +55,20 @@ fn touch(line: Line, bell: Bell, work: impl FnOnce(&mut Touched)) {
 
 pub fn added(line: Line, bell: Bell, job: Position) {
     touch(line, bell, |touched| touched.added.cover(job));
+    with(|pending| {
+        pending.has_several_arrivals |= pending.last_arrival.replace(Arrival { line, bell, job }).is_some()
+    });
+}
+
+/// The transaction's arrival, if it has exactly one.
+pub fn only_arrival() -> Option<Arrival> {
+    PENDING
+        .with_borrow(|pending| pending.as_ref().filter(|pending| !pending.has_several_arrivals)?.last_arrival)
+}
+
+/// The only arrival has been claimed, so nobody needs to hear of it.
+pub fn forget_arrival() {
+    with(|pending| pending.lines.values_mut().for_each(|touched| touched.added = Frontier::default()));
 }
 
 pub fn taken(line: Line, bell: Bell, job: Position) {

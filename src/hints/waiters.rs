@@ -8,13 +8,21 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 pub const BUCKET_COUNT: usize = 1 << 14;
 const WORDS: usize = 4;
-const PROCESS_BITS: usize = WORDS * 64;
+pub(super) const PROCESS_BITS: usize = WORDS * 64;
 
 pub(super) static BUCKETS: SharedArray<[AtomicU64; WORDS]> =
     SharedArray::new(c"pg_scheduler waiters", BUCKET_COUNT);
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Bell(u16);
+
+pub(super) fn set_bits(mut word: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let lowest = (word != 0).then(|| word.trailing_zeros() as usize)?;
+        word &= word - 1;
+        Some(lowest)
+    })
+}
 
 impl Bell {
     fn of(subject: impl Hash) -> Self {
@@ -42,6 +50,12 @@ impl Bell {
         BUCKETS.all()[usize::from(self.0)][bit / 64].fetch_or(1 << (bit % 64), SeqCst);
     }
 
+    /// The process numbers, folded, that have listened since the last ring.
+    pub(super) fn listeners(self) -> impl Iterator<Item = usize> {
+        let words = BUCKETS.all()[usize::from(self.0)].iter().enumerate();
+        words.flat_map(|(place, word)| set_bits(word.load(SeqCst)).map(move |bit| place * 64 + bit))
+    }
+
     /// Returns whether anyone was asleep.
     pub fn ring(self) -> bool {
         let mut has_woken = false;
@@ -51,7 +65,7 @@ impl Bell {
             }
             let sleepers = word.swap(0, SeqCst);
             has_woken = true;
-            for bit in (0..64).filter(|bit| sleepers & (1 << bit) != 0) {
+            for bit in set_bits(sleepers) {
                 let mut number = place * 64 + bit;
                 while process::wake(number) {
                     number += PROCESS_BITS;

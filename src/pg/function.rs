@@ -33,7 +33,13 @@ impl Cells {
         self.push(field);
     }
 
-    #[inline]
+    /// Starting from a known place lets the compiler work out every later one.
+    #[inline(always)]
+    pub fn rewind(&mut self) {
+        self.next = 0;
+    }
+
+    #[inline(always)]
     pub fn push(&mut self, field: &impl Field) {
         if let Some(datum) = field.store() {
             (self.values[self.next], self.nulls[self.next]) = (datum, false);
@@ -44,7 +50,7 @@ impl Cells {
 
     /// # Safety
     /// The next cell is of the field's type and lives as long as `owner`.
-    #[inline]
+    #[inline(always)]
     pub unsafe fn take<T: Field>(&mut self, owner: &Owner) -> T {
         let datum = (!self.nulls[self.next]).then_some(self.values[self.next]);
         self.next += 1;
@@ -74,10 +80,12 @@ macro_rules! record {
             const COLUMNS: &[(&str, $crate::pg::Oid)] =
                 &[$((stringify!($field), <$type as $crate::pg::value::Field>::TYPE)),+];
             unsafe fn read(cells: &mut $crate::pg::function::Cells, owner: &$crate::pg::value::Owner) -> Self {
+                cells.rewind();
                 // SAFETY: the caller's promise; fields are read in column order.
                 unsafe { Self { $($field: cells.take(owner)),+ } }
             }
             fn write(&self, cells: &mut $crate::pg::function::Cells) {
+                cells.rewind();
                 $(cells.push(&self.$field);)+
             }
         }

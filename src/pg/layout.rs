@@ -1,5 +1,6 @@
 //! What a backend remembers about one of our tables, until the server says that it changed.
 
+use super::indexing::IndexLayout;
 use super::{Error, Result, catalog};
 use crate::error;
 use pgrx::pg_sys::{self, Datum, Oid, Relation};
@@ -39,18 +40,9 @@ pub(super) unsafe fn cells<'a>(list: *mut pg_sys::List) -> &'a [pg_sys::ListCell
     }
 }
 
-pub(super) struct IndexLayout {
-    pub oid: Oid,
-    name: Vec<u8>,
-    pub info: *mut pg_sys::IndexInfo,
-    pub predicate: *mut pg_sys::ExprState,
-    pub is_primary: bool,
-    held: Held,
-}
-
 /// A relation that this transaction has already locked, so that opening it again needs no lookup.
 #[derive(Default)]
-struct Held(Cell<Option<(u64, u32, Relation)>>);
+pub(super) struct Held(Cell<Option<(u64, u32, Relation)>>);
 
 impl Held {
     /// The server may free a cached relation when it is invalidated, which makes its layout stale.
@@ -167,21 +159,7 @@ impl Layout {
             let slot = pg_sys::MakeSingleTupleTableSlot(description, &raw const pg_sys::TTSOpsVirtual);
             (*pg_sys::MakePerTupleExprContext(executor)).ecxt_scantuple = slot;
             let narrowed = vec![OnceCell::new(); expected.len() + 1];
-            let describe = |cell: &pg_sys::ListCell| {
-                let index = pg_sys::index_open(cell.oid_value, pg_sys::AccessShareLock as _);
-                let info = pg_sys::BuildIndexInfo(index);
-                let name = CStr::from_ptr((*(*index).rd_rel).relname.data.as_ptr()).to_bytes().to_vec();
-                let is_primary = (*(*index).rd_index).indisprimary;
-                pg_sys::index_close(index, pg_sys::AccessShareLock as _);
-                IndexLayout {
-                    is_primary,
-                    held: Held::default(),
-                    oid: cell.oid_value,
-                    name,
-                    info,
-                    predicate: pg_sys::ExecPrepareQual((*info).ii_Predicate, executor),
-                }
-            };
+            let describe = |cell: &pg_sys::ListCell| IndexLayout::describe(cell.oid_value, executor);
             let indexes = cells(pg_sys::RelationGetIndexList(relation)).iter().map(describe).collect();
             pg_sys::MemoryContextSwitchTo(previous);
             pg_sys::MemoryContextSetParent(memory, pg_sys::TopMemoryContext);
@@ -236,26 +214,37 @@ impl Drop for Open {
     }
 }
 
-pub(super) fn open(name: &'static CStr, expected: &[(&str, Oid)], lock: u32) -> Open {
+/// Locks the relation until the transaction ends, without opening it.
+pub(super) fn locked(name: &'static CStr, expected: &[(&str, Oid)], lock: u32) -> Rc<Layout> {
     loop {
-        let cached =
-            LAYOUTS.with(|layouts| layouts.borrow().iter().find(|layout| layout.name == name).cloned());
-        if let Some(layout) = cached.filter(|layout| !layout.stale.get()) {
-            if let Some(relation) = layout.held.reopen(&layout, lock) {
-                return Open { relation, layout };
-            }
+        if let Some(layout) = cached(name) {
             // SAFETY: taking the lock delivers invalidations, so a layout still fresh after it is current.
-            unsafe {
-                pg_sys::LockRelationOid(layout.oid, lock as _);
-                if !layout.stale.get() {
-                    let relation = pg_sys::relation_open(layout.oid, pg_sys::NoLock as _);
-                    return Open { relation: layout.held.remember(relation, lock), layout };
-                }
+            unsafe { pg_sys::LockRelationOid(layout.oid, lock as _) };
+            if !layout.stale.get() {
+                return layout;
             }
         }
         super::check_interrupts();
         refresh(name, expected, lock).unwrap_or_else(|error| error.throw());
     }
+}
+
+pub(super) fn open(name: &'static CStr, expected: &[(&str, Oid)], lock: u32) -> Open {
+    if let Some(layout) = cached(name)
+        && let Some(relation) = layout.held.reopen(&layout, lock)
+    {
+        return Open { relation, layout };
+    }
+    let layout = locked(name, expected, lock);
+    // SAFETY: the relation is locked.
+    let relation = unsafe { pg_sys::relation_open(layout.oid, pg_sys::NoLock as _) };
+    Open { relation: layout.held.remember(relation, lock), layout }
+}
+
+/// Each relation is named in one static, so the address of its name identifies it.
+fn cached(name: &'static CStr) -> Option<Rc<Layout>> {
+    let is_it = |layout: &&Rc<Layout>| std::ptr::eq(layout.name, name) && !layout.stale.get();
+    LAYOUTS.with(|layouts| layouts.borrow().iter().find(is_it).cloned())
 }
 
 fn refresh(name: &'static CStr, expected: &[(&str, Oid)], lock: u32) -> Result<()> {

@@ -10,14 +10,25 @@ unsafe extern "C-unwind" {
     fn nextval_internal(sequence: Oid, check_permissions: bool) -> i64;
 }
 
+fn advance(sequence: Oid) -> i64 {
+    super::check_interrupts();
+    // SAFETY: the relation is our sequence; the boundary turns an error into a panic.
+    unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| nextval_internal(sequence, false)) }
+}
+
 impl Sequence {
     pub fn next(&self) -> i64 {
-        self.take(1)[0]
+        advance(self.lock())
+    }
+
+    fn lock(&self) -> Oid {
+        super::transaction::require_writable();
+        layout::locked(self.0, &[], pg_sys::RowExclusiveLock).oid
     }
 
     /// No value above this has been handed out.
     pub fn last(&self) -> i64 {
-        let oid = layout::open(self.0, &[], pg_sys::AccessShareLock).layout.oid;
+        let oid = layout::locked(self.0, &[], pg_sys::AccessShareLock).oid;
         // SAFETY: a sequence has one row, which starts with its last value.
         let read = |row, _| Some(unsafe { *pg_sys::heap_tuple_get_struct::<i64>(row) });
         super::catalog::read_catalog(oid, read).pop().unwrap_or(0)
@@ -25,13 +36,7 @@ impl Sequence {
 
     /// Returns `count` new values in ascending order.
     pub fn take(&self, count: usize) -> Vec<i64> {
-        super::transaction::require_writable();
-        let oid = layout::open(self.0, &[], pg_sys::RowExclusiveLock).layout.oid;
-        let next = |_| {
-            super::check_interrupts();
-            // SAFETY: the relation is our sequence; the boundary turns an error into a panic.
-            unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| nextval_internal(oid, false)) }
-        };
-        (0..count).map(next).collect()
+        let oid = self.lock();
+        (0..count).map(|_| advance(oid)).collect()
     }
 }

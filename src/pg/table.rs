@@ -8,6 +8,7 @@ use super::layout::{self, Open};
 use super::value::Field;
 use super::{Index, Oid};
 use pgrx::pg_sys::{self, ItemPointerData, TM_Result, TransactionId};
+use std::borrow::Borrow;
 use std::ffi::CStr;
 use std::marker::PhantomData;
 
@@ -21,8 +22,21 @@ pub struct Table<R> {
 /// A row, and which version of it was read. Changing the fields changes nothing until `update`.
 #[derive(Clone)]
 pub struct Stored<R> {
-    pub(super) place: ItemPointerData,
-    pub row: R,
+    pub(super) version: Version,
+    pub row: Box<R>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Version {
+    pub place: ItemPointerData,
+    /// The command whose snapshot showed it, if one did.
+    pub seen_by: Option<pg_sys::CommandId>,
+}
+
+impl From<ItemPointerData> for Version {
+    fn from(place: ItemPointerData) -> Self {
+        Self { place, seen_by: None }
+    }
 }
 
 impl<R> std::ops::Deref for Stored<R> {
@@ -133,22 +147,21 @@ impl Open {
     }
 
     /// Runs `write`, which takes whether it may wait, on a version that is still the newest.
-    fn change(
-        &self,
-        place: ItemPointerData,
-        wait: Wait,
-        mut write: impl FnMut(bool) -> TM_Result::Type,
-    ) -> Change {
-        // SAFETY: makes our own earlier writes visible to this one.
-        unsafe { pg_sys::CommandCounterIncrement() };
-        match self.standing(place) {
-            Standing::Gone => return Change::Stale,
-            Standing::Arriving(_) => return Change::Busy,
-            Standing::Leaving(_) if wait == Wait::Skip => return Change::Busy,
-            _ => {}
+    fn change(&self, version: Version, wait: Wait, mut write: impl FnMut(bool) -> TM_Result::Type) -> Change {
+        let Version { place, seen_by } = version;
+        // The server raises an error for a version that the command cannot see, so any other is checked first.
+        // SAFETY: only reads the transaction's state.
+        if seen_by != Some(unsafe { pg_sys::GetCurrentCommandId(false) }) {
+            // SAFETY: makes our own earlier writes visible to this one.
+            unsafe { pg_sys::CommandCounterIncrement() };
+            match self.standing(place) {
+                Standing::Gone => return Change::Stale,
+                Standing::Arriving(_) => return Change::Busy,
+                _ => {}
+            }
         }
         let mut result = write(wait == Wait::Block);
-        if result == TM_Result::TM_BeingModified {
+        if result == TM_Result::TM_BeingModified && self.standing(place) == Standing::Stable {
             // The lock in the way may be our own, which only the waiting path can tell.
             result = self.lock(place, pg_sys::LockTupleMode::LockTupleExclusive, Wait::Skip);
             if result == TM_Result::TM_Ok {
@@ -157,48 +170,12 @@ impl Open {
         }
         match result {
             TM_Result::TM_Ok => Change::Done,
-            TM_Result::TM_WouldBlock => Change::Locked,
+            TM_Result::TM_WouldBlock | TM_Result::TM_BeingModified => match self.standing(place) {
+                Standing::Stable => Change::Locked,
+                Standing::Gone => Change::Stale,
+                _ => Change::Busy,
+            },
             _ => Change::Stale,
-        }
-    }
-
-    /// Adds a new row version to every index whose predicate it meets. No update changes a primary
-    /// key, so that needs no second check.
-    fn index(&self, cells: &Cells, mut place: ItemPointerData, is_update: bool) {
-        let (layout, mut keys) = (&self.layout, Cells::new());
-        // SAFETY: the slot has the table's shape, which the cells were checked against. It points into
-        // the cells only during this call. What an index caches lives in the current context.
-        unsafe {
-            let (slot, context) = (layout.slot, (*layout.executor).es_per_tuple_exprcontext);
-            let count = (*(*slot).tts_tupleDescriptor).natts as usize;
-            (*slot).tts_values.copy_from_nonoverlapping(cells.values.as_ptr(), cells.used);
-            (*slot).tts_isnull.copy_from_nonoverlapping(cells.nulls.as_ptr(), count);
-            (*slot).tts_flags &= !(pg_sys::TTS_FLAG_EMPTY as u16);
-            (*slot).tts_nvalid = count as _;
-            for index in &layout.indexes {
-                let info = index.info;
-                if !(*info).ii_ReadyForInserts
-                    || !(index.predicate.is_null() || pg_sys::ExecQual(index.predicate, context))
-                {
-                    continue;
-                }
-                let (values, nulls) = (keys.values.as_mut_ptr(), keys.nulls.as_mut_ptr());
-                pg_sys::FormIndexDatum(info, slot, layout.executor, values, nulls);
-                let check = match (*info).ii_Unique && !(is_update && index.is_primary) {
-                    true => pg_sys::IndexUniqueCheck::UNIQUE_CHECK_YES,
-                    false => pg_sys::IndexUniqueCheck::UNIQUE_CHECK_NO,
-                };
-                ((*info).ii_AmCache, (*info).ii_Context) =
-                    (std::ptr::null_mut(), pg_sys::CurrentMemoryContext);
-                let relation = layout.open_index(index, pg_sys::RowExclusiveLock);
-                pg_sys::index_insert(relation, values, nulls, &mut place, self.relation, check, false, info);
-                #[cfg(any(feature = "pg17", feature = "pg18"))]
-                pg_sys::index_insert_cleanup(relation, info);
-                pg_sys::RelationClose(relation);
-            }
-            if !(*(*context).ecxt_per_tuple_memory).isReset {
-                pg_sys::MemoryContextReset((*context).ecxt_per_tuple_memory);
-            }
         }
     }
 
@@ -243,7 +220,7 @@ impl<R: Record> Table<R> {
     pub fn version(&self) -> u64 {
         // SAFETY: what the server itself does before each catalog lookup by name.
         unsafe { pg_sys::AcceptInvalidationMessages() };
-        self.open_to_read().layout.serial
+        layout::locked(self.name, R::COLUMNS, pg_sys::AccessShareLock).serial
     }
 
     /// Uses the server's cache invalidation, which also follows rollbacks and prepared transactions.
@@ -257,11 +234,11 @@ impl<R: Record> Table<R> {
     }
 
     pub fn standing(&self, stored: &Stored<R>) -> Standing {
-        self.open_to_read().standing(stored.place)
+        self.open_to_read().standing(stored.version.place)
     }
 
     pub fn insert(&self, row: R) -> Stored<R> {
-        Stored { place: self.insert_one(&row), row }
+        Stored { version: self.insert_one(&row).into(), row: Box::new(row) }
     }
 
     fn insert_one(&self, row: &R) -> ItemPointerData {
@@ -280,16 +257,18 @@ impl<R: Record> Table<R> {
             pg_sys::heap_freetuple(tuple);
             place
         };
-        table.index(&cells, place, false);
+        table.index(std::slice::from_ref(&cells), &[place], false);
         place
     }
 
-    pub fn insert_many(&self, rows: &[R]) {
+    pub fn insert_many(&self, rows: &[impl Borrow<R>]) {
         match rows {
-            [row] => _ = self.insert_one(row),
-            _ => rows
-                .chunks(AT_ONCE)
-                .for_each(|chunk| self.insert_chunk(&mut chunk.iter().map(Cells::of).collect::<Vec<_>>())),
+            [row] => _ = self.insert_one(row.borrow()),
+            _ => rows.chunks(AT_ONCE).for_each(|chunk| {
+                let mut cells = vec![Cells::new(); chunk.len()];
+                chunk.iter().zip(&mut cells).for_each(|(row, cells)| row.borrow().write(cells));
+                self.insert_chunk(&mut cells);
+            }),
         }
     }
 
@@ -329,22 +308,20 @@ impl<R: Record> Table<R> {
                 0,
                 std::ptr::null_mut(),
             );
-            for (cells, slot) in rows.iter().zip(slots) {
-                table.index(cells, (*slot).tts_tid, false);
-            }
+            table.index(rows, &slots.iter().map(|slot| (**slot).tts_tid).collect::<Vec<_>>(), false);
         });
     }
 
     /// Writes the row back. When that is `Done`, `stored` refers to the new version.
     pub fn update(&self, stored: &mut Stored<R>, wait: Wait) -> Change {
-        let (table, mut cells) = (self.open_to_write(), Cells::of(&stored.row));
-        let (tuple, mut place) = (table.form(&mut cells), stored.place);
+        let (table, mut cells) = (self.open_to_write(), Cells::of(&*stored.row));
+        let (tuple, mut place) = (table.form(&mut cells), stored.version.place);
         let (mut failure, mut mode) = (pg_sys::TM_FailureData::default(), 0);
         #[cfg(not(any(feature = "pg14", feature = "pg15")))]
         let mut indexes_to_update = 0;
         // SAFETY: the relation is open for writing, `change` vouches for the place, and the tuple is ours.
         unsafe {
-            let change = table.change(stored.place, wait, |may_wait| {
+            let change = table.change(stored.version, wait, |may_wait| {
                 pg_sys::heap_update(
                     table.relation,
                     &mut place,
@@ -359,9 +336,9 @@ impl<R: Record> Table<R> {
                 )
             });
             if change.done() {
-                stored.place = (*tuple).t_self;
+                stored.version = (*tuple).t_self.into();
                 if u32::from((*(*tuple).t_data).t_infomask2) & pg_sys::HEAP_ONLY_TUPLE == 0 {
-                    table.index(&cells, stored.place, true);
+                    table.index(std::slice::from_ref(&cells), &[stored.version.place], true);
                 }
             }
             pg_sys::heap_freetuple(tuple);
@@ -371,9 +348,9 @@ impl<R: Record> Table<R> {
 
     pub fn delete(&self, stored: &Stored<R>, wait: Wait) -> Change {
         let (table, mut place, mut failure) =
-            (self.open_to_write(), stored.place, pg_sys::TM_FailureData::default());
+            (self.open_to_write(), stored.version.place, pg_sys::TM_FailureData::default());
         // SAFETY: the relation is open for writing, and `change` vouches for the place.
-        table.change(stored.place, wait, |may_wait| unsafe {
+        table.change(stored.version, wait, |may_wait| unsafe {
             let command = pg_sys::GetCurrentCommandId(true);
             pg_sys::heap_delete(
                 table.relation,
@@ -390,8 +367,8 @@ impl<R: Record> Table<R> {
     /// Holds the row until the transaction ends, as `FOR UPDATE` does.
     pub fn lock(&self, stored: &Stored<R>, wait: Wait) -> Change {
         let table = self.open_to_write();
-        table.change(stored.place, wait, |_| {
-            table.lock(stored.place, pg_sys::LockTupleMode::LockTupleExclusive, wait)
+        table.change(stored.version, wait, |_| {
+            table.lock(stored.version.place, pg_sys::LockTupleMode::LockTupleExclusive, wait)
         })
     }
 }

@@ -37,6 +37,30 @@ mod tests {
     }
 
     #[pg_test]
+    fn a_scanned_row_that_we_changed_is_stale_in_the_same_command_and_in_a_later_one() {
+        CHORES.insert(chore(-1, "first"));
+        let mut current = CHORE_BY_ID.get(-1_i64).unwrap();
+        let old = current.clone();
+        assert_eq!(CHORES.update(&mut current, Wait::Skip), Change::Done);
+        assert_eq!(CHORES.delete(&old, Wait::Skip), Change::Stale);
+        assert!(CHORE_BY_ID.get(-1_i64).is_some());
+        assert_eq!(CHORES.delete(&old, Wait::Block), Change::Stale);
+        assert_eq!(CHORES.delete(&current, Wait::Skip), Change::Done);
+    }
+
+    #[pg_test]
+    fn one_pass_finds_each_key_that_is_there_in_its_newest_version() {
+        CHORES.insert_many(&(-900..0).map(|id| chore(id, "old")).collect::<Vec<_>>());
+        let mut changed = CHORE_BY_ID.get(-450_i64).unwrap();
+        changed.key = Some(Text::new(&"new".repeat(300)));
+        assert!(CHORES.update(&mut changed, Wait::Skip).done());
+        assert_eq!(CHORE_BY_ID.eq(-7_i64).delete_all(), 1);
+        let found = CHORE_BY_ID.get_each(&[-901, -900, -450, -7, -1]);
+        let sizes: Vec<_> = found.iter().map(|chore| Some(chore.as_ref()?.key.as_ref()?.size())).collect();
+        assert_eq!(sizes, [None, Some(3), Some(900), None, Some(3)]);
+    }
+
+    #[pg_test]
     fn a_failed_attempt_undoes_its_writes_and_reports_the_cause() {
         let outcome = transaction::attempt(|| {
             CHORES.insert(chore(-1, "once"));

@@ -2,6 +2,7 @@
 
 use super::value::{Owner, Value};
 use pgrx::pg_sys::{self, Datum, Oid};
+use std::cell::Cell;
 use std::fmt::{self, Display, Formatter};
 
 pub const MILLISECOND: i64 = 1_000;
@@ -10,6 +11,8 @@ pub const MINUTE: i64 = 60 * SECOND;
 pub const HOUR: i64 = 60 * MINUTE;
 pub const DAY: i64 = 24 * HOUR;
 const UNIX_TO_POSTGRES_EPOCH: i64 = 10_957 * DAY;
+
+thread_local!(static LATEST_READING: Cell<Time> = const { Cell::new(Time::MIN) });
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Time(pub i64);
@@ -22,7 +25,14 @@ impl Time {
 
     pub fn now() -> Self {
         // SAFETY: only reads the clock.
-        Self(unsafe { pg_sys::GetCurrentTimestamp() })
+        let now = Self(unsafe { pg_sys::GetCurrentTimestamp() });
+        LATEST_READING.set(LATEST_READING.get().max(now));
+        now
+    }
+
+    /// The latest time that `now` has given since the last call, even if the clock has gone back again.
+    pub fn take_latest_reading() -> Self {
+        LATEST_READING.replace(Self::MIN)
     }
 
     pub fn server_start() -> Self {

@@ -24,6 +24,18 @@ pub fn require_writable() {
     }
 }
 
+/// False where one more read and write could make the commit fail.
+pub fn takes_extra_writes() -> bool {
+    // SAFETY: only reads the transaction's state.
+    unsafe { !pg_sys::XactReadOnly && pg_sys::XactIsoLevel != pg_sys::XACT_SERIALIZABLE as i32 }
+}
+
+/// `synchronous_commit`, as a number that grows with the guarantee.
+pub fn durability() -> i32 {
+    // SAFETY: only reads a setting.
+    unsafe { pg_sys::synchronous_commit }
+}
+
 pub fn is_standby() -> bool {
     // SAFETY: only reads shared state.
     unsafe { pg_sys::RecoveryInProgress() }
@@ -74,7 +86,7 @@ pub(super) fn begin() {
 }
 
 /// The snapshot keeps every row version that `work` reads from being vacuumed under it.
-pub(super) fn with_snapshot<T>(work: impl FnOnce() -> T) -> T {
+pub fn with_snapshot<T>(work: impl FnOnce() -> T) -> T {
     // SAFETY: a transaction is open; after an error its rollback pops the snapshot.
     unsafe {
         pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
@@ -184,6 +196,8 @@ pub enum Ending {
 
 thread_local!(static LISTENER: Cell<fn(Ending)> = const { Cell::new(|_| {}) });
 
+thread_local!(static BEFORE_COMMIT: Cell<fn()> = const { Cell::new(|| {}) });
+
 thread_local!(static ERA: Cell<u64> = const { Cell::new(0) });
 
 /// Changes whenever this backend may have lost locks.
@@ -199,6 +213,8 @@ fn tell(ending: Ending) {
 
 unsafe extern "C-unwind" fn transaction_event(event: pg_sys::XactEvent::Type, _: *mut c_void) {
     match event {
+        // SAFETY: an error is still allowed at this point, and the guard turns a panic into one.
+        pg_sys::XactEvent::XACT_EVENT_PRE_COMMIT => unsafe { pgrx::pgrx_extern_c_guard(BEFORE_COMMIT.get()) },
         pg_sys::XactEvent::XACT_EVENT_COMMIT => tell(Ending::Commit),
         pg_sys::XactEvent::XACT_EVENT_ABORT => tell(Ending::Rollback),
         pg_sys::XactEvent::XACT_EVENT_PREPARE => tell(Ending::Prepare),
@@ -217,10 +233,15 @@ unsafe extern "C-unwind" fn subtransaction_event(
     }
 }
 
+/// `listener` runs after the deferred triggers of a commit, but not of a `PREPARE TRANSACTION`.
+pub fn before_commit(listener: fn()) {
+    BEFORE_COMMIT.set(listener);
+}
+
 /// `listener` runs once other sessions can see the outcome. It may touch only shared memory.
 pub fn on_ending(listener: fn(Ending)) {
     LISTENER.set(listener);
-    // SAFETY: the callbacks never raise.
+    // SAFETY: the callbacks never raise once the outcome is decided.
     unsafe {
         pg_sys::RegisterXactCallback(Some(transaction_event), std::ptr::null_mut());
         pg_sys::RegisterSubXactCallback(Some(subtransaction_event), std::ptr::null_mut());

@@ -11,7 +11,7 @@ use crate::hints::waiters::Bell;
 use crate::pg::role::Role;
 use crate::pg::{Change, Json, MILLISECOND, Result, SECOND, Stored, Text, Time, Wait};
 use crate::store::*;
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::rc::Rc;
 
 pub const TOMBSTONE_LIFE: i64 = 5 * SECOND;
@@ -20,12 +20,12 @@ const FLUSH_EVERY: usize = 1_000;
 #[must_use = "a batch must be closed"]
 pub struct Batch {
     pub now: Time,
+    /// Each queue keeps the settings that it had when this call first looked.
     queues: BTreeMap<i64, Option<Rc<LiveQueue>>>,
-    targets: HashMap<(Role, Text), Rc<LiveQueue>>,
-    allowed: BTreeSet<(i64, i32)>,
-    runners: HashMap<Role, i64>,
+    allowed: BTreeSet<(u32, i64, i32)>,
+    runners: BTreeMap<u32, i64>,
     added: Vec<Job>,
-    finished: Vec<Job>,
+    finished: Vec<Box<Job>>,
     tallies: Vec<Tally>,
     /// Blocked jobs to look at again. Parents have lower ids, so each is looked at once.
     pub(super) children: BTreeSet<i64>,
@@ -37,9 +37,8 @@ impl Batch {
         Self {
             now: Time::now(),
             queues: BTreeMap::new(),
-            targets: HashMap::new(),
             allowed: BTreeSet::new(),
-            runners: HashMap::new(),
+            runners: BTreeMap::new(),
             added: Vec::new(),
             finished: Vec::new(),
             tallies: Vec::new(),
@@ -64,28 +63,29 @@ impl Batch {
     /// A job's queue, if the caller has the right on it.
     pub(super) fn guarded_queue(&mut self, job: &Job, right: Right) -> Result<Option<Rc<LiveQueue>>> {
         let Some(queue) = self.queue(job.queue_id) else { return Ok(None) };
-        if self.allowed.insert((queue.id, right as i32)) {
-            queue.require(Role::current(), right)?;
+        self.require(Role::current(), &queue, right).map(|()| Some(queue))
+    }
+
+    /// Reads a queue's grants at most once.
+    fn require(&mut self, role: Role, queue: &LiveQueue, right: Right) -> Result<()> {
+        let question = (role.number(), queue.id, right as i32);
+        if !queue.belongs_to(role) && !self.allowed.contains(&question) {
+            queue.require(role, right)?;
+            self.allowed.insert(question);
         }
-        Ok(Some(queue))
+        Ok(())
     }
 
     /// The queue of that name, created if need be, if the role may add jobs to it.
     pub fn target(&mut self, role: Role, name: &Text) -> Result<Rc<LiveQueue>> {
-        if let Some(queue) = self.targets.get(&(role, name.clone())) {
-            return Ok(queue.clone());
-        }
         let queue = LiveQueue::find_or_create(role, name)?;
-        queue.require(role, Right::Enqueue)?;
-        self.queues.insert(queue.id, Some(queue.clone()));
-        self.targets.insert((role, name.clone()), queue.clone());
-        Ok(queue)
+        self.require(role, &queue, Right::Enqueue).map(|()| queue)
     }
 
     /// The `runner` of a role's commands.
     pub(super) fn runner(&mut self, role: Role) -> Result<i64> {
-        let id = self.runners.get(&role).map_or_else(|| access::owner_id(role), |id| Ok(*id))?;
-        self.runners.insert(role, id);
+        let id = self.runners.get(&role.number()).map_or_else(|| access::owner_id(role), |id| Ok(*id))?;
+        self.runners.insert(role.number(), id);
         Ok(id)
     }
 

@@ -3,6 +3,7 @@
 use super::ready::{self, Step};
 use super::{Batch, LiveQueue, limits};
 use crate::access::Right;
+use crate::hints::offers::Claim;
 use crate::pg::role::Role;
 use crate::pg::{Change, Interval, Json, Result, Stored, Text, Time, Wait, settings, transaction};
 use crate::store::*;
@@ -14,10 +15,21 @@ pub struct Claimant {
     pub lease: i64,
 }
 
-fn start(job: &mut Job, queue: &LiveQueue, claimant: &Claimant, now: Time) {
+/// A claim takes one number from the sequence, and counts its jobs in the bits below it.
+#[derive(Default)]
+struct Tokens(Option<i64>);
+
+impl Tokens {
+    fn for_job(&mut self, place: usize) -> i64 {
+        const PER_CLAIM: i64 = (check::MOST_IN_CLAIM as u32).next_power_of_two() as i64;
+        *self.0.get_or_insert_with(|| IDS.next() * PER_CLAIM) + place as i64
+    }
+}
+
+fn start(job: &mut Job, queue: &LiveQueue, claimant: &Claimant, token: i64, now: Time) {
     job.state = State::Running;
     job.attempt = job.attempt.saturating_add(1);
-    job.token = Some(IDS.next());
+    job.token = Some(token);
     job.started_at = Some(now);
     job.deadline = job.timeout.or(queue.timeout.map(Interval::length)).map(|timeout| now + timeout);
     job.lease = Some(claimant.lease);
@@ -43,11 +55,13 @@ pub fn take(batch: &mut Batch, queue: &LiveQueue, claimant: &Claimant, most: usi
     if allowance.jobs == 0 {
         return claimed;
     }
+    let mut tokens = Tokens::default();
     ready::walk(queue, claimant.runner, now, |mut job| {
         let change = if job.expires_at.is_some_and(|expiry| expiry <= now) {
             batch.finish(queue, job, State::Expired, Wait::Skip)
         } else {
-            let change = queue.update(&mut job, Wait::Skip, |job| start(job, queue, claimant, now));
+            let token = tokens.for_job(claimed.len());
+            let change = queue.update(&mut job, Wait::Skip, |job| start(job, queue, claimant, token, now));
             claimed.extend(change.done().then_some(job));
             change
         };
@@ -65,6 +79,20 @@ pub fn take(batch: &mut Batch, queue: &LiveQueue, claimant: &Claimant, most: usi
     drop(gate);
     claimed.iter().for_each(|job| queue.emit_about("started", job));
     claimed
+}
+
+/// Claims the job if it is the next in line. One that can expire is left, as its claim could not be undone.
+pub(super) fn take_if_first(queue: &LiveQueue, claimant: &Claimant, id: i64) -> Option<Claim> {
+    let (now, mut claim) = (Time::now(), None);
+    ready::walk(queue, claimant.runner, now, |mut job| {
+        if job.id == id && job.expires_at.is_none() {
+            let token = Tokens::default().for_job(0);
+            let change = queue.update(&mut job, Wait::Skip, |job| start(job, queue, claimant, token, now));
+            claim = change.done().then_some((id, token));
+        }
+        if claim.is_some() { Step::PassAndStop } else { Step::HoldAndStop }
+    });
+    claim
 }
 
 record! {
@@ -87,7 +115,7 @@ record! {
 }
 
 impl Claimed {
-    fn new(queue: &LiveQueue, job: Job) -> Self {
+    pub(super) fn new(queue: &LiveQueue, job: Job) -> Self {
         let Job { token, lease_until, schedule, scheduled_for, metadata, checkpoint, inputs, .. } = job;
         Self {
             id: Some(job.id),
@@ -125,13 +153,17 @@ impl Terms {
         Ok(self)
     }
 
+    pub(super) fn worker(&self) -> Text {
+        self.worker.clone().unwrap_or_else(settings::session_label)
+    }
+
+    /// The caller has checked the right to consume.
     pub(super) fn claim(&self, queue: &LiveQueue, most: usize) -> Result<Vec<Claimed>> {
-        queue.require(Role::current(), Right::Consume)?;
-        let worker = self.worker.clone().unwrap_or_else(settings::session_label);
+        let worker = self.worker();
         let claimant =
             Claimant { runner: CONSUMERS, worker, lease: self.lease.unwrap_or(queue.lease).length() };
         let jobs = Batch::run(|batch| Ok(take(batch, queue, &claimant, most)))?;
-        Ok(jobs.into_iter().map(|job| Claimed::new(queue, job.row)).collect())
+        Ok(jobs.into_iter().map(|job| Claimed::new(queue, *job.row)).collect())
     }
 }
 
@@ -139,6 +171,8 @@ sql_functions! {
     fn claim(queue: Text, max_jobs: Option<i32>, terms: Terms) -> Result<Vec<Claimed>> {
         let (max_jobs, terms) = (check::count("max_jobs", max_jobs.unwrap_or(1), check::MOST_IN_CLAIM)?, terms.check()?);
         transaction::require_writable();
-        LiveQueue::find(&queue)?.map_or(Ok(Vec::new()), |queue| terms.claim(&queue, max_jobs))
+        let Some(queue) = LiveQueue::find(&queue)? else { return Ok(Vec::new()) };
+        queue.require(Role::current(), Right::Consume)?;
+        terms.claim(&queue, max_jobs)
     }
 }

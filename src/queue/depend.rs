@@ -16,7 +16,7 @@ pub(super) fn record_outcome(edge: &mut Stored<Edge>, parent: &Job, wait: Wait) 
     EDGES.update(edge, wait)
 }
 
-pub(super) fn pass_on_outcomes(batch: &mut Batch, finished: &[Job]) {
+pub(super) fn pass_on_outcomes(batch: &mut Batch, finished: &[Box<Job>]) {
     let ids = finished.iter().map(|job| job.id);
     let (Some(lowest), Some(highest)) = (ids.clone().min(), ids.max()) else { return };
     if lowest < highest && EDGE_BY_PARENT.all().at_least(lowest).at_most(highest).first().is_none() {
@@ -33,7 +33,7 @@ pub(super) fn pass_on_outcomes(batch: &mut Batch, finished: &[Job]) {
 }
 
 fn unblock(batch: &mut Batch, queue: &LiveQueue, mut child: Stored<Job>) -> Change {
-    let edges: Vec<_> = EDGE_BY_CHILD.eq(child.id).rows().map(|edge| edge.row).collect();
+    let edges: Vec<_> = EDGE_BY_CHILD.eq(child.id).rows().map(|edge| *edge.row).collect();
     let bytes: usize = edges.iter().filter_map(|edge| edge.result.as_ref()).map(|result| result.size()).sum();
     if bytes > MOST_INPUT_BYTES {
         let error = Text::new(&format!(

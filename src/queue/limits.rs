@@ -85,8 +85,8 @@ pub(super) fn allowance(queue: &LiveQueue, now: Time, wanted: usize) -> Allowanc
 }
 
 /// Every unfinished job of a queue is in one of these.
-pub(super) fn unfinished(queue: i64) -> [crate::pg::Query<Job>; 3] {
-    [BLOCKED.eq(queue), READY.eq(queue), RUNNING.eq(queue)]
+pub(super) fn unfinished(queue: i64) -> [crate::pg::Query<Job>; 4] {
+    [BLOCKED.eq(queue), READY.eq(queue), READY_COMMANDS.eq(queue), RUNNING.eq(queue)]
 }
 
 /// Counts the queue only when the room found by the last count has been used up.

@@ -80,7 +80,7 @@ fn revive(batch: &mut Batch, queue: &LiveQueue, job: Stored<Job>) -> Result<Chan
         batch.children.insert(job.id);
         Chore::leave(ChoreKind::CheckParents, job.id, None);
     }
-    queue.insert(job);
+    queue.insert(*job);
     Ok(change)
 }
 

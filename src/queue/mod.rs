@@ -6,6 +6,7 @@ pub mod claim;
 pub mod depend;
 pub mod enqueue;
 pub mod flow;
+pub mod handover;
 pub mod limits;
 mod locks;
 pub mod manage;
@@ -60,7 +61,7 @@ impl From<Stored<Queue>> for LiveQueue {
         Self {
             bell: Bell::queue(&queue.name),
             owner_role: access::role_of(queue.owner),
-            row: queue.row,
+            row: *queue.row,
             consumers,
         }
     }
@@ -96,8 +97,13 @@ impl LiveQueue {
         Ok(Rc::new(queue.into()))
     }
 
+    /// The usual case of `require`, which reads no table.
+    fn belongs_to(&self, role: Role) -> bool {
+        self.owner_role.is_some_and(|owner| role.acts_for(owner))
+    }
+
     pub fn require(&self, role: Role, right: Right) -> Result<()> {
-        if self.owner_role.is_some_and(|owner| role.acts_for(owner)) {
+        if self.belongs_to(role) {
             return Ok(());
         }
         access::require(role, right, &self.row)

@@ -3,7 +3,7 @@
 use super::{LiveQueue, limits};
 use crate::hints::frontier::{Frontier, MOST_LANES, Position};
 use crate::hints::pending;
-use crate::pg::{Query, Standing, Stored, Time};
+use crate::pg::{Query, Stored, Time};
 use crate::store::*;
 
 /// What a walk does after seeing a due job.
@@ -19,8 +19,12 @@ pub(super) enum Step {
     HoldAndStop,
 }
 
+fn waiting(queue: &LiveQueue, runner: i64) -> Query<Job> {
+    if runner == CONSUMERS { READY.eq(queue.id) } else { READY_COMMANDS.eq(queue.id).eq(runner) }
+}
+
 fn lane(queue: &LiveQueue, runner: i64, priority: i32) -> Query<Job> {
-    READY.eq(queue.id).eq(runner).eq(priority)
+    waiting(queue, runner).eq(priority)
 }
 
 struct Walker<'a, F> {
@@ -45,7 +49,10 @@ impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
         if self.stopped || start.run_at > self.now {
             return self.keep(start);
         }
-        for job in lane(self.queue, self.runner, start.priority).starting_at(start.run_at, start.id).rows() {
+        // A job that is being changed is passed. Should that be undone, its taker moves the frontier back.
+        for job in
+            lane(self.queue, self.runner, start.priority).starting_at(start.run_at, start.id).stable_rows()
+        {
             let position = job.position();
             if position.run_at > self.now {
                 return self.keep(position);
@@ -71,7 +78,7 @@ impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
                 self.reached.forget_from(ceiling);
                 break;
             }
-            let Some(job) = READY.eq(self.queue.id).eq(self.runner).at_most(ceiling).first() else { break };
+            let Some(job) = waiting(self.queue, self.runner).at_most(ceiling).first() else { break };
             self.walk_lane(job.position());
             unknown = job.priority.checked_sub(1);
         }
@@ -107,13 +114,12 @@ pub(super) fn walk(
 
 /// Finds the first claimable job of each lane, up to as many lanes as a frontier has.
 fn first_of_each_lane(heads: &mut Vec<Position>, now: Time) -> impl FnMut(Stored<Job>) -> Step {
-    move |job| match JOBS.standing(&job) {
-        Standing::Stable if job.expires_at.is_some_and(|expiry| expiry <= now) => Step::Hold,
-        Standing::Stable => {
-            heads.push(job.position());
-            if heads.len() > MOST_LANES { Step::HoldAndStop } else { Step::HoldAndLeaveLane }
+    move |job| {
+        if job.expires_at.is_some_and(|expiry| expiry <= now) {
+            return Step::Hold;
         }
-        _ => Step::Pass,
+        heads.push(job.position());
+        if heads.len() > MOST_LANES { Step::HoldAndStop } else { Step::HoldAndLeaveLane }
     }
 }
 
@@ -152,6 +158,6 @@ pub fn confirm(queue: &LiveQueue, runner: i64, now: Time) {
 
 /// The roles that have SQL jobs waiting in the queue.
 pub fn runners(queue: &LiveQueue) -> Vec<i64> {
-    let after = |runner: i64| READY.eq(queue.id).above(runner).first().map(|job| job.runner);
+    let after = |runner: i64| READY_COMMANDS.eq(queue.id).above(runner).first().map(|job| job.runner);
     std::iter::successors(after(CONSUMERS), |runner| after(*runner)).collect()
 }

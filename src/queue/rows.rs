@@ -42,11 +42,13 @@ impl LiveQueue {
     }
 
     /// Inserts jobs that differ only in their ids, which ascend, and their payloads.
-    pub(super) fn insert_copies(&self, template: Job, jobs: &[(i64, Json)]) {
-        let Some((id, _)) = jobs.first() else { return };
-        let first = Job { id: *id, ..template };
-        self.note_arrival(&first);
-        JOBS.insert_copies(&first, ["id", "payload"], jobs);
+    pub(super) fn insert_copies(&self, mut template: Job, jobs: &[(i64, Json)]) {
+        // Two are enough to say where they start, and that there are several.
+        for (id, _) in jobs.iter().take(2) {
+            template.id = *id;
+            self.note_arrival(&template);
+        }
+        JOBS.insert_copies(&template, ["id", "payload"], jobs);
     }
 
     /// Applies `edit` and writes the row. Unless that is `Done`, `job` is of no further use.

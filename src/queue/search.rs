@@ -49,7 +49,7 @@ sql_functions! {
         let wants_due = state.as_ref().is_some_and(|state| state.is("ready"));
         let state = state.map(|state| check::one_of("state", &state, &states)).transpose()?;
         let candidates = queue.as_ref().map_or(QUEUE_BY_NAME.all(), |name| QUEUE_BY_NAME.named(name));
-        let readable = candidates.rows().filter(|queue| access::has(Role::current(), Right::Read, &queue.row));
+        let readable = candidates.rows().filter(|queue| access::has(Role::current(), Right::Read, &*queue.row));
         let queues: HashSet<_> = readable.map(|queue| queue.id).collect();
         let (now, before) = (Time::now(), before.unwrap_or(i64::MAX));
         let matches = |job: &Job| {

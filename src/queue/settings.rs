@@ -71,7 +71,7 @@ impl Settings {
     fn events_topic_id(&self) -> Result<Option<i64>> {
         let Some(name) = &self.events_topic else { return Ok(None) };
         let topic = stream::find_or_create(name)?;
-        access::require(Role::current(), Right::Enqueue, &topic.row)?;
+        access::require(Role::current(), Right::Enqueue, &*topic.row)?;
         Ok(Some(topic.id))
     }
 

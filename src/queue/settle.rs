@@ -22,6 +22,11 @@ fn give_back(job: &mut Job) {
     (job.token, job.lease, job.lease_until, job.deadline) = (None, None, None, None);
 }
 
+pub(super) fn give_back_unspent(job: &mut Job) {
+    give_back(job);
+    job.attempt -= 1;
+}
+
 #[derive(Clone, Copy)]
 pub enum Retry {
     AfterBackoff,
@@ -117,14 +122,12 @@ fn fail_held(id: i64, token: i64, error: &Text, retry: Retry) -> Result<Text> {
     Ok(Text::new(state))
 }
 
-/// The jobs between the lowest and the highest id, if one scan of them is cheaper than a lookup of each.
-fn neighbours(ids: &[i64]) -> impl Iterator<Item = Stored<Job>> + use<> {
-    let range = ids
-        .iter()
-        .min()
-        .zip(ids.iter().max())
-        .filter(|(low, high)| high.abs_diff(**low) < 4 * ids.len() as u64);
-    range.map(|(low, high)| JOB_BY_ID.all().at_least(*low).at_most(*high).rows()).into_iter().flatten()
+/// Those of the jobs, whose ids ascend, that one scan finds for less than a lookup of each.
+fn neighbours(ids: &[i64]) -> Vec<Option<Stored<Job>>> {
+    match ids {
+        [lowest, .., highest] if highest.abs_diff(*lowest) < 32 * ids.len() as u64 => JOB_BY_ID.get_each(ids),
+        _ => vec![None; ids.len()],
+    }
 }
 
 record! {
@@ -150,13 +153,13 @@ sql_functions! {
         let mut order: Vec<_> = (0..ids.len()).collect();
         order.sort_by_key(|place| ids[*place]);
         let mut accepted = vec![false; ids.len()];
-        let mut neighbours = neighbours(&ids).peekable();
         Batch::run(|batch| {
             let complete = |batch: &mut Batch, queue: &LiveQueue, job| batch.finish(queue, job, State::Completed, Wait::Block);
-            for place in order {
-                while neighbours.next_if(|job| job.id < ids[place]).is_some() {}
-                let known = neighbours.next_if(|job| job.id == ids[place]);
-                accepted[place] = if_held(batch, (ids[place], known), tokens[place], complete)?;
+            for places in order.chunks(1_000) {
+                let sorted_ids: Vec<_> = places.iter().map(|place| ids[*place]).collect();
+                for (&place, known) in places.iter().zip(neighbours(&sorted_ids)) {
+                    accepted[place] = if_held(batch, (ids[place], known), tokens[place], complete)?;
+                }
             }
             Ok(())
         })?;
@@ -175,8 +178,7 @@ sql_functions! {
         let delay = check::span("delay", delay)?.unwrap_or(0);
         while_held(id, token, |batch, queue, mut job| {
             queue.update(&mut job, Wait::Block, |job| {
-                give_back(job);
-                job.attempt -= 1;
+                give_back_unspent(job);
                 if delay > 0 {
                     job.run_at = batch.now + delay;
                 }

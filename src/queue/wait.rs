@@ -1,13 +1,14 @@
 //! Sleeping until a queue has a job, or a job has finished.
 
 use super::claim::{Claimed, Terms};
-use super::{LiveQueue, find_job, no_such_job, ready};
+use super::{LiveQueue, find_job, handover, no_such_job, ready};
 use crate::access::Right;
+use crate::hints::offers::{self, Answer};
 use crate::hints::waiters::Bell;
 use crate::pg::function::{MayCommit, OneRow};
 use crate::pg::role::Role;
 use crate::pg::transaction::{self, Procedure};
-use crate::pg::{Array, Interval, Json, MILLISECOND, Result, SECOND, Text, Time, process};
+use crate::pg::{Array, Interval, Json, MILLISECOND, Result, SECOND, Text, Time, Wait, process};
 use crate::store::*;
 use crate::{check, error, record, sql_functions};
 use std::rc::Rc;
@@ -15,6 +16,9 @@ use std::rc::Rc;
 const MOST_QUEUES: usize = 1_000;
 /// Looks this often in case a hint was lost and no ticker is there to notice.
 const LONGEST_SLEEP: i64 = 4 * SECOND;
+
+/// How long a consumer waits for the commit that claims a job for it.
+const PATIENCE: i64 = 250 * MILLISECOND;
 
 enum Look<T> {
     Found(T),
@@ -25,7 +29,7 @@ fn sleep_until<T>(
     may_commit: MayCommit,
     timeout: Option<Interval>,
     bells: &[Bell],
-    look: impl Fn(Time) -> Result<Look<T>>,
+    mut look: impl FnMut(Time) -> Result<Look<T>>,
 ) -> Result<Option<T>> {
     let deadline = Time::now() + check::span("timeout", timeout)?.unwrap_or(30 * SECOND);
     if transaction::is_standby() {
@@ -69,29 +73,91 @@ fn consumable(names: &[Text]) -> Result<Vec<Rc<LiveQueue>>> {
         .collect()
 }
 
-fn first_claim(names: &[Text], terms: &Terms, now: Time) -> Result<Look<Claimed>> {
-    for queue in consumable(names)? {
-        if let Some(job) = terms.claim(&queue, 1)?.pop() {
-            return Ok(Look::Found(job.detached()));
-        }
-    }
-    Ok(match first_ready(names, now)? {
-        // A job that has just arrived rings its bell. One that is merely locked must not make us spin.
-        Look::Found(_) => Look::AgainAt(now + 20 * MILLISECOND),
-        Look::AgainAt(time) => Look::AgainAt(time),
-    })
-}
-
-fn first_ready(names: &[Text], now: Time) -> Result<Look<Text>> {
+fn first_ready(queues: &[Rc<LiveQueue>], now: Time) -> Look<Text> {
     let mut again_at = Time::MAX;
-    for queue in consumable(names)? {
-        let outlook = ready::outlook(&queue, CONSUMERS, now);
+    for queue in queues {
+        let outlook = ready::outlook(queue, CONSUMERS, now);
         if outlook.next_job.is_some() {
-            return Ok(Look::Found(queue.name.clone()));
+            return Look::Found(queue.name.clone());
         }
         again_at = again_at.min(outlook.changes_at);
     }
-    Ok(Look::AgainAt(again_at))
+    Look::AgainAt(again_at)
+}
+
+/// One call of `wait_claim`. While it sleeps, a producer may claim a job for it.
+struct Consumer {
+    names: Vec<Text>,
+    terms: Terms,
+    /// When to stop waiting for the producer that has taken its offer.
+    patient_until: Option<Time>,
+}
+
+impl Consumer {
+    fn answer(&mut self, now: Time) -> Answer {
+        let answer = offers::collect();
+        if !matches!(answer, Answer::Committing(_)) {
+            self.patient_until = None;
+        } else if now >= *self.patient_until.get_or_insert(now + PATIENCE) {
+            offers::withdraw();
+            return self.answer(now);
+        }
+        answer
+    }
+
+    fn look(&mut self, now: Time) -> Result<Look<Claimed>> {
+        transaction::require_writable();
+        let queues = consumable(&self.names)?;
+        match self.answer(now) {
+            Answer::None => {}
+            Answer::Committing(claim) => {
+                // This finds nothing yet. It loads the caches for the look after the commit.
+                handover::held_job(claim);
+                return Ok(Look::AgainAt(self.patient_until.unwrap_or(now)));
+            }
+            Answer::Delivered(claim) => {
+                if let Some(job) = handover::held_job(claim)
+                    && let Some(queue) = queues.iter().find(|queue| queue.id == job.queue_id)
+                {
+                    return Ok(Look::Found(Claimed::new(queue, *job.row).detached()));
+                }
+            }
+        }
+        for queue in &queues {
+            if let Some(job) = self.terms.claim(queue, 1)?.pop() {
+                return Ok(Look::Found(job.detached()));
+            }
+        }
+        Ok(Look::AgainAt(match first_ready(&queues, now) {
+            // A job that has just arrived rings its bell. One that is merely locked must not make us spin.
+            Look::Found(_) => now + 20 * MILLISECOND,
+            Look::AgainAt(time) => {
+                let lines =
+                    queues.iter().filter(|queue| handover::is_allowed_in(queue)).map(|queue| queue.consumers);
+                offers::post(lines, self.terms.lease.map(Interval::length), &self.terms.worker());
+                time
+            }
+        }))
+    }
+
+    /// Gives back a job that came too late for the client.
+    fn leave(&mut self) {
+        loop {
+            match self.answer(Time::now()) {
+                Answer::None => return,
+                Answer::Committing(_) => process::sleep(PATIENCE),
+                Answer::Delivered(claim) => {
+                    _ = transaction::with_snapshot(|| handover::take_back(claim, Wait::Block))
+                }
+            }
+        }
+    }
+}
+
+impl Drop for Consumer {
+    fn drop(&mut self) {
+        offers::withdraw();
+    }
 }
 
 fn outcome(id: i64) -> Result<Look<Outcome>> {
@@ -119,13 +185,16 @@ record! {
 sql_functions! {
     fn wait(may_commit: MayCommit, queues: Array<Text>, timeout: Option<Interval>) -> Result<OneRow<Woken>> {
         let (names, bells) = names_and_bells(&queues)?;
-        Ok(OneRow(Woken { ready: sleep_until(may_commit, timeout, &bells, |now| first_ready(&names, now))? }))
+        Ok(OneRow(Woken { ready: sleep_until(may_commit, timeout, &bells, |now| Ok(first_ready(&consumable(&names)?, now)))? }))
     }
 
     fn wait_claim(may_commit: MayCommit, queues: Array<Text>, timeout: Option<Interval>, terms: Terms) -> Result<OneRow<Claimed>> {
         let ((names, bells), terms) = (names_and_bells(&queues)?, terms.check()?);
         let terms = Terms { worker: terms.worker.as_ref().map(Text::detached), ..terms };
-        Ok(OneRow(sleep_until(may_commit, timeout, &bells, |now| first_claim(&names, &terms, now))?.unwrap_or_default()))
+        let mut consumer = Consumer { names, terms, patient_until: None };
+        let claimed = sleep_until(may_commit, timeout, &bells, |now| consumer.look(now))?;
+        consumer.leave();
+        Ok(OneRow(claimed.unwrap_or_default()))
     }
 
     fn wait_job(may_commit: MayCommit, id: i64, timeout: Option<Interval>) -> Result<OneRow<Outcome>> {

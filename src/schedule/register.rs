@@ -229,7 +229,7 @@ pub(super) fn register(
     };
     loop {
         if let Some(mut stored) = lock_own(name)? {
-            stored.row = build(Some(&stored), history_of(&stored))?;
+            *stored.row = build(Some(&stored), history_of(&stored))?;
             save_locked(&mut stored);
             return Ok(stored.next_run_at);
         }

@@ -142,8 +142,10 @@ impl Job {
 
 pub static JOBS: Table<Job> = Table::new(c"_job");
 pub static JOB_BY_ID: Index<Job> = JOBS.index(c"_job_pkey");
-/// Queue, runner, priority (highest first), `run_at`, id.
+/// The jobs that wait for consumers. Queue, priority (highest first), `run_at`, id.
 pub static READY: Index<Job> = JOBS.index(c"_job_ready");
+/// The commands that wait. As `READY`, with the runner after the queue.
+pub static READY_COMMANDS: Index<Job> = JOBS.index(c"_job_command");
 /// Queue, `lease_until`.
 pub static RUNNING: Index<Job> = JOBS.index(c"_job_running");
 pub static BLOCKED: Index<Job> = JOBS.index(c"_job_blocked");

@@ -16,7 +16,7 @@ use crate::pg::role::Role;
 use crate::pg::{Index, Sequence, Table, Text, Time};
 use crate::record;
 
-/// Ids of everything but jobs, and claim tokens. No two are alike, whatever they identify.
+/// Ids of everything but jobs. No two are alike, whatever they identify. Claim tokens are made from them.
 pub static IDS: Sequence = Sequence(c"_id_seq");
 
 /// Declares an enum that is stored as a `smallint`, with the word for each variant.

@@ -43,7 +43,7 @@ sql_functions! {
         check::json("payload", &payload)?;
         check::optional_name("key", &key)?;
         let topic = find_or_create(&topic)?;
-        access::require(Role::current(), Right::Enqueue, &topic.row)?;
+        access::require(Role::current(), Right::Enqueue, &*topic.row)?;
         append(topic.id, payload, key);
         Ok(())
     }
@@ -59,10 +59,10 @@ sql_functions! {
     }
 
     fn grant_topic(topic: Text, role: Name, rights: Array<Text>) -> Result<()> {
-        access::grant(&find_or_create(&topic)?.row, &role, &rights)
+        access::grant(&*find_or_create(&topic)?.row, &role, &rights)
     }
 
     fn revoke_topic(topic: Text, role: Name, rights: Option<Array<Text>>) -> Result<()> {
-        access::revoke(&existing(&topic)?.row, &role, &rights)
+        access::revoke(&*existing(&topic)?.row, &role, &rights)
     }
 }

@@ -40,7 +40,7 @@ sql_functions! {
         check::at_least("after", after, 0)?;
         let max_events = check::count("max_events", max_events.unwrap_or(100), MOST_EVENTS)?;
         let Some(topic) = TOPIC_BY_NAME.named(&topic).first() else { return Ok(Vec::new()) };
-        access::require(Role::current(), Right::Read, &topic.row)?;
+        access::require(Role::current(), Right::Read, &*topic.row)?;
         let after = after.or_else(|| Some(POSITION_BY_TOPIC.eq(topic.id).named(consumer.as_ref()?).first()?.seq));
         let (last, pruned_through) = head(&topic);
         if last - after.unwrap_or(0).max(pruned_through) < max_events as i64 {
@@ -53,14 +53,14 @@ sql_functions! {
             warn(&format!("events {first} to {lost_through} of topic {name} were pruned before they were read"));
         }
         let deliver = |Event { seq, key, payload, published_at, .. }| Delivered { seq, key, payload, published_at };
-        Ok(events.into_iter().map(|event| deliver(event.row)).collect())
+        Ok(events.into_iter().map(|event| deliver(*event.row)).collect())
     }
 
     fn save_position(topic: Text, consumer: Text, seq: i64) -> Result<()> {
         check::name("consumer", &consumer)?;
         check::at_least("seq", Some(seq), 0)?;
         let topic = super::find_or_create(&topic)?;
-        access::require(Role::current(), Right::Read, &topic.row)?;
+        access::require(Role::current(), Right::Read, &*topic.row)?;
         if seq > head(&topic).0 {
             await_sequencer();
         }

@@ -33,7 +33,7 @@ pub fn sequence(outbox: impl Iterator<Item = Stored<Event>>) -> Option<i64> {
         let head = heads.entry(event.topic_id).or_insert_with(|| head(event.topic_id));
         head.last_seq += 1;
         bytes += event.payload.size();
-        events.push(Event { seq: head.last_seq, ..event.row });
+        events.push(Event { seq: head.last_seq, ..*event.row });
     }
     EVENTS.insert_many(&events);
     for head in heads.values_mut() {

@@ -2,10 +2,10 @@
 
 use super::BATCH;
 use crate::hints::databases::Mark;
-use crate::hints::pool;
+use crate::hints::{orphans, pool};
 use crate::pg::{Change, MILLISECOND, Stored, Text, Time, Wait, process};
 use crate::queue::settle::{Retry, fail_attempt};
-use crate::queue::{Batch, LiveQueue, RENEWAL_LEAD, claim};
+use crate::queue::{Batch, LiveQueue, RENEWAL_LEAD, claim, handover};
 use crate::store::*;
 
 const RETRY_AFTER: i64 = 200 * MILLISECOND;
@@ -57,6 +57,13 @@ fn stop_cancelled_commands() {
 pub fn rescue(mark: Mark) -> Mark {
     stop_cancelled_commands();
     let (mut batch, mut next, mut tended) = (Batch::new(), Mark::NONE, 0);
+    for claim in orphans::list() {
+        // It is forgotten by the next pass, in case this one does not commit.
+        match handover::take_back(claim, Wait::Skip) {
+            true => next = Mark { due: batch.now + RETRY_AFTER, from: i64::MAX },
+            false => orphans::forget(claim),
+        }
+    }
     for queue in QUEUE_BY_ID.all().rows().map(LiveQueue::from) {
         for job in RUNNING.eq(queue.id).at_least(Time(mark.from)).rows() {
             let until = job.lease_until.unwrap_or(batch.now);

@@ -135,8 +135,9 @@ impl Ticker {
 
     /// Returns false if the extension is no longer there to serve.
     fn pass(&mut self) -> bool {
-        let last_pass = Time(self.database.last_pass.swap(Time::now().0, SeqCst));
-        if last_pass > Time::now() + SECOND {
+        // The clock may have been ahead for only a part of the last pass.
+        let (latest, now) = (Time::take_latest_reading(), Time::now());
+        if latest.max(Time(self.database.last_pass.swap(now.0, SeqCst))) > now + SECOND {
             *self = Self::new(self.database);
             self.plans[Duty::Sweep as usize].mark = Mark::EVERYTHING;
         }
@@ -174,6 +175,7 @@ impl Ticker {
 
     /// Leaves its deadlines for the launcher. The next ticker starts with a sweep anyway.
     fn hand_back(&self) {
+        self.database.last_pass.fetch_max(Time::take_latest_reading().0, SeqCst);
         for (duty, plan) in Duty::ALL
             .into_iter()
             .zip(self.plans)

@@ -1,0 +1,274 @@
+//! Says what to read from a named B-tree index, so that no plan depends on statistics.
+
+use super::function::Record;
+use super::lock::{self, Gate};
+use super::scan::{Reading, Scan};
+use super::value::Value;
+use super::{Standing, Stored, Table, Text, Time};
+use pgrx::pg_sys::{self, ScanDirection};
+use std::ffi::CStr;
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+/// A value that an index column is compared with.
+pub trait Key: Value + Hash {
+    /// The functions for `<`, `<=`, `=`, `>=`, `>` and three-way comparison.
+    const OPERATORS: [u32; 6];
+}
+
+macro_rules! keys {
+    ($($type:ty: $($operator:ident)+;)+) => {$(
+        impl Key for $type {
+            const OPERATORS: [u32; 6] = [$(pg_sys::$operator),+];
+        }
+    )+};
+}
+
+keys! {
+    i16: F_INT2LT F_INT2LE F_INT2EQ F_INT2GE F_INT2GT F_BTINT2CMP;
+    i32: F_INT4LT F_INT4LE F_INT4EQ F_INT4GE F_INT4GT F_BTINT4CMP;
+    i64: F_INT8LT F_INT8LE F_INT8EQ F_INT8GE F_INT8GT F_BTINT8CMP;
+    Text: F_TEXT_LT F_TEXT_LE F_TEXTEQ F_TEXT_GE F_TEXT_GT F_BTTEXTCMP;
+    Time: F_TIMESTAMPTZ_LT F_TIMESTAMPTZ_LE F_TIMESTAMPTZ_EQ F_TIMESTAMPTZ_GE F_TIMESTAMPTZ_GT F_TIMESTAMPTZ_CMP;
+    super::role::Role: F_OIDLT F_OIDLE F_OIDEQ F_OIDGE F_OIDGT F_BTOIDCMP;
+}
+
+pub struct Index<R: 'static> {
+    pub(super) table: &'static Table<R>,
+    pub(super) name: &'static CStr,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Condition {
+    pub column: i16,
+    pub strategy: u32,
+    pub function: u32,
+    pub value: usize,
+}
+
+/// Conditions on an index's leading columns, added from left to right.
+#[derive(Clone)]
+pub struct Query<R: 'static> {
+    pub(super) table: &'static Table<R>,
+    pub(super) index: &'static CStr,
+    pub(super) conditions: [Condition; 5],
+    pub(super) count: usize,
+    next_column: i16,
+    /// A lower bound on the two columns after the equal ones, taken together.
+    pub(super) pair: Option<[Condition; 2]>,
+    /// Keeps alive the text that a condition points to.
+    pub(super) text: Option<Text>,
+    hasher: DefaultHasher,
+    pub(super) direction: ScanDirection::Type,
+}
+
+/// The outcome of looking for a unique key. While the gate is held, nobody else can add the key.
+pub enum Found<R> {
+    Row(Stored<R>),
+    Absent(Gate),
+}
+
+impl<R: Record> Index<R> {
+    pub fn all(&self) -> Query<R> {
+        Query {
+            table: self.table,
+            index: self.name,
+            conditions: Default::default(),
+            count: 0,
+            next_column: 1,
+            pair: None,
+            text: None,
+            hasher: DefaultHasher::new(),
+            direction: ScanDirection::ForwardScanDirection,
+        }
+    }
+
+    pub fn eq(&self, key: impl Key + Copy) -> Query<R> {
+        self.all().eq(key)
+    }
+
+    pub fn get(&self, key: impl Key + Copy) -> Option<Stored<R>> {
+        self.eq(key).first()
+    }
+
+    pub fn named(&self, text: &Text) -> Query<R> {
+        self.all().named(text)
+    }
+
+    /// Looks up ascending values of a unique `bigint` key, in one pass over the range that they span.
+    pub fn get_each(&self, keys: &[i64]) -> Vec<Option<Stored<R>>> {
+        let (Some(lowest), Some(highest)) = (keys.first(), keys.last()) else { return Vec::new() };
+        let mut rows: Vec<_> = keys.iter().map(|_| None).collect();
+        // Backward, a row's newest version tends to come first, and the dead ones need no visit.
+        let mut scan = Scan::start(&self.all().at_least(*lowest).at_most(*highest).backward(), Reading::Keys);
+        while let Some(key) = scan.next_key() {
+            if let Ok(place) = keys.binary_search(&key)
+                && rows[place].is_none()
+            {
+                rows[place] = scan.fetch();
+            }
+        }
+        rows
+    }
+}
+
+impl<R: Record> Query<R> {
+    fn with<K: Key>(mut self, strategy: u32, key: &K) -> Self {
+        let function = K::OPERATORS[strategy as usize - 1];
+        self.conditions[self.count] =
+            Condition { column: self.next_column, strategy, function, value: key.datum().value() };
+        self.count += 1;
+        if strategy == pg_sys::BTEqualStrategyNumber {
+            key.hash(&mut self.hasher);
+            self.next_column += 1;
+        }
+        self
+    }
+
+    pub fn eq(self, key: impl Key + Copy) -> Self {
+        self.with(pg_sys::BTEqualStrategyNumber, &key)
+    }
+
+    /// Equality on a text column. No index of ours has two.
+    pub fn named(mut self, text: &Text) -> Self {
+        assert!(self.text.replace(text.clone()).is_none());
+        self.with(pg_sys::BTEqualStrategyNumber, text)
+    }
+
+    pub fn at_least(self, key: impl Key + Copy) -> Self {
+        self.with(pg_sys::BTGreaterEqualStrategyNumber, &key)
+    }
+
+    pub fn above(self, key: impl Key + Copy) -> Self {
+        self.with(pg_sys::BTGreaterStrategyNumber, &key)
+    }
+
+    pub fn at_most(self, key: impl Key + Copy) -> Self {
+        self.with(pg_sys::BTLessEqualStrategyNumber, &key)
+    }
+
+    pub fn below(self, key: impl Key + Copy) -> Self {
+        self.with(pg_sys::BTLessStrategyNumber, &key)
+    }
+
+    /// `(next column, the one after) >= (time, id)`. Add no condition after it.
+    pub fn starting_at(mut self, time: Time, id: i64) -> Self {
+        let strategy = pg_sys::BTGreaterEqualStrategyNumber;
+        self.pair = Some([
+            Condition {
+                column: self.next_column,
+                strategy,
+                function: Time::OPERATORS[5],
+                value: time.0 as usize,
+            },
+            Condition {
+                column: self.next_column + 1,
+                strategy,
+                function: i64::OPERATORS[5],
+                value: id as usize,
+            },
+        ]);
+        self
+    }
+
+    pub fn backward(self) -> Self {
+        Self { direction: ScanDirection::BackwardScanDirection, ..self }
+    }
+
+    pub fn rows(&self) -> Scan<R> {
+        Scan::start(self, Reading::Committed)
+    }
+
+    /// Leaves out, unread, the rows that a transaction has changed or is changing since the scan began.
+    pub fn stable_rows(&self) -> impl Iterator<Item = Stored<R>> + use<R> {
+        let mut scan = self.rows();
+        std::iter::from_fn(move || {
+            while scan.advance() {
+                if scan.is_stable() {
+                    return Some(scan.read());
+                }
+            }
+            None
+        })
+    }
+
+    pub fn first(&self) -> Option<Stored<R>> {
+        self.rows().next()
+    }
+
+    /// Also returns what other open transactions have written. A row that is updated meanwhile can be
+    /// missed or returned twice, so an empty result proves nothing without a later `rows`.
+    pub fn dirty_rows(&self) -> impl Iterator<Item = (Stored<R>, Standing)> + use<R> {
+        let mut scan = Scan::start(self, Reading::Dirty);
+        std::iter::from_fn(move || Some((scan.next()?, scan.noted_standing())))
+    }
+
+    /// The first row, committed or not.
+    pub fn probe(&self) -> Option<(Stored<R>, Standing)> {
+        self.dirty_rows().next().or_else(|| self.first().map(|row| (row, Standing::Gone)))
+    }
+
+    /// Shuts out, until dropped, everyone else who takes the gate of the same key.
+    pub fn gate(&self) -> Gate {
+        let mut hasher = self.hasher.clone();
+        self.index.hash(&mut hasher);
+        lock::gate(hasher.finish())
+    }
+
+    /// Waits for a transaction that is adding the key, as `INSERT ... ON CONFLICT` does.
+    pub fn find_or_reserve(&self) -> Found<R> {
+        loop {
+            super::check_interrupts();
+            if let Some(row) = self.first() {
+                return Found::Row(row);
+            }
+            super::transaction::require_writable();
+            let gate = self.gate();
+            match self.probe() {
+                None => return Found::Absent(gate),
+                Some((_, standing)) => {
+                    drop(gate);
+                    lock::wait_for(standing);
+                }
+            }
+        }
+    }
+
+    pub fn find_or_insert(&self, new: impl FnOnce() -> super::Result<R>) -> super::Result<Stored<R>> {
+        match self.find_or_reserve() {
+            Found::Row(row) => Ok(row),
+            Found::Absent(_gate) => Ok(self.table.insert(new()?)),
+        }
+    }
+
+    /// Edits every row that `edit` returns true for, waiting for rows that others hold.
+    /// `edit` must return false for a row that it has already changed.
+    pub fn update_all(&self, mut edit: impl FnMut(&mut R) -> super::Result<bool>) -> super::Result<usize> {
+        let mut updated = 0;
+        loop {
+            let mut is_complete = true;
+            for mut row in self.rows() {
+                if edit(&mut row)? {
+                    let is_done = self.table.update(&mut row, super::Wait::Block).done();
+                    updated += usize::from(is_done);
+                    is_complete &= is_done;
+                }
+            }
+            if is_complete {
+                return Ok(updated);
+            }
+        }
+    }
+
+    /// Deletes every match, waiting for rows that others hold, and says how many there were.
+    pub fn delete_all(&self) -> usize {
+        let mut deleted = 0;
+        loop {
+            let changes: Vec<_> =
+                self.rows().map(|row| self.table.delete(&row, super::Wait::Block).done()).collect();
+            deleted += changes.iter().filter(|done| **done).count();
+            if !changes.contains(&false) {
+                return deleted;
+            }
+        }
+    }
+}
