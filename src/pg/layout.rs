@@ -87,6 +87,7 @@ impl Drop for Layout {
 thread_local! {
     // Never dropped: the server's memory is gone by the time the process exits.
     static LAYOUTS: std::mem::ManuallyDrop<RefCell<Vec<Rc<Layout>>>> = const { std::mem::ManuallyDrop::new(RefCell::new(Vec::new())) };
+    static LOCKED_IN: Cell<Option<u64>> = const { Cell::new(None) };
     static BUILT: Cell<u64> = const { Cell::new(0) };
     static INVALIDATIONS: Cell<u64> = const { Cell::new(0) };
 }
@@ -214,13 +215,20 @@ impl Drop for Open {
     }
 }
 
-/// Locks the relation until the transaction ends, without opening it.
-pub(super) fn locked(name: &'static CStr, expected: &[(&str, Oid)], lock: u32) -> Rc<Layout> {
+/// What is known of a relation that need not be opened. A lock on any of ours keeps the extension in place.
+pub(super) fn current(name: &'static CStr, expected: &[(&str, Oid)]) -> Rc<Layout> {
+    let known = cached(name).filter(|_| LOCKED_IN.get() == Some(super::transaction::era()));
+    known.unwrap_or_else(|| locked(name, expected, pg_sys::AccessShareLock))
+}
+
+/// The lock stays until the transaction ends.
+fn locked(name: &'static CStr, expected: &[(&str, Oid)], lock: u32) -> Rc<Layout> {
     loop {
         if let Some(layout) = cached(name) {
             // SAFETY: taking the lock delivers invalidations, so a layout still fresh after it is current.
             unsafe { pg_sys::LockRelationOid(layout.oid, lock as _) };
             if !layout.stale.get() {
+                LOCKED_IN.set(Some(super::transaction::era()));
                 return layout;
             }
         }

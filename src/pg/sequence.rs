@@ -18,17 +18,17 @@ fn advance(sequence: Oid) -> i64 {
 
 impl Sequence {
     pub fn next(&self) -> i64 {
-        advance(self.lock())
+        advance(self.to_advance())
     }
 
-    fn lock(&self) -> Oid {
+    fn to_advance(&self) -> Oid {
         super::transaction::require_writable();
-        layout::locked(self.0, &[], pg_sys::RowExclusiveLock).oid
+        layout::current(self.0, &[]).oid
     }
 
     /// No value above this has been handed out.
     pub fn last(&self) -> i64 {
-        let oid = layout::locked(self.0, &[], pg_sys::AccessShareLock).oid;
+        let oid = layout::current(self.0, &[]).oid;
         // SAFETY: a sequence has one row, which starts with its last value.
         let read = |row, _| Some(unsafe { *pg_sys::heap_tuple_get_struct::<i64>(row) });
         super::catalog::read_catalog(oid, read).pop().unwrap_or(0)
@@ -36,7 +36,7 @@ impl Sequence {
 
     /// Returns `count` new values in ascending order.
     pub fn take(&self, count: usize) -> Vec<i64> {
-        let oid = self.lock();
+        let oid = self.to_advance();
         (0..count).map(|_| advance(oid)).collect()
     }
 }

@@ -210,6 +210,11 @@ impl<R: Record> Table<R> {
         layout::open(self.name, R::COLUMNS, pg_sys::RowExclusiveLock)
     }
 
+    /// Takes the lock for writing early, which spares the reads before the write a lock of their own.
+    pub fn expect_write(&self) {
+        self.open_to_write();
+    }
+
     /// Changes when the extension is dropped and created again.
     pub fn oid(&self) -> Oid {
         self.open_to_read().layout.oid
@@ -220,7 +225,7 @@ impl<R: Record> Table<R> {
     pub fn version(&self) -> u64 {
         // SAFETY: what the server itself does before each catalog lookup by name.
         unsafe { pg_sys::AcceptInvalidationMessages() };
-        layout::locked(self.name, R::COLUMNS, pg_sys::AccessShareLock).serial
+        layout::current(self.name, R::COLUMNS).serial
     }
 
     /// Uses the server's cache invalidation, which also follows rollbacks and prepared transactions.

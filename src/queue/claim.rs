@@ -5,7 +5,7 @@ use super::{Batch, LiveQueue, limits};
 use crate::access::Right;
 use crate::hints::offers::Claim;
 use crate::pg::role::Role;
-use crate::pg::{Change, Interval, Json, Result, Stored, Text, Time, Wait, settings, transaction};
+use crate::pg::{Change, Interval, Json, Result, Stored, Text, Time, Wait, settings};
 use crate::store::*;
 use crate::{arguments, check, record, sql_functions};
 
@@ -170,7 +170,7 @@ impl Terms {
 sql_functions! {
     fn claim(queue: Text, max_jobs: Option<i32>, terms: Terms) -> Result<Vec<Claimed>> {
         let (max_jobs, terms) = (check::count("max_jobs", max_jobs.unwrap_or(1), check::MOST_IN_CLAIM)?, terms.check()?);
-        transaction::require_writable();
+        JOBS.expect_write();
         let Some(queue) = LiveQueue::find(&queue)? else { return Ok(Vec::new()) };
         queue.require(Role::current(), Right::Consume)?;
         terms.claim(&queue, max_jobs)

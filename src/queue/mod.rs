@@ -86,6 +86,7 @@ impl LiveQueue {
     pub fn find_or_create(role: Role, name: &Text) -> Result<Rc<Self>> {
         check::name("queue", name)?;
         keep_from_dropping(name);
+        JOBS.expect_write();
         if let Some(queue) = cache::by_name(name) {
             return Ok(queue);
         }

@@ -104,6 +104,7 @@ fn while_held(
     token: i64,
     settle: impl FnMut(&mut Batch, &LiveQueue, Stored<Job>) -> Change,
 ) -> Result<()> {
+    JOBS.expect_write();
     if Batch::run(|batch| if_held(batch, (id, None), token, settle))? {
         return Ok(());
     }

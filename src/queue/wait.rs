@@ -106,7 +106,7 @@ impl Consumer {
     }
 
     fn look(&mut self, now: Time) -> Result<Look<Claimed>> {
-        transaction::require_writable();
+        JOBS.expect_write();
         let queues = consumable(&self.names)?;
         match self.answer(now) {
             Answer::None => {}
