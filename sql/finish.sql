@@ -1,4 +1,4 @@
--- Privileges, backups, and the call that tells the workers.
+-- Privileges, backups, vacuum, and the call that tells the workers.
 
 CREATE FUNCTION scheduler._installed() RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_installed';
 CREATE FUNCTION scheduler._hold_off_workers() RETURNS trigger
@@ -36,6 +36,8 @@ BEGIN
         IF object.relkind = 'r' THEN
             EXECUTE pg_catalog.format('CREATE TRIGGER hold_off_workers BEFORE INSERT ON %s '
                                       'EXECUTE FUNCTION scheduler._hold_off_workers()', object.name);
+            -- At its default pace, autovacuum clears rows more slowly than a busy queue leaves them behind.
+            EXECUTE pg_catalog.format('ALTER TABLE %s SET (autovacuum_vacuum_cost_delay = 0)', object.name);
         END IF;
     END LOOP;
 END

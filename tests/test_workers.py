@@ -67,6 +67,23 @@ def test_autovacuum_hears_of_what_only_the_worker_writes(db):
     assert db.value("SELECT n_tup_ins FROM pg_stat_all_tables WHERE relid = 'scheduler._job'::regclass") > 0
 
 
+def test_a_throttled_autovacuum_still_keeps_up_with_a_queue(new_cluster):
+    # At this pace, vacuuming the jobs below would take many minutes.
+    throttle = {"autovacuum_vacuum_cost_delay": "100ms", "autovacuum_vacuum_cost_limit": 1}
+    # The catalogs must not keep autovacuum's workers busy.
+    thresholds = {f"autovacuum_{work}_threshold": 20_000 for work in ("vacuum", "vacuum_insert", "analyze")}
+    db = new_cluster(autovacuum="off", autovacuum_naptime=1, **throttle, **thresholds).start().install()
+    db.configure_queue("q", keep_completed="1ms")
+    db.run("SELECT scheduler.enqueue_many('q', array_fill('{}'::jsonb, ARRAY[50000]))")
+    for _ in range(5):
+        db.run("SELECT scheduler.ack_many(array_agg(id), array_agg(token)) FROM scheduler.claim('q', 10000)")
+    tables = "FROM pg_stat_all_tables WHERE schemaname = 'scheduler' AND relname IN ('_job', '_done')"
+    db.until(f"SELECT bool_and(n_tup_del = 50000) {tables}")
+    db.run("ALTER SYSTEM SET autovacuum = on")
+    db.run("SELECT pg_reload_conf()")
+    db.until(f"SELECT bool_and(autovacuum_count > 0 AND n_dead_tup < 20000) {tables}")
+
+
 @pytest.mark.parametrize("kind", ["launcher", "ticker", "executor"])
 def test_a_terminated_worker_is_back_within_five_seconds(db, kind):
     db.register("s", "200ms", command="SELECT 1")
