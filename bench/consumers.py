@@ -1,31 +1,54 @@
 """A Node consumer, beside graphile-worker."""
 
+import contextlib
 import json
+import statistics
 import subprocess
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 from bench.lab import PAIRS, Lab, Result, compare, interleave
 from harness.cluster import ROOT
 
-
-def run_node(lab: Lab, scenario: str, argument: object) -> Any:
-    with lab.database() as db:
-        command = ["node", str(ROOT / "bench/node/run.js"), db.url, scenario, str(argument)]
-        return json.loads(subprocess.check_output(command))
+PROGRAM = ["node", str(ROOT / "bench/node/run.js")]
 
 
 def node_drain(lab: Lab) -> Iterator[Result]:
-    ours, theirs = interleave(
-        lambda: run_node(lab, "drain", "ours")["rate"], lambda: run_node(lab, "drain", "graphile")["rate"]
-    )
+    def rate(side: str) -> float:
+        with lab.database() as db:
+            return float(subprocess.check_output([*PROGRAM, "drain", side, db.url]))
+
+    ours, theirs = interleave(lambda: rate("ours"), lambda: rate("graphile"))
     yield compare("a Node consumer draining empty jobs, against graphile-worker", ours, theirs, "jobs/s", 2, 3)
 
 
+@contextlib.contextmanager
+def stopwatch(side: str, url: str) -> Iterator[Callable[[int], list[float]]]:
+    """Times a number of jobs. Each side has a process of its own, so it pays only for its own garbage."""
+    pipe = subprocess.PIPE
+    with subprocess.Popen([*PROGRAM, "latency", side, url], stdin=pipe, stdout=pipe, text=True) as node:
+        assert node.stdin and node.stdout
+        requests, replies = node.stdin, node.stdout
+
+        def times(jobs: int) -> list[float]:
+            print(jobs, file=requests, flush=True)
+            return list(json.loads(replies.readline()))
+
+        replies.readline()
+        yield times
+
+
 def node_latency(lab: Lab) -> Iterator[Result]:
-    reports = run_node(lab, "latency", PAIRS)
-    for figure in ("median", "p99"):
-        ours, theirs = ([report[figure] for report in side] for side in reports)
+    rounds = []
+    with lab.database() as db, stopwatch("ours", db.url) as ours, stopwatch("graphile", db.url) as theirs:
+        for _ in range(PAIRS):
+            # Short turns, so that both sides meet the same stalls of the machine.
+            turns = [(ours(25), theirs(25)) for _ in range(40)]
+            rounds.append([[time for turn in side for time in turn] for side in zip(*turns, strict=True)])
+    for figure, percent in [("median", 50), ("p99", 99)]:
+        mine, other = (
+            [statistics.quantiles(times, n=100)[percent - 1] for times in side]
+            for side in zip(*rounds, strict=True)
+        )
         yield compare(
-            f"{figure} time from enqueue to handler, against graphile-worker", ours, theirs, "ms", 0.5, 0.25
+            f"{figure} time from enqueue to handler, against graphile-worker", mine, other, "ms", 0.5, 0.25
         )

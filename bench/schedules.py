@@ -74,24 +74,24 @@ def burst(lab: Lab) -> Iterator[Result]:
 
 
 def pg_cron(lab: Lab) -> Iterator[Result]:
-    """pg_cron's jobs fall due on the minute, and ours on the half minute."""
+    """pg_cron's jobs fall due on the minute, and ours 20 seconds later."""
     db, insert = lab.admin, "format('INSERT INTO ran VALUES (%%L)', %s::text)"
     db.run("CREATE EXTENSION pg_cron; CREATE EXTENSION pg_scheduler")
     db.run("CREATE TABLE ran (side text, at timestamptz DEFAULT clock_timestamp())")
     with db.connection.transaction():
         db.run(f"SELECT cron.schedule('c' || n, '* * * * *', {insert}) FROM generate_series(1, 1000) n", "pg_cron")
         db.run(
-            f"SELECT scheduler.register('s' || n, '30 * * * * *', command => {insert}) FROM generate_series(1, 1000) n",
+            f"SELECT scheduler.register('s' || n, '20 * * * * *', command => {insert}) FROM generate_series(1, 1000) n",
             "ours",
         )
     rounds = """SELECT extract(epoch FROM max(at) - due)::float * 1000 FROM ran, date_bin('1 minute', at, %s) due
         WHERE side = %s GROUP BY due HAVING count(*) = 1000 ORDER BY due"""
     origin = db.value("SELECT date_trunc('minute', now()) - interval '1 hour'")
-    sides = [(origin + timedelta(seconds=30), "ours"), (origin, "pg_cron")]
+    sides = [(origin + timedelta(seconds=20), "ours"), (origin, "pg_cron")]
     deadline = time.monotonic() + 60 * (PAIRS + 3)
     while min(len(db.column(rounds, *side)) for side in sides) < PAIRS and time.monotonic() < deadline:
         # Looks only between the bursts.
-        time.sleep(30 - (time.time() + 5) % 30)
+        time.sleep(min((second - time.time()) % 60 for second in (15, 23, 55)))
     ours, theirs = (db.column(rounds, *side)[:PAIRS] for side in sides)
     db.run("DROP EXTENSION pg_cron, pg_scheduler; DROP TABLE ran")
     yield compare("time to run 1,000 SQL schedules, against pg_cron", ours, theirs, "ms", 0.2)

@@ -1,9 +1,10 @@
-// Usage: node run.js URL drain ours|graphile, or node run.js URL latency PAIRS. Prints its figures as JSON.
+// Usage: node run.js drain|latency ours|graphile URL. Prints its figures as JSON.
+import { createInterface } from "node:readline";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Logger, run, runMigrations } from "graphile-worker";
 import pg from "pg";
 
-const [, , connectionString, scenario, argument] = process.argv;
+const [, , scenario, sideName, connectionString] = process.argv;
 const JOBS = 100_000;
 const BATCH = 500;
 const PAYLOAD = { order: 1234567, email: "someone@example.com", template: "receipt", language: "en-GB" };
@@ -54,9 +55,7 @@ const graphile = {
   },
 };
 
-async function drain(sideName) {
-  const [side, client] = [{ ours, graphile }[sideName], await connect()];
-  await side.prepare();
+async function drain(side, client) {
   for (let filled = 0; filled < JOBS; filled += 50_000) await client.query(side.fill, [PAYLOAD]);
   await client.query("VACUUM ANALYZE");
   let handled = 0;
@@ -69,43 +68,30 @@ async function drain(sideName) {
     side.consume(handler, true);
   });
   while ((await client.query(side.remaining)).rows[0].count !== "0") await sleep(2);
-  return { rate: (1000 * JOBS) / (performance.now() - started) };
+  console.log((1000 * JOBS) / (performance.now() - started));
 }
 
-// Starts a consumer, and returns a function that times a number of jobs, each with the consumer asleep.
-async function stopwatch(side) {
-  const client = await connect();
+// For each number on its input, times that many jobs, each with the consumer asleep.
+async function latency(side, client) {
   let arrived;
-  await side.prepare();
   await side.consume(() => arrived(performance.now()), false);
-  return async (jobs) => {
-    const times = [];
-    while (times.length < jobs) {
-      await sleep(5);
-      const handled = new Promise((resolve) => (arrived = resolve));
-      const started = performance.now();
-      await client.query({ name: "enqueue", text: side.enqueue, values: [PAYLOAD] });
-      times.push((await handled) - started);
-    }
-    return times;
+  const timeOne = async () => {
+    const handled = new Promise((resolve) => (arrived = resolve));
+    const started = performance.now();
+    await client.query({ name: "enqueue", text: side.enqueue, values: [PAYLOAD] });
+    return (await handled) - started;
   };
-}
-
-// The sides take short turns, so that both meet the same stalls of the machine.
-async function latency(pairs) {
-  const watches = [await stopwatch(ours), await stopwatch(graphile)];
-  for (const time of watches) await time(200);
-  const reports = [[], []];
-  while (reports[0].length < Number(pairs)) {
-    const times = [[], []];
-    while (times[0].length < 800) for (const [side, time] of watches.entries()) times[side].push(...(await time(25)));
-    for (const [side, taken] of times.entries()) {
-      taken.sort((first, second) => first - second);
-      reports[side].push({ median: taken[taken.length / 2], p99: taken[taken.length * 0.99] });
-    }
+  // Until V8 has compiled the driver, its compiler's threads take the processors.
+  for (let count = 0; count < 3000; count++) await timeOne();
+  console.log("[]");
+  for await (const jobs of createInterface({ input: process.stdin })) {
+    const times = [];
+    while (times.length < Number(jobs)) times.push(await sleep(5).then(timeOne));
+    console.log(JSON.stringify(times));
   }
-  return reports;
 }
 
-console.log(JSON.stringify(await { drain, latency }[scenario](argument)));
+const side = { ours, graphile }[sideName];
+await side.prepare();
+await { drain, latency }[scenario](side, await connect());
 process.exit(0);
