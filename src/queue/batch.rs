@@ -25,6 +25,7 @@ pub struct Batch {
     allowed: BTreeSet<(u32, i64, i32)>,
     runners: BTreeMap<u32, i64>,
     added: Vec<Job>,
+    #[expect(clippy::vec_box, reason = "rows are read into boxes, and are too large to move cheaply")]
     finished: Vec<Box<Job>>,
     tallies: Vec<Tally>,
     /// Blocked jobs to look at again. Parents have lower ids, so each is looked at once.
