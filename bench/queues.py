@@ -44,19 +44,20 @@ def enqueue_many(lab: Lab) -> Iterator[Result]:
     yield compare("enqueue_many of 1,000, against pgmq", ours, pgmq, "jobs/s", 1.0, 1.5)
 
 
-def drain_rates(lab: Lab, scripts: tuple[str, str], batch: int, runs: int) -> list[list[float]]:
+def drain_rates(lab: Lab, scripts: tuple[str, str], batch: int, runs: int, pairs: int) -> list[list[float]]:
     with lab.database() as db:
         for function in ("scheduler.enqueue_many", "pgmq.send_batch"):
-            fill(db, SHORT_PAIRS * 4 * runs * batch + 1000, function)
+            fill(db, pairs * 4 * runs * batch + 1000, function)
         lab.settle(db)
         rates = interleave(
-            *(functools.partial(lab.pgbench, db, script, 4, f"-t{runs}") for script in scripts), rounds=SHORT_PAIRS
+            *(functools.partial(lab.pgbench, db, script, 4, f"-t{runs}") for script in scripts), rounds=pairs
         )
     return [[rate * batch for rate in side] for side in rates]
 
 
 def claim(lab: Lab) -> Iterator[Result]:
-    ours, pgmq = drain_rates(lab, (CLAIM_AND_ACK, READ_AND_ARCHIVE), 1, 700)
+    # Both sides mostly wait for the disk, which is the least steady part of a machine.
+    ours, pgmq = drain_rates(lab, (CLAIM_AND_ACK, READ_AND_ARCHIVE), batch=1, runs=700, pairs=21)
     yield compare("claim 1 and ack, 4 clients, against pgmq", ours, pgmq, "jobs/s", 1.6, 2)
 
 
@@ -67,7 +68,7 @@ def claim_many(lab: Lab) -> Iterator[Result]:
         "SELECT array_agg(msg_id) AS ids, jsonb_agg(message) FROM pgmq.read('q', 300, 100) \\gset\n"
         "SELECT * FROM pgmq.archive('q', :ids::bigint[])",
     )
-    ours, pgmq = drain_rates(lab, scripts, 100, 60)
+    ours, pgmq = drain_rates(lab, scripts, batch=100, runs=60, pairs=SHORT_PAIRS)
     yield compare("claim 100 and ack_many, 4 clients, against pgmq", ours, pgmq, "jobs/s", 1.5, 3)
 
 
