@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from bench.lab import (
     CLAIM_AND_ACK,
     ENQUEUE,
-    PAIRS,
     PAYLOAD,
     READ_AND_ARCHIVE,
     SHORT_PAIRS,
@@ -26,7 +25,7 @@ def enqueue(lab: Lab) -> Iterator[Result]:
     scripts = [ENQUEUE, f"SELECT pgmq.send('q', {PAYLOAD})", f"INSERT INTO bare (payload) VALUES ({PAYLOAD})"]
     with lab.database() as db:
         ours, pgmq, bare = interleave(
-            *(functools.partial(lab.pgbench, db, script, 32, "-T2") for script in scripts), rounds=9
+            *(functools.partial(lab.pgbench, db, script, 32, "-T2") for script in scripts), rounds=7
         )
     yield compare("single enqueue, 32 clients, against pgmq", ours, pgmq, "jobs/s", 1.8)
     yield compare("single enqueue, 32 clients, against a bare INSERT", ours, bare, "jobs/s", 0.75, 0.9)
@@ -79,42 +78,39 @@ def old_snapshot(db: Client) -> Iterator[None]:
         yield
 
 
-def behind_snapshot(lab: Lab, db: Client, jobs: int) -> tuple[float, float]:
-    """Our rate after that many jobs have passed, and our rate before. A run is long enough to meet a sweep."""
+def claim_rate(lab: Lab, db: Client) -> float:
+    """A run is long enough to meet a sweep."""
+    fill(db, 16_000)
+    return lab.pgbench(db, CLAIM_AND_ACK, 4, "-t3999")
 
-    def rate() -> float:
-        fill(db, 16_000)
-        return lab.pgbench(db, CLAIM_AND_ACK, 4, "-t3999")
 
-    fresh = rate()
-    db.run("VACUUM")
-    with old_snapshot(db):
-        finish(db, jobs)
-        return rate(), fresh
+def fresh_claim_rate(lab: Lab) -> float:
+    """A snapshot holds back only its own database."""
+    with lab.database() as db:
+        return claim_rate(lab, db)
 
 
 def snapshot(lab: Lab) -> Iterator[Result]:
-    rounds = []
-    for _ in range(PAIRS):
-        with lab.database() as db:
-            ours = behind_snapshot(lab, db, 200_000)
-            fill(db, 210_000, "pgmq.send_batch")
-            db.run("ANALYZE pgmq.q_q")
-            with old_snapshot(db):
-                for _ in range(20):
-                    db.run("SELECT pgmq.archive('q', ARRAY(SELECT msg_id FROM pgmq.read('q', 300, 10000)))")
-                rounds.append((*ours, lab.pgbench(db, READ_AND_ARCHIVE, 4, "-T2")))
-    behind, fresh, pgmq = map(list, zip(*rounds, strict=True))
+    with lab.database() as db:
+        fill(db, 210_000, "pgmq.send_batch")
+        db.run("ANALYZE pgmq.q_q")
+        with old_snapshot(db):
+            finish(db, 200_000)
+            for _ in range(20):
+                db.run("SELECT pgmq.archive('q', ARRAY(SELECT msg_id FROM pgmq.read('q', 300, 10000)))")
+            behind, fresh, pgmq = interleave(
+                lambda: claim_rate(lab, db),
+                lambda: fresh_claim_rate(lab),
+                lambda: lab.pgbench(db, READ_AND_ARCHIVE, 4, "-T2"),
+            )
     yield compare("claims after 200,000 jobs under an old snapshot, against fresh", behind, fresh, "jobs/s", 0.7)
     yield compare("claims after 200,000 jobs under an old snapshot, against pgmq", behind, pgmq, "jobs/s", 20)
 
 
 def snapshot_large(lab: Lab) -> Iterator[Result]:
-    rounds = []
-    for _ in range(PAIRS):
-        with lab.database() as db:
-            rounds.append(behind_snapshot(lab, db, 2_000_000))
-    behind, fresh = map(list, zip(*rounds, strict=True))
+    with lab.database() as db, old_snapshot(db):
+        finish(db, 2_000_000)
+        behind, fresh = interleave(lambda: claim_rate(lab, db), lambda: fresh_claim_rate(lab))
     result = compare("claims after 2 million jobs under an old snapshot, against fresh", behind, fresh, "jobs/s")
     result.aim = 0.9
     yield result

@@ -26,7 +26,7 @@ def lateness(lab: Lab) -> Iterator[Result]:
     tails: dict[Client, list[float]] = {}
 
     def median(db: Client) -> float:
-        db.register("probe", "20ms", "probe")
+        db.register("probe", "10ms", "probe")
         late: list[float] = []
         while len(late) < 150:
             db.wait(["probe"])
@@ -98,6 +98,8 @@ def pg_cron(lab: Lab) -> Iterator[Result]:
 
 
 def executor_memory(lab: Lab) -> Iterator[Result]:
+    """Nothing is timed here, so commits need not wait for the disk."""
+    lab.admin.run("ALTER ROLE app SET synchronous_commit = off")
     with lab.database() as db:
         command = "INSERT INTO bare (payload) VALUES ($1)"
         db.run(
