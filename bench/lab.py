@@ -20,6 +20,8 @@ from harness.cluster import Cluster
 PAIRS = 5
 # Where a round can be short, more of them leave less to the drift of the machine.
 SHORT_PAIRS = 11
+# One commit for each job mostly waits for the disk, which is the least steady part of a machine.
+DISK_PAIRS = 21
 PGMQ_CRATE = "0.34.0-alpha.7"
 PAYLOAD = (
     "'"

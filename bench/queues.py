@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from bench.lab import (
     CLAIM_AND_ACK,
+    DISK_PAIRS,
     ENQUEUE,
     PAYLOAD,
     READ_AND_ARCHIVE,
@@ -25,7 +26,7 @@ def enqueue(lab: Lab) -> Iterator[Result]:
     scripts = [ENQUEUE, f"SELECT pgmq.send('q', {PAYLOAD})", f"INSERT INTO bare (payload) VALUES ({PAYLOAD})"]
     with lab.database() as db:
         ours, pgmq, bare = interleave(
-            *(functools.partial(lab.pgbench, db, script, 32, "-T2") for script in scripts), rounds=7
+            *(functools.partial(lab.pgbench, db, script, 32, "-T2") for script in scripts), rounds=DISK_PAIRS
         )
     yield compare("single enqueue, 32 clients, against pgmq", ours, pgmq, "jobs/s", 1.8)
     yield compare("single enqueue, 32 clients, against a bare INSERT", ours, bare, "jobs/s", 0.75, 0.9)
@@ -55,8 +56,7 @@ def drain_rates(lab: Lab, scripts: tuple[str, str], batch: int, runs: int, pairs
 
 
 def claim(lab: Lab) -> Iterator[Result]:
-    # Both sides mostly wait for the disk, which is the least steady part of a machine.
-    ours, pgmq = drain_rates(lab, (CLAIM_AND_ACK, READ_AND_ARCHIVE), batch=1, runs=700, pairs=21)
+    ours, pgmq = drain_rates(lab, (CLAIM_AND_ACK, READ_AND_ARCHIVE), batch=1, runs=700, pairs=DISK_PAIRS)
     yield compare("claim 1 and ack, 4 clients, against pgmq", ours, pgmq, "jobs/s", 1.6, 2)
 
 

@@ -1,5 +1,6 @@
 """How promptly schedules fire and SQL jobs run."""
 
+import contextlib
 import statistics
 import time
 from collections.abc import Iterator
@@ -7,6 +8,7 @@ from datetime import timedelta
 
 from bench.lab import PAIRS, PAYLOAD, Lab, Result, compare, interleave
 from harness.client import Client
+from harness.clock import movable_clock, offset_to
 from harness.cluster import private_memory
 
 REGISTER = f"SELECT count(scheduler.register('s' || n, %s, 'q', {PAYLOAD})) FROM generate_series(1, 100000) n"
@@ -74,26 +76,27 @@ def burst(lab: Lab) -> Iterator[Result]:
 
 
 def pg_cron(lab: Lab) -> Iterator[Result]:
-    """pg_cron's jobs fall due on the minute, and ours 20 seconds later."""
+    """pg_cron fires only on the minute, so each pair restarts the server with its clock just before one."""
     db, insert = lab.admin, "format('INSERT INTO ran VALUES (%%L)', %s::text)"
     db.run("CREATE EXTENSION pg_cron; CREATE EXTENSION pg_scheduler")
     db.run("CREATE TABLE ran (side text, at timestamptz DEFAULT clock_timestamp())")
-    with db.connection.transaction():
-        db.run(f"SELECT cron.schedule('c' || n, '* * * * *', {insert}) FROM generate_series(1, 1000) n", "pg_cron")
-        db.run(
-            f"SELECT scheduler.register('s' || n, '20 * * * * *', command => {insert}) FROM generate_series(1, 1000) n",
-            "ours",
-        )
-    rounds = """SELECT extract(epoch FROM max(at) - due)::float * 1000 FROM ran, date_bin('1 minute', at, %s) due
-        WHERE side = %s GROUP BY due HAVING count(*) = 1000 ORDER BY due"""
-    origin = db.value("SELECT date_trunc('minute', now()) - interval '1 hour'")
-    sides = [(origin + timedelta(seconds=20), "ours"), (origin, "pg_cron")]
-    deadline = time.monotonic() + 60 * (PAIRS + 3)
-    while min(len(db.column(rounds, *side)) for side in sides) < PAIRS and time.monotonic() < deadline:
-        # Looks only between the bursts.
-        time.sleep(min((second - time.time()) % 60 for second in (15, 23, 55)))
-    ours, theirs = (db.column(rounds, *side)[:PAIRS] for side in sides)
-    db.run("DROP EXTENSION pg_cron, pg_scheduler; DROP TABLE ran")
+    first = db.value("SELECT date_trunc('minute', now()) + interval '1 hour'")
+    db.run(f"SELECT cron.schedule('c' || n, '* * * * *', {insert}) FROM generate_series(1, 1000) n", "pg_cron")
+    db.run(
+        f"""SELECT scheduler.register('s' || n, '57 * * * * *', command => {insert}, starts_at => %s)
+        FROM generate_series(1, 1000) n""",
+        "ours",
+        first - timedelta(seconds=30),
+    )
+    clock, ours, theirs = movable_clock(lab.cluster.folder), [], []
+    taken = """SELECT extract(epoch FROM max(at) - due)::float * 1000 FROM ran, CAST(%s AS timestamptz) due
+        WHERE side = %s AND at >= due GROUP BY due HAVING count(*) = 1000"""
+    for minute in (first + timedelta(minutes=pair) for pair in range(PAIRS)):
+        lab.cluster.stop()
+        lab.cluster.environment = clock | {"FAKETIME": offset_to(minute - timedelta(seconds=6))}
+        with contextlib.closing(lab.cluster.start().connect()) as db:
+            ours.append(db.until(taken, minute - timedelta(seconds=3), "ours"))
+            theirs.append(db.until(taken, minute, "pg_cron", timeout=50))
     yield compare("time to run 1,000 SQL schedules, against pg_cron", ours, theirs, "ms", 0.2)
 
 

@@ -161,7 +161,7 @@ case $command in
     ;;
   bench)
     need_postgres
-    need_packages "postgresql-$MAJOR-cron"
+    need_packages faketime "postgresql-$MAJOR-cron"
     need_python
     need_node
     stage

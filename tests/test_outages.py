@@ -1,19 +1,12 @@
 """A real server is stopped, and its clock is moved with libfaketime."""
 
-import subprocess
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 
 import pytest
 from support import claim_one, count, now, schedule, ticker_catches_up, utc
 
 from harness.client import until
-
-# libfaketime switches itself off inside select(), which is where Postgres 15 starts background workers.
-REAL_SELECT = """
-int __select(int, void *, void *, void *, void *);
-int select(int count, void *read, void *write, void *other, void *timeout) {
-    return __select(count, read, write, other, timeout);
-}"""
+from harness.clock import movable_clock, offset_to
 
 
 @pytest.fixture
@@ -22,19 +15,13 @@ def cluster(new_cluster):
     clock = cluster.folder / "clock"
 
     def set_clock(time):
-        offset = (utc(time) - datetime.now(UTC)).total_seconds()
-        clock.with_suffix(".new").write_text(f"{offset:+.0f}\n")
+        clock.with_suffix(".new").write_text(f"{offset_to(utc(time))}\n")
         clock.with_suffix(".new").replace(clock)
 
-    shim = cluster.folder / "select.so"
-    subprocess.run(["cc", "-shared", "-fPIC", "-xc", "-o", shim, "-"], input=REAL_SELECT, text=True, check=True)
-    faketime = subprocess.check_output(["faketime", "now", "printenv", "LD_PRELOAD"], text=True).strip()
     cluster.set_clock = set_clock
-    cluster.environment = {
-        "LD_PRELOAD": f"{shim}:{faketime}",
+    cluster.environment = movable_clock(cluster.folder) | {
         "FAKETIME_TIMESTAMP_FILE": str(clock),
         "FAKETIME_NO_CACHE": "1",
-        "FAKETIME_DONT_FAKE_MONOTONIC": "1",
     }
     return cluster
 
