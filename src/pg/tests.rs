@@ -11,8 +11,14 @@ mod tests {
         Chore { id, subject: 0, kind: ChoreKind::AdvanceKey, key: Some(Text::new(key)) }
     }
 
+    /// Tests run side by side, and would deadlock over the table and its keys.
+    fn keep_other_tests_out() {
+        Spi::run("LOCK scheduler._chore IN EXCLUSIVE MODE").unwrap();
+    }
+
     #[pg_test]
     fn sql_finds_directly_written_rows_through_an_index_that_was_added_later() {
+        keep_other_tests_out();
         CHORES.insert(chore(-1, "before"));
         Spi::run(
             "CREATE INDEX ON scheduler._chore (upper(key)) WHERE id < 0; SET LOCAL enable_seqscan = off",
@@ -27,6 +33,7 @@ mod tests {
 
     #[pg_test]
     fn a_version_that_was_replaced_is_stale_and_our_own_lock_is_no_obstacle() {
+        keep_other_tests_out();
         let mut current = CHORES.insert(chore(-1, "first"));
         let old = current.clone();
         assert_eq!(CHORES.lock(&current, Wait::Skip), Change::Done);
@@ -38,6 +45,7 @@ mod tests {
 
     #[pg_test]
     fn a_scanned_row_that_we_changed_is_stale_in_the_same_command_and_in_a_later_one() {
+        keep_other_tests_out();
         CHORES.insert(chore(-1, "first"));
         let mut current = CHORE_BY_ID.get(-1_i64).unwrap();
         let old = current.clone();
@@ -50,6 +58,7 @@ mod tests {
 
     #[pg_test]
     fn one_pass_finds_each_key_that_is_there_in_its_newest_version() {
+        keep_other_tests_out();
         CHORES.insert_many(&(-900..0).map(|id| chore(id, "old")).collect::<Vec<_>>());
         let mut changed = CHORE_BY_ID.get(-450_i64).unwrap();
         changed.key = Some(Text::new(&"new".repeat(300)));
@@ -62,6 +71,7 @@ mod tests {
 
     #[pg_test]
     fn a_failed_attempt_undoes_its_writes_and_reports_the_cause() {
+        keep_other_tests_out();
         let outcome = transaction::attempt(|| {
             CHORES.insert(chore(-1, "once"));
             let _open_scan = CHORE_BY_ID.all().rows();
