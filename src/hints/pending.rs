@@ -32,12 +32,14 @@ pub struct Arrival {
 
 #[derive(Default)]
 struct Pending {
-    last_arrival: Option<Arrival>,
+    /// Most transactions add one job to one queue, so the first of each is kept without allocating.
+    first_arrival: Option<Arrival>,
+    first_locked_queue: Option<u64>,
     has_several_arrivals: bool,
     lines: BTreeMap<Line, Box<Touched>>,
     marks: [Mark; Duty::ALL.len()],
     bells: Vec<Bell>,
-    locked_queues: BTreeSet<u64>,
+    later_locked_queues: BTreeSet<u64>,
     retires_executors: bool,
 }
 
@@ -54,21 +56,26 @@ fn touch(line: Line, bell: Bell, work: impl FnOnce(&mut Touched)) {
 }
 
 pub fn added(line: Line, bell: Bell, job: Position) {
-    touch(line, bell, |touched| touched.added.cover(job));
-    with(|pending| {
-        pending.has_several_arrivals |= pending.last_arrival.replace(Arrival { line, bell, job }).is_some()
+    let is_first = with(|pending| {
+        pending.has_several_arrivals |= pending.first_arrival.is_some();
+        pending.first_arrival.get_or_insert(Arrival { line, bell, job });
+        !pending.has_several_arrivals
     });
+    if !is_first {
+        touch(line, bell, |touched| touched.added.cover(job));
+    }
 }
 
 /// The transaction's arrival, if it has exactly one.
 pub fn only_arrival() -> Option<Arrival> {
-    PENDING
-        .with_borrow(|pending| pending.as_ref().filter(|pending| !pending.has_several_arrivals)?.last_arrival)
+    PENDING.with_borrow(|pending| {
+        pending.as_ref().filter(|pending| !pending.has_several_arrivals)?.first_arrival
+    })
 }
 
 /// The only arrival has been claimed, so nobody needs to hear of it.
 pub fn forget_arrival() {
-    with(|pending| pending.lines.values_mut().for_each(|touched| touched.added = Frontier::default()));
+    with(|pending| pending.first_arrival = None);
 }
 
 pub fn taken(line: Line, bell: Bell, job: Position) {
@@ -82,7 +89,11 @@ pub fn freed(line: Line, bell: Bell) {
 /// Extends a frontier to the jobs that only this transaction can see.
 pub fn cover_own(line: Line, frontier: &mut Frontier) {
     PENDING.with_borrow(|pending| {
-        if let Some(touched) = pending.as_ref().and_then(|pending| pending.lines.get(&line)) {
+        let Some(pending) = pending else { return };
+        if let Some(first) = pending.first_arrival.filter(|first| first.line == line) {
+            frontier.cover(first.job);
+        }
+        if let Some(touched) = pending.lines.get(&line) {
             frontier.merge(&touched.added);
         }
     });
@@ -105,10 +116,13 @@ pub fn ring(bell: Bell) {
 /// Counts the distinct queues that this transaction adds jobs to, up to `most`.
 pub fn is_among_first_queues(queue: u64, most: usize) -> bool {
     with(|pending| {
-        if pending.locked_queues.len() < most {
-            pending.locked_queues.insert(queue);
+        if *pending.first_locked_queue.get_or_insert(queue) == queue {
+            return true;
         }
-        pending.locked_queues.contains(&queue)
+        if pending.later_locked_queues.len() + 1 < most {
+            pending.later_locked_queues.insert(queue);
+        }
+        pending.later_locked_queues.contains(&queue)
     })
 }
 
@@ -116,21 +130,31 @@ pub fn retire_executors() {
     with(|pending| pending.retires_executors = true);
 }
 
-fn reopen(line: Line, touched: &Touched, jobs: &Frontier) {
+fn reopen(line: Line, bell: Bell, jobs: &Frontier) {
     if !jobs.is_empty() {
         line.cover(jobs, None);
     }
     // A consumer that was woken gets the processor before the ticker does.
-    let due = if touched.bell.ring() { Time::now() + 3 * MILLISECOND } else { Time::MIN };
+    let due = if bell.ring() { Time::now() + 3 * MILLISECOND } else { Time::MIN };
     Database::current().inspect(|database| database.announce(line.queue, due));
 }
 
 impl Pending {
-    fn committed(&self) {
+    fn committed(&mut self) {
+        if let Some(first) = self.first_arrival {
+            // A line's sleepers are woken once, when it covers all of our jobs.
+            if let Some(touched) = self.lines.get_mut(&first.line) {
+                touched.added.cover(first.job);
+            } else {
+                let mut jobs = Frontier::default();
+                jobs.cover(first.job);
+                reopen(first.line, first.bell, &jobs);
+            }
+        }
         for (line, touched) in
             self.lines.iter().filter(|(_, touched)| touched.freed || !touched.added.is_empty())
         {
-            reopen(*line, touched, &touched.added);
+            reopen(*line, touched.bell, &touched.added);
         }
         self.bells.iter().for_each(|bell| _ = bell.ring());
         for (duty, mark) in Duty::ALL.into_iter().zip(self.marks).filter(|(_, mark)| *mark != Mark::NONE) {
@@ -149,7 +173,7 @@ impl Pending {
 
     fn rolled_back(&self) {
         for (line, touched) in self.lines.iter().filter(|(_, touched)| !touched.taken.is_empty()) {
-            reopen(*line, touched, &touched.taken);
+            reopen(*line, touched.bell, &touched.taken);
         }
     }
 }
@@ -159,7 +183,7 @@ pub(super) fn publish(ending: Ending) {
         return PENDING.with_borrow(|pending| pending.iter().for_each(|pending| pending.rolled_back()));
     }
     match (ending, PENDING.take()) {
-        (Ending::Commit, Some(pending)) => pending.committed(),
+        (Ending::Commit, Some(mut pending)) => pending.committed(),
         (Ending::Rollback, Some(pending)) => pending.rolled_back(),
         _ => {}
     }

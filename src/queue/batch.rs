@@ -93,6 +93,10 @@ impl Batch {
     /// Adds a job without keys or parents. It is written along with others, by the next flush.
     pub(super) fn add_plain(&mut self, queue: &LiveQueue, job: Job) {
         queue.note_arrival(&job);
+        if self.added.is_empty() {
+            // Room for the usual four is too large for the allocator's quick path.
+            self.added.reserve_exact(1);
+        }
         self.added.push(job);
         if self.added.len() >= FLUSH_EVERY {
             self.flush();
@@ -171,6 +175,9 @@ impl Batch {
     /// Writes the jobs that were added or finished so far, so that scans find them.
     pub fn flush(&mut self) {
         JOBS.insert_many(&std::mem::take(&mut self.added));
+        if self.finished.is_empty() {
+            return;
+        }
         let finished = std::mem::take(&mut self.finished);
         DONE.insert_many(&finished);
         depend::pass_on_outcomes(self, &finished);
