@@ -1,9 +1,10 @@
 import json
+import re
 import shutil
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
-from support import claim_one, count, fill, job, reaches, schedule
+from support import claim_one, count, drain, fill, job, reaches, schedule
 
 from harness.client import until
 
@@ -81,6 +82,30 @@ def test_dead_letters_are_redriven_and_purged(db, page):
     button(page, "Purge 2 selected").click()
     expect(page.get_by_text("No dead letters")).to_be_visible()
     assert count(db) == 1
+
+
+def test_a_queue_is_paused_and_resumed(db, page):
+    id = db.enqueue("a/b")
+    page.goto("#/queues")
+    button(page, "Pause").click()
+    expect(page.locator("td .badge")).to_have_text("paused")
+    assert db.claim("a/b") == []
+    button(page, "Resume").click()
+    assert claim_one(db, "a/b").id == id
+
+
+def test_the_chart_rises_with_completed_jobs_and_shows_no_failures(db, page):
+    def heights(kind):
+        points = page.locator(f"polyline.{kind}").get_attribute("points")
+        return {float(point.split(",")[1]) for point in points.split()}
+
+    page.goto("#/")
+    expect(page.locator("polyline.completed")).to_have_attribute("points", re.compile(","))
+    [baseline] = heights("completed")
+    fill(db, "q", 100)
+    drain(db, "q")
+    until(lambda: min(heights("completed")) < baseline)
+    assert heights("dead") == {baseline}
 
 
 def test_markup_in_payloads_names_and_errors_is_shown_as_text(db, page):

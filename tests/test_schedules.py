@@ -201,6 +201,17 @@ def test_totals_and_expect_success_every(db):
     assert health(db)["overdue_schedules"].status == "ok"
 
 
+def test_health_grades_a_late_schedule_until_the_ticker_reaches_it(db):
+    db.register("s", "1s", "q")
+    # The ticker skips the schedule while this transaction holds it.
+    with db.connection.transaction():
+        for lateness, status in [("-1h", "ok"), ("6s", "warning"), ("2min", "error")]:
+            db.run("UPDATE scheduler._schedule SET next_run_at = clock_timestamp() - %s::interval", lateness)
+            assert health(db)["ticks"].status == status
+        assert health(db)["ticks"].detail.startswith("1 late, by up to 00:02:")
+    until(lambda: health(db)["ticks"].status == "ok")
+
+
 def test_eight_connections_ticking_beside_the_worker_enqueue_each_fire_once(db, connect, background):
     db.run(
         "SELECT scheduler.register('s' || n, '20ms', 'q', catch_up => 'all', max_runs => 100) FROM generate_series(1, 20) n"
