@@ -1,8 +1,9 @@
 import json
+import random
 
 import psycopg
 import pytest
-from support import claim_one, count, job, raises, reaches, worker_pids
+from support import claim_one, count, ids, job, raises, reaches, worker_pids
 
 from harness.client import until
 from harness.cluster import private_memory
@@ -51,20 +52,37 @@ def test_a_fast_shutdown_does_not_wait_for_an_absent_synchronous_standby(new_clu
     assert "database system is shut down" in cluster.log()
 
 
-def test_a_publication_of_all_tables_gets_every_change(db):
+def test_a_subscriber_to_all_tables_ends_with_the_same_jobs(new_cluster):
+    db = new_cluster(wal_level="logical").start().install()
+    subscriber = new_cluster(pg_scheduler__enabled="off").start().install()
     keyless = "SELECT relname FROM pg_class c WHERE relnamespace = 'scheduler'::regnamespace AND relkind = 'r'"
     assert (
         db.column(f"{keyless} AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisprimary)") == []
     )
     db.run("CREATE PUBLICATION everything FOR ALL TABLES")
-    db.run("SELECT pg_create_logical_replication_slot('slot', 'pgoutput', true)")
+    subscriber.run(f"CREATE SUBSCRIPTION s CONNECTION '{db.url}' PUBLICATION everything WITH (copy_data = false)")
+    db.enqueue("q", unique_key="k")
+    db.enqueue("q", {"noise": random.Random(1).randbytes(20_000).hex()})
+    db.enqueue_many("q", [{"n": n} for n in range(400)])
+    claimed = db.claim("q", 300, lease="1h") + db.claim("q", lease="1h")
+    db.ack_many(ids(claimed[100:200]), [each.token for each in claimed[100:200]])
+    db.dead_letter(claimed[2].id, claimed[2].token, "no")
+    rows = "TABLE scheduler._job UNION ALL TABLE scheduler._done ORDER BY id"
+    until(lambda: subscriber.rows(rows) == db.rows(rows))
+    assert (count(subscriber, "state = 'running'"), count(subscriber)) == (200, 402)
+
+
+@pytest.mark.parametrize(("batch", "changes"), [(1, b"IIIUD"), (3, b"IIIDDDIIIDDD")])
+def test_a_publication_gets_every_change(db, batch, changes):
+    db.run("CREATE PUBLICATION everything FOR ALL TABLES")
+    db.run("SELECT pg_create_logical_replication_slot(current_database(), 'pgoutput', true)")
     db.enqueue_many("q", [{"marker": 1}] * 3)
-    db.run("SELECT scheduler.ack(id, token) FROM scheduler.claim('q', 3)")
+    db.run("SELECT scheduler.ack(id, token) FROM scheduler.claim('q', %s)", batch)
     messages = db.column(
-        "SELECT data FROM pg_logical_slot_get_binary_changes('slot', NULL, NULL, 'proto_version', '1', 'publication_names', 'everything')"
+        "SELECT data FROM pg_logical_slot_get_binary_changes(current_database(), NULL, NULL, 'proto_version', '1', 'publication_names', 'everything')"
     )
     jobs = db.value("SELECT int4send('scheduler._job'::regclass::oid::int)")
-    assert b"".join(message[:1] for message in messages if message[1:5] == jobs).replace(b"R", b"") == b"IIIUUUDDD"
+    assert b"".join(message[:1] for message in messages if message[1:5] == jobs).replace(b"R", b"") == changes
 
 
 def test_a_callers_look_alike_objects_are_never_touched(db, user):

@@ -1,6 +1,7 @@
 //! Safe wrappers around Postgres. Every `unsafe` block of the extension is in this module.
 #![allow(unsafe_code)]
 
+mod bulk;
 pub mod catalog;
 pub mod command;
 mod error;

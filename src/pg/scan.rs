@@ -173,8 +173,9 @@ impl<R: Record> Scan<R> {
                 cells.nulls.as_mut_ptr(),
             );
             let seen_by = self.registered.map(|snapshot| (*snapshot).curcid);
+            let is_inline = u32::from((*tuple.t_data).t_infomask) & pg_sys::HEAP_HASEXTERNAL == 0;
             let row = Box::new(R::read(&mut cells, &Some(copy)));
-            Stored { version: Version { place: tuple.t_self, seen_by }, row }
+            Stored { version: Version { seen_by, is_inline, ..tuple.t_self.into() }, row }
         }
     }
 }

@@ -5,14 +5,10 @@
 
 use super::function::{Cells, Record};
 use super::layout::{self, Open};
-use super::value::Field;
 use super::{Index, Oid};
 use pgrx::pg_sys::{self, ItemPointerData, TM_Result, TransactionId};
-use std::borrow::Borrow;
 use std::ffi::CStr;
 use std::marker::PhantomData;
-
-const AT_ONCE: usize = 128;
 
 pub struct Table<R> {
     pub(super) name: &'static CStr,
@@ -31,11 +27,15 @@ pub(super) struct Version {
     pub place: ItemPointerData,
     /// The command whose snapshot showed it, if one did.
     pub seen_by: Option<pg_sys::CommandId>,
+    /// It is known to have no value in the TOAST table.
+    pub is_inline: bool,
+    /// `begin_rewrite` has deleted it, and its successor is yet to be inserted.
+    pub awaits_successor: bool,
 }
 
 impl From<ItemPointerData> for Version {
     fn from(place: ItemPointerData) -> Self {
-        Self { place, seen_by: None }
+        Self { place, seen_by: None, is_inline: false, awaits_successor: false }
     }
 }
 
@@ -148,7 +148,7 @@ impl Open {
 
     /// Runs `write`, which takes whether it may wait, on a version that is still the newest.
     fn change(&self, version: Version, wait: Wait, mut write: impl FnMut(bool) -> TM_Result::Type) -> Change {
-        let Version { place, seen_by } = version;
+        let Version { place, seen_by, .. } = version;
         // The server raises an error for a version that the command cannot see, so any other is checked first.
         // SAFETY: only reads the transaction's state.
         if seen_by != Some(unsafe { pg_sys::GetCurrentCommandId(false) }) {
@@ -179,7 +179,7 @@ impl Open {
         }
     }
 
-    fn form(&self, cells: &mut Cells) -> pg_sys::HeapTuple {
+    pub(super) fn form(&self, cells: &mut Cells) -> pg_sys::HeapTuple {
         // SAFETY: the cells were written by the record that the table's layout was checked against.
         unsafe {
             pg_sys::heap_form_tuple(
@@ -204,7 +204,7 @@ impl<R: Record> Table<R> {
         layout::open(self.name, R::COLUMNS, pg_sys::AccessShareLock)
     }
 
-    fn open_to_write(&self) -> Open {
+    pub(super) fn open_to_write(&self) -> Open {
         super::check_interrupts();
         super::transaction::require_writable();
         layout::open(self.name, R::COLUMNS, pg_sys::RowExclusiveLock)
@@ -246,7 +246,7 @@ impl<R: Record> Table<R> {
         Stored { version: self.insert_one(&row).into(), row: Box::new(row) }
     }
 
-    fn insert_one(&self, row: &R) -> ItemPointerData {
+    pub(super) fn insert_one(&self, row: &R) -> ItemPointerData {
         let (table, mut cells) = (self.open_to_write(), Cells::of(row));
         let tuple = table.form(&mut cells);
         // SAFETY: the relation is open for writing and the tuple is ours.
@@ -264,57 +264,6 @@ impl<R: Record> Table<R> {
         };
         table.index(std::slice::from_ref(&cells), &[place], false);
         place
-    }
-
-    pub fn insert_many(&self, rows: &[impl Borrow<R>]) {
-        match rows {
-            [row] => _ = self.insert_one(row.borrow()),
-            _ => rows.chunks(AT_ONCE).for_each(|chunk| {
-                let mut cells = vec![Cells::new(); chunk.len()];
-                chunk.iter().zip(&mut cells).for_each(|(row, cells)| row.borrow().write(cells));
-                self.insert_chunk(&mut cells);
-            }),
-        }
-    }
-
-    /// Inserts a copy of `template` for each pair of values, which go in the two named columns.
-    pub fn insert_copies<A: Field, B: Field>(&self, template: &R, columns: [&str; 2], values: &[(A, B)]) {
-        let place =
-            |column| R::COLUMNS.iter().position(|other| *other == column).expect("a column of that type");
-        let (first, second) = (place((columns[0], A::TYPE)), place((columns[1], B::TYPE)));
-        let mut rows = vec![Cells::of(template); values.len().min(AT_ONCE)];
-        for chunk in values.chunks(AT_ONCE) {
-            for (row, (first_value, second_value)) in rows.iter_mut().zip(chunk) {
-                row.set(first, first_value);
-                row.set(second, second_value);
-            }
-            self.insert_chunk(&mut rows[..chunk.len()]);
-        }
-    }
-
-    /// Writes one WAL record for each page instead of one for each row.
-    fn insert_chunk(&self, rows: &mut [Cells]) {
-        let table = self.open_to_write();
-        // SAFETY: the server takes only the formed tuple from each slot, and leaves the row's place in
-        // it. The slots pin nothing, so freeing the scratch memory disposes of them.
-        super::transaction::in_scratch_memory(|| unsafe {
-            let no_columns = pg_sys::CreateTemplateTupleDesc(0);
-            let fill = |cells| {
-                let slot = pg_sys::MakeSingleTupleTableSlot(no_columns, &raw const pg_sys::TTSOpsHeapTuple);
-                pg_sys::ExecStoreHeapTuple(table.form(cells), slot, true)
-            };
-            let mut slots: Vec<_> = rows.iter_mut().map(fill).collect();
-            let (count, command) = (slots.len() as i32, pg_sys::GetCurrentCommandId(true));
-            pg_sys::heap_multi_insert(
-                table.relation,
-                slots.as_mut_ptr(),
-                count,
-                command,
-                0,
-                std::ptr::null_mut(),
-            );
-            table.index(rows, &slots.iter().map(|slot| (**slot).tts_tid).collect::<Vec<_>>(), false);
-        });
     }
 
     /// Writes the row back. When that is `Done`, `stored` refers to the new version.

@@ -61,7 +61,11 @@ pub fn take(batch: &mut Batch, queue: &LiveQueue, claimant: &Claimant, most: usi
             batch.finish(queue, job, State::Expired, Wait::Skip)
         } else {
             let token = tokens.for_job(claimed.len());
-            let change = queue.update(&mut job, Wait::Skip, |job| start(job, queue, claimant, token, now));
+            let edit = |job: &mut Job| start(job, queue, claimant, token, now);
+            let change = match allowance.jobs {
+                1 => queue.update(&mut job, Wait::Skip, edit),
+                _ => queue.begin_rewrite(&mut job, edit),
+            };
             claimed.extend(change.done().then_some(job));
             change
         };
@@ -71,6 +75,7 @@ pub fn take(batch: &mut Batch, queue: &LiveQueue, claimant: &Claimant, most: usi
             _ => Step::Pass,
         }
     });
+    JOBS.finish_rewrites(&mut claimed);
     if let Some(window) = allowance.window.filter(|_| !claimed.is_empty()) {
         window.add(claimed.len() as i64);
         // The ticker must learn when the rate next frees up, to notify then.

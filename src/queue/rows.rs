@@ -53,13 +53,27 @@ impl LiveQueue {
 
     /// Applies `edit` and writes the row. Unless that is `Done`, `job` is of no further use.
     pub fn update(&self, job: &mut Stored<Job>, wait: Wait, edit: impl FnOnce(&mut Job)) -> Change {
+        self.change(job, edit, |job| JOBS.update(job, wait))
+    }
+
+    /// As `update`, for one of many jobs. `JOBS.finish_rewrites` must follow.
+    pub(super) fn begin_rewrite(&self, job: &mut Stored<Job>, edit: impl FnOnce(&mut Job)) -> Change {
+        self.change(job, edit, |job| JOBS.begin_rewrite(job, Wait::Skip))
+    }
+
+    fn change(
+        &self,
+        job: &mut Stored<Job>,
+        edit: impl FnOnce(&mut Job),
+        write: impl FnOnce(&mut Stored<Job>) -> Change,
+    ) -> Change {
         let was_running = job.state == State::Running;
         self.note_departure(job);
         edit(job);
         if was_running && job.state != State::Running {
             self.note_free_slot();
         }
-        let change = JOBS.update(job, wait);
+        let change = write(job);
         if change.done() {
             self.note_arrival(job);
         }

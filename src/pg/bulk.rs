@@ -1,0 +1,88 @@
+//! Writes of many rows, with one WAL record for each heap page instead of one for each row.
+
+use super::function::{Cells, Record};
+use super::value::Field;
+use super::{Change, Stored, Table, Wait};
+use pgrx::pg_sys::{self, ItemPointerData};
+use std::borrow::Borrow;
+
+const AT_ONCE: usize = 128;
+
+fn cells_of<'a, R: Record + 'a>(rows: impl ExactSizeIterator<Item = &'a R>) -> Vec<Cells> {
+    let mut cells = vec![Cells::new(); rows.len()];
+    rows.zip(&mut cells).for_each(|(row, cells)| row.write(cells));
+    cells
+}
+
+impl<R: Record> Table<R> {
+    pub fn insert_many(&self, rows: &[impl Borrow<R>]) {
+        if let [row] = rows {
+            self.insert_one(row.borrow());
+            return;
+        }
+        for chunk in rows.chunks(AT_ONCE) {
+            self.insert_chunk(&mut cells_of(chunk.iter().map(Borrow::borrow)), false);
+        }
+    }
+
+    /// Inserts a copy of `template` for each pair of values, which go in the two named columns.
+    pub fn insert_copies<A: Field, B: Field>(&self, template: &R, columns: [&str; 2], values: &[(A, B)]) {
+        let place =
+            |column| R::COLUMNS.iter().position(|other| *other == column).expect("a column of that type");
+        let (first, second) = (place((columns[0], A::TYPE)), place((columns[1], B::TYPE)));
+        let mut rows = vec![Cells::of(template); values.len().min(AT_ONCE)];
+        for chunk in values.chunks(AT_ONCE) {
+            for (row, (first_value, second_value)) in rows.iter_mut().zip(chunk) {
+                row.set(first, first_value);
+                row.set(second, second_value);
+            }
+            self.insert_chunk(&mut rows[..chunk.len()], false);
+        }
+    }
+
+    /// An `update` that is cheaper for many rows: it deletes the row, and `finish_rewrites` inserts it again.
+    /// The caller must not commit, or look for the row, between the two.
+    pub fn begin_rewrite(&self, stored: &mut Stored<R>, wait: Wait) -> Change {
+        if !stored.version.is_inline {
+            // An update keeps values in the TOAST table, where an insert would copy them.
+            return self.update(stored, wait);
+        }
+        let change = self.delete(stored, wait);
+        stored.version.awaits_successor = change.done();
+        change
+    }
+
+    pub fn finish_rewrites(&self, rows: &mut [Stored<R>]) {
+        let mut deleted: Vec<_> = rows.iter_mut().filter(|stored| stored.version.awaits_successor).collect();
+        for chunk in deleted.chunks_mut(AT_ONCE) {
+            let places = self.insert_chunk(&mut cells_of(chunk.iter().map(|stored| &*stored.row)), true);
+            chunk.iter_mut().zip(places).for_each(|(stored, place)| stored.version = place.into());
+        }
+    }
+
+    fn insert_chunk(&self, rows: &mut [Cells], is_update: bool) -> Vec<ItemPointerData> {
+        let table = self.open_to_write();
+        // SAFETY: the server takes only the formed tuple from each slot, and leaves the row's place in
+        // it. The slots pin nothing, so freeing the scratch memory disposes of them.
+        super::transaction::in_scratch_memory(|| unsafe {
+            let no_columns = pg_sys::CreateTemplateTupleDesc(0);
+            let fill = |cells| {
+                let slot = pg_sys::MakeSingleTupleTableSlot(no_columns, &raw const pg_sys::TTSOpsHeapTuple);
+                pg_sys::ExecStoreHeapTuple(table.form(cells), slot, true)
+            };
+            let mut slots: Vec<_> = rows.iter_mut().map(fill).collect();
+            let (count, command) = (slots.len() as i32, pg_sys::GetCurrentCommandId(true));
+            pg_sys::heap_multi_insert(
+                table.relation,
+                slots.as_mut_ptr(),
+                count,
+                command,
+                0,
+                std::ptr::null_mut(),
+            );
+            let places: Vec<_> = slots.iter().map(|slot| (**slot).tts_tid).collect();
+            table.index(rows, &places, is_update);
+            places
+        })
+    }
+}

@@ -1,0 +1,69 @@
+"""A claim of several jobs deletes their rows and inserts them again. None of that may show."""
+
+import random
+
+import pytest
+from support import count, fill, ids, is_waiting, state
+
+TOASTED = "SELECT reltoastrelid::regclass::text FROM pg_class WHERE oid = 'scheduler._job'::regclass"
+
+
+@pytest.mark.parametrize("undo", ["ROLLBACK", "ROLLBACK TO s", "die"])
+def test_a_batch_that_is_undone_is_claimable_again_at_once(db, other, undo):
+    jobs = db.enqueue_many("q", [{}] * 310)
+    other.run("BEGIN; SAVEPOINT s")
+    assert ids(other.claim("q", 300)) == jobs[:300]
+    assert ids(db.claim("q", 500)) == jobs[300:]
+    assert (count(db, "state = 'ready'"), count(other, "state = 'running'")) == (300, 310)
+    if undo == "die":
+        db.run("SELECT pg_terminate_backend(%s, 20000)", other.pid)
+    else:
+        other.run(undo)
+    assert [(each.id, each.attempt) for each in db.claim("q", 500)] == [(id, 1) for id in jobs[:300]]
+
+
+@pytest.mark.parametrize("ending", ["COMMIT", "ROLLBACK"])
+def test_a_cancel_that_waits_for_an_open_batch_finds_its_job(db, other, connect, background, ending):
+    first, second = db.enqueue_many("q", [{}, {}])
+    db.run("BEGIN")
+    db.claim("q", 2)
+    cancel = background(other.cancel, first)
+    is_waiting(connect(), other, "Lock")
+    db.run(ending)
+    assert (cancel.result(), state(db, first)) == (True, "cancelled")
+    assert state(db, second) == ("running" if ending == "COMMIT" else "ready")
+
+
+def test_a_large_payload_in_a_batch_stays_whole_and_is_not_copied(db):
+    payloads = [{"n": 1}, {"noise": random.Random(1).randbytes(20_000).hex()}, {"n": 3}]
+    db.enqueue_many("q", payloads)
+    chunks = f"SELECT ctid::text, chunk_id FROM {db.value(TOASTED)} ORDER BY chunk_seq"
+    before = db.rows(chunks)
+    claimed = db.claim("q", 3)
+    assert ([each.payload for each in claimed], len(before) > 5, db.rows(chunks)) == (payloads, True, before)
+    db.ack_many(ids(claimed), [each.token for each in claimed])
+    assert db.column("SELECT payload FROM scheduler.jobs WHERE state = 'completed' ORDER BY id") == payloads
+
+
+def test_keys_stay_unique_and_indexes_whole_while_batches_come_and_go(db, connect, background):
+    db.run("CREATE EXTENSION amcheck; CREATE INDEX ON scheduler._job ((payload ->> 'key'), attempt)")
+    jobs = {f"k{n}": db.enqueue("q", {"key": f"k{n}"}, unique_key=f"k{n}") for n in range(50)}
+
+    def produce(client, seed):
+        keys = random.Random(seed).choices(list(jobs), k=2000)
+        return all(client.enqueue("q", unique_key=key) == jobs[key] for key in keys)
+
+    producers, batches = [background(produce, connect(), seed) for seed in range(3)], 0
+    while batches < 20 or not all(producer.done() for producer in producers):
+        claimed = db.claim("q", 50)
+        db.run(
+            "SELECT scheduler.release(id, token) FROM unnest(%s::bigint[], %s::bigint[]) held (id, token)",
+            ids(claimed),
+            [each.token for each in claimed],
+        )
+        batches += 1
+    assert [producer.result() for producer in producers] == [True] * 3
+    fill(db, "q", 1000)
+    assert (len(db.claim("q", 700)), count(db)) == (700, 1050)
+    indexes = "pg_index WHERE indrelid = 'scheduler._job'::regclass"
+    assert len(db.rows(f"SELECT bt_index_parent_check(indexrelid, heapallindexed => true) FROM {indexes}")) == 10
