@@ -81,6 +81,8 @@ def test_a_publication_gets_every_change(db, batch, changes):
     messages = db.column(
         "SELECT data FROM pg_logical_slot_get_binary_changes(current_database(), NULL, NULL, 'proto_version', '1', 'publication_names', 'everything')"
     )
+    # A session's slot outlives its connection for a moment, which would stop DROP DATABASE.
+    db.run("SELECT pg_drop_replication_slot(current_database())")
     jobs = db.value("SELECT int4send('scheduler._job'::regclass::oid::int)")
     assert b"".join(message[:1] for message in messages if message[1:5] == jobs).replace(b"R", b"") == changes
 

@@ -78,7 +78,7 @@ def test_a_throttled_autovacuum_still_keeps_up_with_a_queue(new_cluster):
     for _ in range(5):
         db.run("SELECT scheduler.ack_many(array_agg(id), array_agg(token)) FROM scheduler.claim('q', 10000)")
     tables = "FROM pg_stat_all_tables WHERE schemaname = 'scheduler' AND relname IN ('_job', '_done')"
-    db.until(f"SELECT bool_and(n_tup_del = 50000) {tables}")
+    db.until(f"SELECT bool_and(n_tup_ins >= 50000 AND n_tup_del = n_tup_ins) {tables}")
     db.run("ALTER SYSTEM SET autovacuum = on")
     db.run("SELECT pg_reload_conf()")
     db.until(f"SELECT bool_and(autovacuum_count > 0 AND n_dead_tup < 20000) {tables}")
