@@ -45,9 +45,8 @@ def test_a_large_payload_in_a_batch_stays_whole_and_is_not_copied(db):
     assert db.column("SELECT payload FROM scheduler.jobs WHERE state = 'completed' ORDER BY id") == payloads
 
 
-def test_keys_stay_unique_and_indexes_whole_while_batches_come_and_go(db, connect, background):
-    db.run("CREATE EXTENSION amcheck; CREATE INDEX ON scheduler._job ((payload ->> 'key'), attempt)")
-    jobs = {f"k{n}": db.enqueue("q", {"key": f"k{n}"}, unique_key=f"k{n}") for n in range(50)}
+def test_keys_stay_unique_while_batches_come_and_go(db, connect, background):
+    jobs = {f"k{n}": db.enqueue("q", unique_key=f"k{n}") for n in range(50)}
 
     def produce(client, seed):
         keys = random.Random(seed).choices(list(jobs), k=2000)
@@ -62,7 +61,14 @@ def test_keys_stay_unique_and_indexes_whole_while_batches_come_and_go(db, connec
             [each.token for each in claimed],
         )
         batches += 1
-    assert [producer.result() for producer in producers] == [True] * 3
+    assert ([producer.result() for producer in producers], count(db)) == ([True] * 3, 50)
+
+
+@pytest.mark.debian
+def test_every_index_holds_the_rows_of_a_batch(db):
+    db.run("CREATE EXTENSION amcheck; CREATE INDEX ON scheduler._job ((payload ->> 'n'), attempt)")
+    for n in range(50):
+        db.enqueue("q", {"n": n}, unique_key=f"k{n}", serial_key=f"k{n}")
     fill(db, "q", 1000)
     assert (len(db.claim("q", 700)), count(db)) == (700, 1050)
     indexes = "pg_index WHERE indrelid = 'scheduler._job'::regclass"
