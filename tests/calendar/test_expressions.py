@@ -16,7 +16,7 @@ def db(server):
 
 
 def test_300_cases_around_clock_changes(db):
-    with (Path(__file__).parent / "data/cron-cases.tsv").open() as file:
+    with (Path(__file__).parent.parent / "data/cron-cases.tsv").open() as file:
         cases = list(csv.DictReader(file, delimiter="\t"))
     assert len(cases) == 300
     for case in cases:
