@@ -1,0 +1,1 @@
+-- Nothing in the cron interface has changed.

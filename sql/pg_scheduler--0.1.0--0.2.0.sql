@@ -1,0 +1,3 @@
+SET LOCAL search_path = pg_catalog, pg_temp;
+
+SELECT scheduler._installed();
