@@ -38,7 +38,8 @@ rights_for() {
 
 need_test_tools() {
   need_postgres
-  need_packages faketime pgbouncer chromium shellcheck git sudo "postgresql-$MAJOR-cron" "postgresql-$MAJOR-plproxy"
+  need_packages faketime pgbouncer chromium shellcheck git sudo
+  need_addons cron plproxy repack
   need_python
   need_node
 }
@@ -157,11 +158,12 @@ case $command in
     need_postgres
     need_python
     stage
-    FAULT_SECONDS=${FAULT_SECONDS:-1800} FAULT_SEED=${FAULT_SEED:-$RANDOM} pytest -qs --timeout 0 tests/test_faults.py
+    FAULT_SECONDS=${FAULT_SECONDS:-1800} FAULT_SEED=${FAULT_SEED:-$RANDOM} pytest -qs --timeout 0 tests/model/test_faults.py
     ;;
   bench)
     need_postgres
-    need_packages faketime "postgresql-$MAJOR-cron"
+    need_packages faketime
+    need_addons cron
     need_python
     need_node
     stage

@@ -11,6 +11,8 @@ mkdir -p "$pkglibdir" "$extensions"
 # A running server has the old file mapped, so it is replaced, never overwritten.
 install -m 755 "$library" "$pkglibdir/pg_scheduler.so.new"
 mv "$pkglibdir/pg_scheduler.so.new" "$pkglibdir/pg_scheduler.so"
-cat sql/{tables,jobs,schedules,coordination,views,health,import,finish}.sql >"$extensions/pg_scheduler--$version.sql"
+# The files that `cargo pgrx` joins, in the order in which src/lib.rs names them.
+mapfile -t parts < <(tr -d ' \n' <src/lib.rs | grep -oP 'extension_sql_file!\("\.\./\K[^"]+')
+cat "${parts[@]:?src/lib.rs names no SQL file}" >"$extensions/pg_scheduler--$version.sql"
 shopt -s nullglob
 install -m 644 pg_scheduler.control sql/pg_scheduler--*--*.sql cron/pg_scheduler_cron* "$extensions"

@@ -20,9 +20,15 @@ for option in --bindir --pkglibdir --sharedir --libdir --includedir-server; do
   source=$("$pg_config" "$option")
   mkdir -p "$stage$(dirname "$source")"
   case $option in
-    --libdir | --includedir-server) [ -e "$stage$source" ] || ln -s "$source" "$stage$source" ;;
+    --libdir | --includedir-server) [ -e "$stage$source" ] || ln -sfn "$source" "$stage$source" ;;
     *) mkdir -p "$stage$source" && cp -RLu --preserve=timestamps "$source/." "$stage$source" ;;
   esac
+done
+# Unpacked Debian packages, separated by colons.
+IFS=: read -ra addons <<<"${ADDONS:-}"
+for addon in "${addons[@]}"; do
+  cp -RLu --preserve=timestamps "$addon/usr/lib/postgresql" "$stage/usr/lib"
+  cp -RLu --preserve=timestamps "$addon/usr/share/postgresql" "$stage/usr/share"
 done
 # Wheels keep their shared libraries beside the installation.
 for bundled in "$bindir"/../../../*.libs; do
