@@ -20,7 +20,7 @@ mod extension {
     pub extern "C-unwind" fn _PG_init() {
         // Loaded any later, the library does nothing but say that it must be preloaded.
         if crate::pg::shared::is_preloading() {
-            crate::pg::settings::init();
+            crate::pg::init(crate::store::TABLES);
             crate::hints::init();
             crate::queue::handover::init();
             crate::worker::init();

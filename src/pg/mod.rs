@@ -1,44 +1,32 @@
-//! Safe wrappers around Postgres. Every `unsafe` block of the extension is in this module.
+//! Postgres behind safe types. Every `unsafe` block of the extension is in one of two folders:
+//! `server` wraps the server, and `table`, which builds on it, reads and writes our tables.
 #![allow(unsafe_code)]
 
-mod bulk;
-pub mod catalog;
-pub mod command;
-mod error;
-pub mod function;
-pub mod hooks;
-mod indexing;
-mod json;
-mod layout;
-pub mod lock;
-pub mod process;
-mod query;
-pub mod role;
-mod scan;
-mod sequence;
-pub mod settings;
-pub mod shared;
-pub mod table;
+mod server;
+mod table;
 #[cfg(any(test, feature = "pg_test"))]
 mod tests;
-mod text;
-mod time;
-pub mod transaction;
-pub mod value;
-mod zone;
 
-pub use error::{Code, Error, Failure, Result, catch, warn};
-pub use json::{Json, JsonKind, JsonObject};
 pub use pgrx::pg_sys::Oid;
-pub use query::{Found, Index, Key, Query};
-pub use sequence::Sequence;
-pub use table::{Change, Standing, Stored, Table, Wait};
-pub use text::Text;
-pub use time::{DAY, HOUR, Interval, MILLISECOND, MINUTE, SECOND, Time};
-pub use value::Array;
-pub use zone::ServerZone;
+pub use server::catch::Failure;
+pub use server::error::{Code, Error, Result, warn};
+pub use server::interrupts::check_interrupts;
+pub use server::json::{Json, JsonKind, JsonObject};
+pub use server::text::Text;
+pub use server::time::{DAY, HOUR, Interval, MILLISECOND, MINUTE, SECOND, Time};
+pub use server::value::Array;
+pub use server::zone::ServerZone;
+pub use server::{background, catalog, command, function, hooks, lock, process, record, role};
+pub use server::{settings, shared, transaction, value};
+pub use table::query::{Found, Index, Key, Query};
+pub use table::sequence::Sequence;
+pub use table::shape::Shape;
+pub use table::version::{Change, Standing, Stored, Wait};
+pub use table::write::Table;
 
-/// Lets a cancel or a shutdown take effect. Index scans call it for every row.
-pub fn check_interrupts() {
-    pgrx::check_for_interrupts!();
+/// Call once, while the library is being preloaded.
+pub fn init(tables: &'static [&'static Shape]) {
+    server::error::init();
+    server::settings::init();
+    table::init(tables);
 }

@@ -90,7 +90,7 @@ mod tests {
             .json(Text::new("b"), json("[{}]"))
             .text("c", None);
         assert_eq!(
-            super::super::text::print(&built.build()).to_utf8(),
+            crate::pg::server::text::print(&built.build()).to_utf8(),
             format!(r#"{{"a": {number}, "b": [{{}}], "c": null}}"#)
         );
     }

@@ -172,12 +172,13 @@ impl Terms {
     }
 }
 
-sql_functions! {
+sql_functions!(
     fn claim(queue: Text, max_jobs: Option<i32>, terms: Terms) -> Result<Vec<Claimed>> {
-        let (max_jobs, terms) = (check::count("max_jobs", max_jobs.unwrap_or(1), check::MOST_IN_CLAIM)?, terms.check()?);
+        let (max_jobs, terms) =
+            (check::count("max_jobs", max_jobs.unwrap_or(1), check::MOST_IN_CLAIM)?, terms.check()?);
         JOBS.expect_write();
         let Some(queue) = LiveQueue::find(&queue)? else { return Ok(Vec::new()) };
         queue.require(Role::current(), Right::Consume)?;
         terms.claim(&queue, max_jobs)
     }
-}
+);

@@ -221,12 +221,18 @@ impl Draft {
     }
 }
 
-sql_functions! {
+sql_functions!(
     fn enqueue(request: Request) -> Result<i64> {
         Batch::run(|batch| Ok(request.check(Role::current(), batch.now)?.add(batch)?.0))
     }
 
-    fn enqueue_many(queue: Text, payloads: Array<Json>, options: Options, tags: Option<Array<Text>>, metadata: Option<Json>) -> Result<Vec<JobId>> {
+    fn enqueue_many(
+        queue: Text,
+        payloads: Array<Json>,
+        options: Options,
+        tags: Option<Array<Text>>,
+        metadata: Option<Json>,
+    ) -> Result<Vec<JobId>> {
         let payloads = check::elements("payloads", &payloads, check::MOST_IN_BATCH)?;
         payloads.iter().try_for_each(|payload| check::json("an element of payloads", payload))?;
         Batch::run(|batch| {
@@ -239,4 +245,4 @@ sql_functions! {
             Ok(jobs.into_iter().map(|(id, _)| JobId { id }).collect())
         })
     }
-}
+);

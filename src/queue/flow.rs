@@ -198,8 +198,10 @@ record! {
     pub struct FlowJob { step: Text, id: i64 }
 }
 
-sql_functions! {
+sql_functions!(
     fn enqueue_flow(flow: Json) -> Result<Vec<FlowJob>> {
-        Batch::run(|batch| Flow::check(&flow, &Request::default(), Role::current(), batch.now)?.add(batch, |_| {}))
+        Batch::run(|batch| {
+            Flow::check(&flow, &Request::default(), Role::current(), batch.now)?.add(batch, |_| {})
+        })
     }
-}
+);

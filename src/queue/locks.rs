@@ -29,13 +29,15 @@ fn find_or_create(kind: ResourceKind, name: &Text) -> Result<Stored<Resource>> {
     Ok(resource)
 }
 
-sql_functions! {
+sql_functions!(
     fn acquire_lock(name: Text, owner: Text, ttl: Interval) -> Result<Option<i64>> {
         check::name("owner", &owner)?;
         check::duration("ttl", Some(ttl))?;
         let newest = by_name(ResourceKind::Lock, &name)?;
         // Another transaction is creating the lock, and so is about to hold it.
-        if newest.first().is_none() && matches!(newest.probe(), Some((lock, Standing::Arriving(_))) if lock.holder.as_ref() != Some(&owner)) {
+        if newest.first().is_none()
+            && matches!(newest.probe(), Some((lock, Standing::Arriving(_))) if lock.holder.as_ref() != Some(&owner))
+        {
             return Ok(None);
         }
         loop {
@@ -78,4 +80,4 @@ sql_functions! {
         }
         Ok(is_allowed)
     }
-}
+);

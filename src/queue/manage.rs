@@ -129,14 +129,18 @@ fn finished_states(states: &Option<Array<Text>>) -> Result<Vec<State>> {
     check::elements("states", states, 100)?.iter().map(state).collect()
 }
 
-sql_functions! {
+sql_functions!(
     fn cancel(id: i64) -> Result<bool> {
-        manage(id, |batch, queue, job| Ok((!job.is_finished()).then(|| batch.finish(queue, job, State::Cancelled, Wait::Block))))
+        manage(id, |batch, queue, job| {
+            Ok((!job.is_finished()).then(|| batch.finish(queue, job, State::Cancelled, Wait::Block)))
+        })
     }
 
     fn redrive(id: i64) -> Result<bool> {
         manage(id, |batch, queue, job| {
-            if !matches!(job.state, State::Dead | State::Cancelled | State::Expired) || job.shelf == Some(Shelf::Tombstone) {
+            if !matches!(job.state, State::Dead | State::Cancelled | State::Expired)
+                || job.shelf == Some(Shelf::Tombstone)
+            {
                 return Ok(None);
             }
             require_runner(&job)?;
@@ -172,11 +176,12 @@ sql_functions! {
         if states.iter().any(|state| *state != State::Dead) {
             shelves.extend([Shelf::Kept, Shelf::PinnedKept]);
         }
-        let jobs = shelves.into_iter().flat_map(|shelf| DONE_BY_SHELF.eq(queue.id).eq(shelf).at_most(cutoff).rows());
+        let jobs =
+            shelves.into_iter().flat_map(|shelf| DONE_BY_SHELF.eq(queue.id).eq(shelf).at_most(cutoff).rows());
         Ok(jobs.filter(|job| states.contains(&job.state) && erase(job, Wait::Block).done()).count() as i64)
     }
 
     fn purge_job(id: i64) -> Result<bool> {
         manage(id, |_, _, job| Ok(job.is_finished().then(|| erase(&job, Wait::Block))))
     }
-}
+);

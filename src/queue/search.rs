@@ -39,8 +39,15 @@ fn sources(
     }
 }
 
-sql_functions! {
-    fn find_jobs(queue: Option<Text>, state: Option<Text>, schedule: Option<Text>, tag: Option<Text>, before: Option<i64>, max_jobs: Option<i32>) -> Result<Vec<JobId>> {
+sql_functions!(
+    fn find_jobs(
+        queue: Option<Text>,
+        state: Option<Text>,
+        schedule: Option<Text>,
+        tag: Option<Text>,
+        before: Option<i64>,
+        max_jobs: Option<i32>,
+    ) -> Result<Vec<JobId>> {
         check::optional_name("queue", &queue)?;
         check::optional_name("schedule", &schedule)?;
         check::optional_name("tag", &tag)?;
@@ -49,22 +56,30 @@ sql_functions! {
         let wants_due = state.as_ref().is_some_and(|state| state.is("ready"));
         let state = state.map(|state| check::one_of("state", &state, &states)).transpose()?;
         let candidates = queue.as_ref().map_or(QUEUE_BY_NAME.all(), |name| QUEUE_BY_NAME.named(name));
-        let readable = candidates.rows().filter(|queue| access::has(Role::current(), Right::Read, &*queue.row));
+        let readable =
+            candidates.rows().filter(|queue| access::has(Role::current(), Right::Read, &*queue.row));
         let queues: HashSet<_> = readable.map(|queue| queue.id).collect();
         let (now, before) = (Time::now(), before.unwrap_or(i64::MAX));
         let matches = |job: &Job| {
             queues.contains(&job.queue_id)
                 && job.id < before
                 && job.shelf != Some(Shelf::Tombstone)
-                && state.is_none_or(|state| job.state == state && (state != State::Ready || (job.run_at <= now) == wants_due))
+                && state.is_none_or(|state| {
+                    job.state == state && (state != State::Ready || (job.run_at <= now) == wants_due)
+                })
                 && (schedule.is_none() || job.schedule == schedule)
                 && (tag.is_none() || job.tags.as_ref().is_some_and(|tags| tags.contains(&tag)))
         };
-        let schedule_id = schedule.as_ref().and_then(|name| SCHEDULE_BY_NAME.named(name).first()).map(|schedule| schedule.id);
+        let schedule_id = schedule
+            .as_ref()
+            .and_then(|name| SCHEDULE_BY_NAME.named(name).first())
+            .map(|schedule| schedule.id);
         let (sources, is_ordered) = sources(&queues, state, schedule_id, before);
         let mut page = BTreeSet::new();
         for source in sources.iter().filter(|_| !queues.is_empty()) {
-            for job in source.rows().filter(|job| matches(job)).take(if is_ordered { most } else { usize::MAX }) {
+            for job in
+                source.rows().filter(|job| matches(job)).take(if is_ordered { most } else { usize::MAX })
+            {
                 page.insert(job.id);
                 if page.len() > most {
                     page.pop_first();
@@ -73,4 +88,4 @@ sql_functions! {
         }
         Ok(page.into_iter().rev().map(|id| JobId { id }).collect())
     }
-}
+);

@@ -120,7 +120,7 @@ fn require_unused(queue: &LiveQueue) -> Result<()> {
         .hint("Pass force => true to drop it with its jobs."))
 }
 
-sql_functions! {
+sql_functions!(
     fn configure_queue(queue: Text, settings: Settings) -> Result<()> {
         settings.check()?;
         let queue = LiveQueue::find_or_create(Role::current(), &queue)?;
@@ -180,4 +180,4 @@ sql_functions! {
     fn revoke_queue(queue: Text, role: Name, rights: Option<Array<Text>>) -> Result<()> {
         access::revoke(&LiveQueue::existing(&queue)?.row, &role, &rights)
     }
-}
+);

@@ -135,7 +135,7 @@ record! {
     pub struct JobId { id: i64 }
 }
 
-sql_functions! {
+sql_functions!(
     fn ack(id: i64, token: i64, result: Option<Json>) -> Result<()> {
         check::json("result", &result)?;
         while_held(id, token, |batch, queue, mut job| {
@@ -148,14 +148,21 @@ sql_functions! {
         let ids = check::elements("ids", &ids, check::MOST_IN_BATCH)?;
         let tokens = check::elements("tokens", &tokens, check::MOST_IN_BATCH)?;
         if ids.len() != tokens.len() {
-            return Err(error!(BadArgument, "ids has {} elements but tokens has {}", ids.len(), tokens.len()));
+            return Err(error!(
+                BadArgument,
+                "ids has {} elements but tokens has {}",
+                ids.len(),
+                tokens.len()
+            ));
         }
         // Taking rows in the order of their ids keeps two batches from deadlocking.
         let mut order: Vec<_> = (0..ids.len()).collect();
         order.sort_by_key(|place| ids[*place]);
         let mut accepted = vec![false; ids.len()];
         Batch::run(|batch| {
-            let complete = |batch: &mut Batch, queue: &LiveQueue, job| batch.finish(queue, job, State::Completed, Wait::Block);
+            let complete = |batch: &mut Batch, queue: &LiveQueue, job| {
+                batch.finish(queue, job, State::Completed, Wait::Block)
+            };
             for places in order.chunks(1_000) {
                 let sorted_ids: Vec<_> = places.iter().map(|place| ids[*place]).collect();
                 for (&place, known) in places.iter().zip(neighbours(&sorted_ids)) {
@@ -164,11 +171,21 @@ sql_functions! {
             }
             Ok(())
         })?;
-        Ok(ids.into_iter().zip(accepted).filter(|(_, accepted)| *accepted).map(|(id, _)| JobId { id }).collect())
+        Ok(ids
+            .into_iter()
+            .zip(accepted)
+            .filter(|(_, accepted)| *accepted)
+            .map(|(id, _)| JobId { id })
+            .collect())
     }
 
     fn fail(id: i64, token: i64, error: Text, retry_in: Option<Interval>) -> Result<Text> {
-        fail_held(id, token, &error, check::span("retry_in", retry_in)?.map_or(Retry::AfterBackoff, Retry::After))
+        fail_held(
+            id,
+            token,
+            &error,
+            check::span("retry_in", retry_in)?.map_or(Retry::AfterBackoff, Retry::After),
+        )
     }
 
     fn dead_letter(id: i64, token: i64, error: Text) -> Result<()> {
@@ -187,7 +204,14 @@ sql_functions! {
         })
     }
 
-    fn heartbeat(id: i64, token: i64, lease: Option<Interval>, progress: Option<f32>, message: Option<Text>, checkpoint: Option<Json>) -> Result<bool> {
+    fn heartbeat(
+        id: i64,
+        token: i64,
+        lease: Option<Interval>,
+        progress: Option<f32>,
+        message: Option<Text>,
+        checkpoint: Option<Json>,
+    ) -> Result<bool> {
         let lease = check::duration("lease", lease)?;
         check::json("checkpoint", &checkpoint)?;
         if let Some(progress) = progress.filter(|progress| !(0.0..=1.0).contains(progress)) {
@@ -208,4 +232,4 @@ sql_functions! {
         })?;
         Ok(is_held && is_in_time)
     }
-}
+);

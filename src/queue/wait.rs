@@ -182,13 +182,22 @@ record! {
     struct Outcome { state: Option<Text>, result: Option<Json> }
 }
 
-sql_functions! {
+sql_functions!(
     fn wait(may_commit: MayCommit, queues: Array<Text>, timeout: Option<Interval>) -> Result<OneRow<Woken>> {
         let (names, bells) = names_and_bells(&queues)?;
-        Ok(OneRow(Woken { ready: sleep_until(may_commit, timeout, &bells, |now| Ok(first_ready(&consumable(&names)?, now)))? }))
+        Ok(OneRow(Woken {
+            ready: sleep_until(may_commit, timeout, &bells, |now| {
+                Ok(first_ready(&consumable(&names)?, now))
+            })?,
+        }))
     }
 
-    fn wait_claim(may_commit: MayCommit, queues: Array<Text>, timeout: Option<Interval>, terms: Terms) -> Result<OneRow<Claimed>> {
+    fn wait_claim(
+        may_commit: MayCommit,
+        queues: Array<Text>,
+        timeout: Option<Interval>,
+        terms: Terms,
+    ) -> Result<OneRow<Claimed>> {
         let ((names, bells), terms) = (names_and_bells(&queues)?, terms.check()?);
         let terms = Terms { worker: terms.worker.as_ref().map(Text::detached), ..terms };
         let mut consumer = Consumer { names, terms, patient_until: None };
@@ -200,4 +209,4 @@ sql_functions! {
     fn wait_job(may_commit: MayCommit, id: i64, timeout: Option<Interval>) -> Result<OneRow<Outcome>> {
         Ok(OneRow(sleep_until(may_commit, timeout, &[Bell::job(id)], |_| outcome(id))?.unwrap_or_default()))
     }
-}
+);

@@ -56,7 +56,7 @@ fn apply_pauses() -> Result<bool> {
     Ok(changed > 0)
 }
 
-sql_functions! {
+sql_functions!(
     fn pause(name: Text) -> Result<bool> {
         set_paused(&name, true)
     }
@@ -82,7 +82,14 @@ sql_functions! {
 
     fn run_now(name: Text) -> Result<i64> {
         let mut schedule = lock_own(&name)?.ok_or_else(|| no_such_schedule(&name))?;
-        let job = Batch::run(|batch| Work::of(&schedule, fire::owner(&schedule)?, batch.now)?.enqueue(batch, &mut schedule, batch.now, 0))?;
+        let job = Batch::run(|batch| {
+            Work::of(&schedule, fire::owner(&schedule)?, batch.now)?.enqueue(
+                batch,
+                &mut schedule,
+                batch.now,
+                0,
+            )
+        })?;
         save_locked(&mut schedule);
         Ok(job)
     }
@@ -113,4 +120,4 @@ sql_functions! {
         pending::mark(Duty::Sweep, Mark::EVERYTHING);
         Ok(())
     }
-}
+);

@@ -27,9 +27,16 @@ fn free_name(wish: &Text) -> Result<Text> {
     check::name("name", &name).map(|()| name)
 }
 
-sql_functions! {
+sql_functions!(
     /// Adds a schedule that behaves as a pg_cron job does, and returns its id.
-    fn register_like_pg_cron(owner: Text, name: Text, schedule: Text, timezone: Text, command: Text, metadata: Json) -> Result<i64> {
+    fn register_like_pg_cron(
+        owner: Text,
+        name: Text,
+        schedule: Text,
+        timezone: Text,
+        command: Text,
+        metadata: Json,
+    ) -> Result<i64> {
         let (role, name) = (role_to_run_as(&owner)?, free_name(&name)?);
         let options = Options {
             timezone: Some(timezone),
@@ -41,7 +48,11 @@ sql_functions! {
             ..Options::default()
         };
         register(role, &name, &schedule, &options)?;
-        SCHEDULE_BY_NAME.named(&name).first().map(|schedule| schedule.id).ok_or_else(|| no_such_schedule(&name))
+        SCHEDULE_BY_NAME
+            .named(&name)
+            .first()
+            .map(|schedule| schedule.id)
+            .ok_or_else(|| no_such_schedule(&name))
     }
 
     fn give_schedule(name: Text, owner: Text) -> Result<()> {
@@ -51,4 +62,4 @@ sql_functions! {
         save_locked(&mut schedule);
         Ok(())
     }
-}
+);

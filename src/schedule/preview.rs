@@ -33,12 +33,19 @@ record! {
     struct Fire { at: Time }
 }
 
-sql_functions! {
-    fn next_runs(schedule: Text, timezone: Option<Text>, count: Option<i32>, after: Option<Time>, exclude: Option<Text>) -> Result<Vec<Fire>> {
+sql_functions!(
+    fn next_runs(
+        schedule: Text,
+        timezone: Option<Text>,
+        count: Option<i32>,
+        after: Option<Time>,
+        exclude: Option<Text>,
+    ) -> Result<Vec<Fire>> {
         let count = check::count("count", count.unwrap_or(5), MOST_RUNS)?;
         check::time("after", after)?;
         let after = after.unwrap_or_else(Time::now);
-        let calendar = timing::calendar(&schedule, &timezone.unwrap_or_else(|| Text::new("UTC")), &exclude, after)?;
+        let calendar =
+            timing::calendar(&schedule, &timezone.unwrap_or_else(|| Text::new("UTC")), &exclude, after)?;
         let fires: Vec<_> = match &*calendar.expression {
             Expression::After(_) => Vec::from_iter(calendar.following(after.unix())),
             _ => calendar.fires(after.unix()).take(count).collect(),
@@ -54,4 +61,4 @@ sql_functions! {
         require_some_fire(&schedule, &calendar)?;
         Ok(Text::new(&calendar::describe(&calendar.expression)))
     }
-}
+);

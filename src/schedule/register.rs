@@ -245,12 +245,17 @@ pub(super) fn register(
     }
 }
 
-sql_functions! {
+sql_functions!(
     fn register(name: Text, schedule: Text, options: Options) -> Result<Option<Time>> {
         register(Role::current(), &name, &schedule, &options)
     }
 
-    fn alter_schedule(name: Text, schedule: Option<Text>, options: Options, reset: Option<Array<Text>>) -> Result<Option<Time>> {
+    fn alter_schedule(
+        name: Text,
+        schedule: Option<Text>,
+        options: Options,
+        reset: Option<Array<Text>>,
+    ) -> Result<Option<Time>> {
         let mut stored = lock_own(&name)?.ok_or_else(|| no_such_schedule(&name))?;
         let old = stored.row.clone();
         stored.expression = schedule.unwrap_or_else(|| old.expression.clone());
@@ -259,4 +264,4 @@ sql_functions! {
         save_locked(&mut stored);
         Ok(stored.next_run_at)
     }
-}
+);

@@ -132,7 +132,7 @@ pub fn fire_batch(owner: i64, from: Place, now: Time) -> Progress {
     progress
 }
 
-sql_functions! {
+sql_functions!(
     fn tick(at: Option<Time>) -> Result<Vec<Fired>> {
         check::time("at", at)?;
         if let Some(at) = at.filter(|at| *at >= LATEST_TICK) {
@@ -140,7 +140,12 @@ sql_functions! {
         }
         transaction::require_writable();
         let (now, mut fired) = (at.unwrap_or_else(Time::now), Vec::new());
-        let owners: Vec<_> = ROLE_BY_ID.all().rows().map(|known| known.id).filter(|id| access::acts_for(Role::current(), *id)).collect();
+        let owners: Vec<_> = ROLE_BY_ID
+            .all()
+            .rows()
+            .map(|known| known.id)
+            .filter(|id| access::acts_for(Role::current(), *id))
+            .collect();
         for owner in owners {
             let mut from = Some(Place(Time::MIN, 0));
             while let Some(place) = from {
@@ -152,4 +157,4 @@ sql_functions! {
         fired.sort_by_key(|fired| (fired.scheduled_for, fired.job_id));
         Ok(fired)
     }
-}
+);

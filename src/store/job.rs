@@ -3,7 +3,7 @@ use crate::hints::frontier::Position;
 use crate::pg::{Array, Index, Json, Sequence, Table, Text, Time};
 use crate::record;
 
-pub static JOB_IDS: Sequence = Sequence(c"_job_id_seq");
+pub static JOB_IDS: Sequence = Sequence::new(c"_job_id_seq");
 /// The `runner` of a job that consumers claim.
 pub const CONSUMERS: i64 = 0;
 

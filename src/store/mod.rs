@@ -13,11 +13,35 @@ pub use stream::*;
 use crate::hints::databases::{Duty, Mark};
 use crate::hints::pending;
 use crate::pg::role::Role;
-use crate::pg::{Index, Sequence, Table, Text, Time};
+use crate::pg::{Index, Sequence, Shape, Table, Text, Time};
 use crate::record;
 
 /// Ids of everything but jobs. No two are alike, whatever they identify. Claim tokens are made from them.
-pub static IDS: Sequence = Sequence(c"_id_seq");
+pub static IDS: Sequence = Sequence::new(c"_id_seq");
+
+pub static TABLES: &[&Shape] = &[
+    &CHORES.shape,
+    &DONE.shape,
+    &EDGES.shape,
+    &ERRORS.shape,
+    &EVENTS.shape,
+    &GRANTS.shape,
+    &HEADS.shape,
+    &JOBS.shape,
+    &OUTBOX.shape,
+    &PAUSES.shape,
+    &POSITIONS.shape,
+    &QUEUES.shape,
+    &RESOURCES.shape,
+    &ROLES.shape,
+    &RUNS.shape,
+    &SCHEDULES.shape,
+    &SIGHTINGS.shape,
+    &STARTS.shape,
+    &TALLIES.shape,
+    &TOPICS.shape,
+    &TOTALS.shape,
+];
 
 /// Declares an enum that is stored as a `smallint`, with the word for each variant.
 macro_rules! stored_enum {

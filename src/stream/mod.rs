@@ -38,7 +38,7 @@ pub fn append(topic_id: i64, payload: Json, key: Option<Text>) {
     pending::mark(Duty::Sequence, Mark::now_from(event.seq));
 }
 
-sql_functions! {
+sql_functions!(
     fn publish(topic: Text, payload: Json, key: Option<Text>) -> Result<()> {
         check::json("payload", &payload)?;
         check::optional_name("key", &key)?;
@@ -65,4 +65,4 @@ sql_functions! {
     fn revoke_topic(topic: Text, role: Name, rights: Option<Array<Text>>) -> Result<()> {
         access::revoke(&*existing(&topic)?.row, &role, &rights)
     }
-}
+);

@@ -33,26 +33,36 @@ fn head(topic: &Topic) -> (i64, i64) {
     HEAD_BY_TOPIC.get(topic.id).map_or((0, 0), |head| (head.last_seq, head.pruned_through))
 }
 
-sql_functions! {
-    fn read_stream(topic: Text, consumer: Option<Text>, after: Option<i64>, max_events: Option<i32>) -> Result<Vec<Delivered>> {
+sql_functions!(
+    fn read_stream(
+        topic: Text,
+        consumer: Option<Text>,
+        after: Option<i64>,
+        max_events: Option<i32>,
+    ) -> Result<Vec<Delivered>> {
         check::name("topic", &topic)?;
         check::optional_name("consumer", &consumer)?;
         check::at_least("after", after, 0)?;
         let max_events = check::count("max_events", max_events.unwrap_or(100), MOST_EVENTS)?;
         let Some(topic) = TOPIC_BY_NAME.named(&topic).first() else { return Ok(Vec::new()) };
         access::require(Role::current(), Right::Read, &*topic.row)?;
-        let after = after.or_else(|| Some(POSITION_BY_TOPIC.eq(topic.id).named(consumer.as_ref()?).first()?.seq));
+        let after =
+            after.or_else(|| Some(POSITION_BY_TOPIC.eq(topic.id).named(consumer.as_ref()?).first()?.seq));
         let (last, pruned_through) = head(&topic);
         if last - after.unwrap_or(0).max(pruned_through) < max_events as i64 {
             await_sequencer();
         }
-        let events: Vec<_> = EVENT_BY_TOPIC.eq(topic.id).above(after.unwrap_or(0)).rows().take(max_events).collect();
+        let events: Vec<_> =
+            EVENT_BY_TOPIC.eq(topic.id).above(after.unwrap_or(0)).rows().take(max_events).collect();
         let lost_through = events.first().map_or_else(|| head(&topic).1, |event| event.seq - 1);
         if let Some(after) = after.filter(|after| *after < lost_through) {
             let (first, name) = (after + 1, &topic.name);
-            warn(&format!("events {first} to {lost_through} of topic {name} were pruned before they were read"));
+            warn(&format!(
+                "events {first} to {lost_through} of topic {name} were pruned before they were read"
+            ));
         }
-        let deliver = |Event { seq, key, payload, published_at, .. }| Delivered { seq, key, payload, published_at };
+        let deliver =
+            |Event { seq, key, payload, published_at, .. }| Delivered { seq, key, payload, published_at };
         Ok(events.into_iter().map(|event| deliver(*event.row)).collect())
     }
 
@@ -66,10 +76,14 @@ sql_functions! {
         }
         let (last, _) = head(&topic);
         if seq > last {
-            return Err(error!(BadArgument, "seq {seq} is past the last event of topic {}, which is {last}", topic.name));
+            return Err(error!(
+                BadArgument,
+                "seq {seq} is past the last event of topic {}, which is {last}", topic.name
+            ));
         }
         let position = POSITION_BY_TOPIC.eq(topic.id).named(&consumer);
-        position.find_or_insert(|| Ok(SavedPosition { topic_id: topic.id, seq, consumer: consumer.clone() }))?;
+        position
+            .find_or_insert(|| Ok(SavedPosition { topic_id: topic.id, seq, consumer: consumer.clone() }))?;
         position.update_all(|position| Ok(std::mem::replace(&mut position.seq, seq) != seq)).map(drop)
     }
-}
+);

@@ -3,6 +3,7 @@
 use super::rescuer::timed_out;
 use super::{leave_seat, may_work, take_seat};
 use crate::hints::pool::{self, Demand, PATIENCE, Seat};
+use crate::pg::background;
 use crate::pg::command::{self, Command};
 use crate::pg::{
     Change, Json, JsonObject, MILLISECOND, SECOND, Stored, Text, Time, Wait, process, settings, transaction,
@@ -173,9 +174,9 @@ impl Executor {
 }
 
 pub fn main(ticket: usize) {
-    process::become_worker(leave_seat);
+    background::become_worker(leave_seat);
     let Some(first) = take_seat(ticket).and_then(|seat| seat.demand) else { return };
-    process::connect(Some(first.database), Some(first.role));
+    background::connect(Some(first.database), Some(first.role));
     let executor = Executor { ticket, name: Text::new(&format!("pg_scheduler executor:{}", process::pid())) };
     let mut next = Some(first);
     while let Some(demand) = next {

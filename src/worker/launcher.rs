@@ -5,6 +5,7 @@
 use super::{EXECUTOR, SWEEP_EVERY, TICKER};
 use crate::hints::databases::{Database, Duty};
 use crate::hints::pool::{self, Demand, Pool, Process, Seat};
+use crate::pg::background;
 use crate::pg::{MILLISECOND, MINUTE, Oid, SECOND, Time, catalog, process, settings, transaction};
 use std::collections::HashSet;
 use std::sync::atomic::Ordering::SeqCst;
@@ -178,8 +179,8 @@ impl Round {
 }
 
 pub fn main(_: usize) {
-    process::become_worker(|| pool::with(|pool| pool.launcher = None));
-    process::connect(None, None);
+    background::become_worker(|| pool::with(|pool| pool.launcher = None));
+    background::connect(None, None);
     pool::with(|pool| pool.launcher = Some(Process::current()));
     let mut listed_at = Time::MIN;
     loop {

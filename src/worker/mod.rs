@@ -14,10 +14,11 @@ mod ticker;
 use crate::hints::databases::{Database, Duty, Mark};
 use crate::hints::pending;
 use crate::hints::pool::{self, Process, Seat};
+use crate::pg::background::WorkerKind;
 use crate::pg::function::OneRow;
 use crate::pg::hooks::{self, Statement};
 use crate::pg::lock::{Mode, Subject};
-use crate::pg::process::{self, WorkerKind};
+use crate::pg::process;
 use crate::pg::{Result, SECOND, Time, settings};
 use crate::{record, sql_functions, worker_entry};
 use std::sync::atomic::Ordering::SeqCst;
@@ -79,7 +80,7 @@ record! {
     }
 }
 
-sql_functions! {
+sql_functions!(
     fn installed() -> Result<()> {
         pending::mark(Duty::Sweep, Mark::EVERYTHING);
         Ok(())
@@ -105,7 +106,9 @@ sql_functions! {
         let last_pass = Database::current().map_or(0, |database| database.last_pass.load(SeqCst));
         Ok(OneRow(pool::with(|pool| Status {
             has_launcher: pool.launcher.is_some(),
-            has_ticker: { pool.seats().any(|seat| seat.is_ticker() && seat.database == here && seat.process.is_some()) },
+            has_ticker: {
+                pool.seats().any(|seat| seat.is_ticker() && seat.database == here && seat.process.is_some())
+            },
             last_pass_at: (last_pass != 0).then_some(Time(last_pass)),
             executors: pool.seats().filter(|seat| !seat.is_ticker()).count() as i32,
             max_executors: settings::max_executors() as i32,
@@ -113,4 +116,4 @@ sql_functions! {
             is_short_of_slots: pool.short_of_slots_at.is_some_and(|at| Time::now() - at < 2 * SWEEP_EVERY),
         })))
     }
-}
+);

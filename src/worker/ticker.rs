@@ -7,6 +7,7 @@ use super::{SWEEP_EVERY, chores, leave_seat, may_work, rescuer, review, take_sea
 use crate::hints::databases::{Database, Duty, Mark};
 use crate::hints::pool;
 use crate::hints::waiters::Bell;
+use crate::pg::background;
 use crate::pg::catalog::{self, Installation};
 use crate::pg::{MILLISECOND, MINUTE, SECOND, Time, process, settings, transaction, warn};
 use crate::store::OUTBOX_IN_ORDER;
@@ -215,11 +216,11 @@ fn on_exit() {
 }
 
 pub fn main(ticket: usize) {
-    process::become_worker(on_exit);
+    background::become_worker(on_exit);
     let Some(seat) = take_seat(ticket) else { return };
     let Some(database) = Database::find_or_add(seat.database) else { return };
     UNFINISHED.set(Some(database));
-    process::connect(Some(seat.database), None);
+    background::connect(Some(seat.database), None);
     // Whoever holds a lock that we want, the other schedules must not wait for them.
     settings::force(c"lock_timeout", c"20ms");
     let mut ticker = Ticker::new(database);

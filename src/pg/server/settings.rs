@@ -82,11 +82,11 @@ pub fn allows_prepared_transactions() -> bool {
 }
 
 /// The session's `application_name` and process id.
-pub fn session_label() -> super::Text {
+pub fn session_label() -> super::text::Text {
     // SAFETY: the setting is a C string of ASCII, or null before the session is set up.
     let name = unsafe { pg_sys::application_name.as_ref().map_or(c"", |name| CStr::from_ptr(name)) };
     let separator = if name.is_empty() { "" } else { ":" };
-    super::Text::from_bytes(
+    super::text::Text::from_bytes(
         &[name.to_bytes(), format!("{separator}{}", super::process::pid()).as_bytes()].concat(),
     )
 }

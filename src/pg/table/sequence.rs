@@ -1,41 +1,48 @@
 //! Our sequences, which callers have no rights on.
 
-use super::layout;
+use super::open;
+use super::shape::Shape;
+use crate::pg::server::interrupts::check_interrupts;
+use crate::pg::server::{catalog, transaction};
 use pgrx::pg_sys::{self, Oid};
 use std::ffi::CStr;
 
-pub struct Sequence(pub &'static CStr);
+pub struct Sequence(Shape);
 
 unsafe extern "C-unwind" {
     fn nextval_internal(sequence: Oid, check_permissions: bool) -> i64;
 }
 
 fn advance(sequence: Oid) -> i64 {
-    super::check_interrupts();
+    check_interrupts();
     // SAFETY: the relation is our sequence; the boundary turns an error into a panic.
     unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| nextval_internal(sequence, false)) }
 }
 
 impl Sequence {
-    pub fn next(&self) -> i64 {
+    pub const fn new(name: &'static CStr) -> Self {
+        Self(Shape { name, columns: &[] })
+    }
+
+    pub fn next(&'static self) -> i64 {
         advance(self.to_advance())
     }
 
-    fn to_advance(&self) -> Oid {
-        super::transaction::require_writable();
-        layout::current(self.0, &[]).oid
+    fn to_advance(&'static self) -> Oid {
+        transaction::require_writable();
+        open::current(&self.0).oid
     }
 
     /// No value above this has been handed out.
-    pub fn last(&self) -> i64 {
-        let oid = layout::current(self.0, &[]).oid;
+    pub fn last(&'static self) -> i64 {
+        let oid = open::current(&self.0).oid;
         // SAFETY: a sequence has one row, which starts with its last value.
         let read = |row, _| Some(unsafe { *pg_sys::heap_tuple_get_struct::<i64>(row) });
-        super::catalog::read_catalog(oid, read).pop().unwrap_or(0)
+        catalog::read_catalog(oid, read).pop().unwrap_or(0)
     }
 
     /// Returns `count` new values in ascending order.
-    pub fn take(&self, count: usize) -> Vec<i64> {
+    pub fn take(&'static self, count: usize) -> Vec<i64> {
         let oid = self.to_advance();
         (0..count).map(|_| advance(oid)).collect()
     }

@@ -1,6 +1,7 @@
-//! Transactions, subtransactions, their callbacks, and memory that is freed early.
+//! Transactions, subtransactions and their callbacks.
 
-use super::{Failure, Text, catch};
+use super::catch::{Failure, catch};
+use super::text::Text;
 use pgrx::pg_sys;
 use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_void};
@@ -24,10 +25,19 @@ pub fn require_writable() {
     }
 }
 
-/// False where one more read and write could make the commit fail.
-pub fn takes_extra_writes() -> bool {
+pub fn is_read_only() -> bool {
     // SAFETY: only reads the transaction's state.
-    unsafe { !pg_sys::XactReadOnly && pg_sys::XactIsoLevel != pg_sys::XACT_SERIALIZABLE as i32 }
+    unsafe { pg_sys::XactReadOnly }
+}
+
+pub fn is_serializable() -> bool {
+    // SAFETY: only reads the transaction's state.
+    unsafe { pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32 }
+}
+
+/// False where one more write could make the commit fail.
+pub fn takes_extra_writes() -> bool {
+    !is_read_only() && !is_serializable()
 }
 
 /// `synchronous_commit`, as a number that grows with the guarantee.
@@ -41,41 +51,8 @@ pub fn is_standby() -> bool {
     unsafe { pg_sys::RecoveryInProgress() }
 }
 
-/// # Safety
-/// `parent` is a live context.
-pub(super) unsafe fn new_memory(parent: pg_sys::MemoryContext) -> pg_sys::MemoryContext {
-    let (least, first, most) = (
-        pg_sys::ALLOCSET_DEFAULT_MINSIZE,
-        pg_sys::ALLOCSET_DEFAULT_INITSIZE,
-        pg_sys::ALLOCSET_DEFAULT_MAXSIZE,
-    );
-    // SAFETY: the caller's promise; the name is static.
-    unsafe {
-        pg_sys::AllocSetContextCreateInternal(
-            parent,
-            c"pg_scheduler".as_ptr(),
-            least as _,
-            first as _,
-            most as _,
-        )
-    }
-}
-
-/// Frees what `work` allocates in the server's memory. Its result must not point there.
-pub(super) fn in_scratch_memory<T>(work: impl FnOnce() -> T) -> T {
-    // SAFETY: after an error the scratch context goes with its parent.
-    unsafe {
-        let scratch = new_memory(pg_sys::CurrentMemoryContext);
-        let previous = pg_sys::MemoryContextSwitchTo(scratch);
-        let result = work();
-        pg_sys::MemoryContextSwitchTo(previous);
-        pg_sys::MemoryContextDelete(scratch);
-        result
-    }
-}
-
 /// Starts a worker's own transaction, whatever defaults the role or the database has.
-pub(super) fn begin() {
+pub(in crate::pg) fn begin() {
     // SAFETY: no transaction is open, and its mode is set before its first snapshot.
     unsafe {
         pg_sys::SetCurrentStatementStartTimestamp();
@@ -97,7 +74,7 @@ pub fn with_snapshot<T>(work: impl FnOnce() -> T) -> T {
 }
 
 /// Puts a worker back outside any transaction after an error, as the server's main loop does.
-pub(super) fn recover() {
+pub(in crate::pg) fn recover() {
     // SAFETY: valid in any transaction state.
     unsafe {
         pg_sys::InterruptHoldoffCount += 1;
@@ -125,7 +102,9 @@ pub fn run<T>(work: impl FnOnce() -> T) -> Result<T, Failure> {
 }
 
 /// Runs `work` in a subtransaction that either kind of error rolls back. A cancel still ends the statement.
-pub fn attempt<T>(work: impl FnOnce() -> super::Result<T>) -> Result<super::Result<T>, Failure> {
+pub fn attempt<T>(
+    work: impl FnOnce() -> super::error::Result<T>,
+) -> Result<super::error::Result<T>, Failure> {
     // SAFETY: the same steps as a PL/pgSQL exception block.
     let outcome = unsafe {
         let (memory, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
@@ -173,7 +152,7 @@ impl Procedure {
 
     /// Values in the result must be copies: what `work` allocates in the server's memory is freed.
     pub fn look<T>(&self, work: impl FnOnce() -> T) -> T {
-        with_snapshot(|| in_scratch_memory(work))
+        with_snapshot(|| super::memory::in_scratch_memory(work))
     }
 }
 
@@ -200,14 +179,18 @@ thread_local!(static BEFORE_COMMIT: Cell<fn()> = const { Cell::new(|| {}) });
 
 thread_local!(static ERA: Cell<u64> = const { Cell::new(0) });
 
-/// Changes whenever this backend may have lost locks.
-pub(super) fn era() -> u64 {
+/// Changes whenever this backend may have lost locks, or changed a table under them.
+pub(in crate::pg) fn era() -> u64 {
     ERA.get()
+}
+
+pub(in crate::pg) fn end_era() {
+    ERA.set(ERA.get() + 1);
 }
 
 /// An error after commit would stop the whole server, so a panic here is dropped: hints may be lost.
 fn tell(ending: Ending) {
-    ERA.set(ERA.get() + 1);
+    end_era();
     let _ = std::panic::catch_unwind(|| LISTENER.get()(ending));
 }
 

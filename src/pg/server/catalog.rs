@@ -1,6 +1,8 @@
 //! Lookups in the system catalogs.
 
-use super::{Result, Text, layout};
+use super::error::{Error, Result};
+use super::interrupts::check_interrupts;
+use super::text::Text;
 use crate::error;
 use pgrx::pg_sys::{self, Oid};
 use std::ffi::CStr;
@@ -14,8 +16,13 @@ pub enum Installation {
     Current,
 }
 
+pub(in crate::pg) fn outdated() -> Error {
+    error!(WrongState, "the pg_scheduler library is version {} and this database's schema is not", VERSION)
+        .hint("Run ALTER EXTENSION pg_scheduler UPDATE, or restart the server if the library was replaced.")
+}
+
 /// Calls `read` for every row of a small catalog.
-pub(super) fn read_catalog<T>(
+pub(in crate::pg) fn read_catalog<T>(
     catalog: Oid,
     mut read: impl FnMut(pg_sys::HeapTuple, pg_sys::TupleDesc) -> Option<T>,
 ) -> Vec<T> {
@@ -27,7 +34,7 @@ pub(super) fn read_catalog<T>(
         while let Some(row) =
             std::ptr::NonNull::new(pg_sys::heap_getnext(scan, pg_sys::ScanDirection::ForwardScanDirection))
         {
-            super::check_interrupts();
+            check_interrupts();
             found.extend(read(row.as_ptr(), (*relation).rd_att));
         }
         pg_sys::heap_endscan(scan);
@@ -54,13 +61,13 @@ pub fn installation() -> Installation {
     extension().map_or(Installation::Absent, |(_, installation)| installation)
 }
 
-pub(super) fn schema() -> Oid {
+pub(in crate::pg) fn schema() -> Oid {
     // SAFETY: a catalog lookup by C string.
     unsafe { pg_sys::get_namespace_oid(c"scheduler".as_ptr(), true) }
 }
 
 /// Finds a relation of the extension. A look-alike that the extension does not own is never used.
-pub(super) fn own_relation(name: &CStr) -> Result<Oid> {
+pub(in crate::pg) fn own_relation(name: &CStr) -> Result<Oid> {
     let (extension, installation) = extension()
         .ok_or_else(|| error!(WrongState, "the pg_scheduler extension is not installed in this database"))?;
     // SAFETY: catalog lookups that return an invalid OID for what they do not find.
@@ -68,11 +75,7 @@ pub(super) fn own_relation(name: &CStr) -> Result<Oid> {
         let relation = pg_sys::get_relname_relid(name.as_ptr(), schema());
         (relation, pg_sys::getExtensionOfObject(pg_sys::RelationRelationId, relation))
     };
-    if installation == Installation::Current && owner == extension {
-        Ok(relation)
-    } else {
-        Err(layout::outdated())
-    }
+    if installation == Installation::Current && owner == extension { Ok(relation) } else { Err(outdated()) }
 }
 
 /// The databases that accept connections and are not templates.

@@ -1,10 +1,17 @@
 //! Says what to read from a named B-tree index, so that no plan depends on statistics.
 
-use super::function::Record;
-use super::lock::{self, Gate};
-use super::scan::{Reading, Scan};
-use super::value::Value;
-use super::{Standing, Stored, Table, Text, Time};
+use super::scan::{Condition, Reading, Request, Scan};
+use super::version::{Standing, Stored, Wait};
+use super::write::Table;
+use crate::pg::server::error::Result;
+use crate::pg::server::interrupts::check_interrupts;
+use crate::pg::server::lock::{self, Gate};
+use crate::pg::server::record::Record;
+use crate::pg::server::role::Role;
+use crate::pg::server::text::Text;
+use crate::pg::server::time::Time;
+use crate::pg::server::transaction;
+use crate::pg::server::value::Value;
 use pgrx::pg_sys::{self, ScanDirection};
 use std::ffi::CStr;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -29,36 +36,21 @@ keys! {
     i64: F_INT8LT F_INT8LE F_INT8EQ F_INT8GE F_INT8GT F_BTINT8CMP;
     Text: F_TEXT_LT F_TEXT_LE F_TEXTEQ F_TEXT_GE F_TEXT_GT F_BTTEXTCMP;
     Time: F_TIMESTAMPTZ_LT F_TIMESTAMPTZ_LE F_TIMESTAMPTZ_EQ F_TIMESTAMPTZ_GE F_TIMESTAMPTZ_GT F_TIMESTAMPTZ_CMP;
-    super::role::Role: F_OIDLT F_OIDLE F_OIDEQ F_OIDGE F_OIDGT F_BTOIDCMP;
+    Role: F_OIDLT F_OIDLE F_OIDEQ F_OIDGE F_OIDGT F_BTOIDCMP;
 }
 
 pub struct Index<R: 'static> {
-    pub(super) table: &'static Table<R>,
-    pub(super) name: &'static CStr,
-}
-
-#[derive(Clone, Copy, Default)]
-pub(super) struct Condition {
-    pub column: i16,
-    pub strategy: u32,
-    pub function: u32,
-    pub value: usize,
+    table: &'static Table<R>,
+    name: &'static CStr,
 }
 
 /// Conditions on an index's leading columns, added from left to right.
 #[derive(Clone)]
 pub struct Query<R: 'static> {
-    pub(super) table: &'static Table<R>,
-    pub(super) index: &'static CStr,
-    pub(super) conditions: [Condition; 5],
-    pub(super) count: usize,
+    table: &'static Table<R>,
+    request: Request,
     next_column: i16,
-    /// A lower bound on the two columns after the equal ones, taken together.
-    pub(super) pair: Option<[Condition; 2]>,
-    /// Keeps alive the text that a condition points to.
-    pub(super) text: Option<Text>,
     hasher: DefaultHasher,
-    pub(super) direction: ScanDirection::Type,
 }
 
 /// The outcome of looking for a unique key. While the gate is held, nobody else can add the key.
@@ -67,18 +59,19 @@ pub enum Found<R> {
     Absent(Gate),
 }
 
+impl<R: Record> Table<R> {
+    pub const fn index(&'static self, name: &'static CStr) -> Index<R> {
+        Index { table: self, name }
+    }
+}
+
 impl<R: Record> Index<R> {
     pub fn all(&self) -> Query<R> {
         Query {
             table: self.table,
-            index: self.name,
-            conditions: Default::default(),
-            count: 0,
+            request: Request::new(&self.table.shape, self.name),
             next_column: 1,
-            pair: None,
-            text: None,
             hasher: DefaultHasher::new(),
-            direction: ScanDirection::ForwardScanDirection,
         }
     }
 
@@ -99,7 +92,8 @@ impl<R: Record> Index<R> {
         let (Some(lowest), Some(highest)) = (keys.first(), keys.last()) else { return Vec::new() };
         let mut rows: Vec<_> = keys.iter().map(|_| None).collect();
         // Backward, a row's newest version tends to come first, and the dead ones need no visit.
-        let mut scan = Scan::start(&self.all().at_least(*lowest).at_most(*highest).backward(), Reading::Keys);
+        let mut scan =
+            Scan::start(&self.all().at_least(*lowest).at_most(*highest).backward().request, Reading::Keys);
         while let Some(key) = scan.next_key() {
             if let Ok(place) = keys.binary_search(&key)
                 && rows[place].is_none()
@@ -111,12 +105,16 @@ impl<R: Record> Index<R> {
     }
 }
 
+fn condition<K: Key>(column: i16, strategy: u32, operator: usize, key: &K) -> Condition {
+    let type_oid = if K::TYPE == pg_sys::REGROLEOID { pg_sys::OIDOID } else { K::TYPE };
+    Condition { column, type_oid, strategy, function: K::OPERATORS[operator], value: key.datum().value() }
+}
+
 impl<R: Record> Query<R> {
     fn with<K: Key>(mut self, strategy: u32, key: &K) -> Self {
-        let function = K::OPERATORS[strategy as usize - 1];
-        self.conditions[self.count] =
-            Condition { column: self.next_column, strategy, function, value: key.datum().value() };
-        self.count += 1;
+        self.request.conditions[self.request.count] =
+            condition(self.next_column, strategy, strategy as usize - 1, key);
+        self.request.count += 1;
         if strategy == pg_sys::BTEqualStrategyNumber {
             key.hash(&mut self.hasher);
             self.next_column += 1;
@@ -130,7 +128,7 @@ impl<R: Record> Query<R> {
 
     /// Equality on a text column. No index of ours has two.
     pub fn named(mut self, text: &Text) -> Self {
-        assert!(self.text.replace(text.clone()).is_none());
+        assert!(self.request.text.replace(text.clone()).is_none());
         self.with(pg_sys::BTEqualStrategyNumber, text)
     }
 
@@ -152,30 +150,21 @@ impl<R: Record> Query<R> {
 
     /// `(next column, the one after) >= (time, id)`. Add no condition after it.
     pub fn starting_at(mut self, time: Time, id: i64) -> Self {
-        let strategy = pg_sys::BTGreaterEqualStrategyNumber;
-        self.pair = Some([
-            Condition {
-                column: self.next_column,
-                strategy,
-                function: Time::OPERATORS[5],
-                value: time.0 as usize,
-            },
-            Condition {
-                column: self.next_column + 1,
-                strategy,
-                function: i64::OPERATORS[5],
-                value: id as usize,
-            },
+        let (column, strategy, three_way) = (self.next_column, pg_sys::BTGreaterEqualStrategyNumber, 5);
+        self.request.pair = Some([
+            condition(column, strategy, three_way, &time),
+            condition(column + 1, strategy, three_way, &id),
         ]);
         self
     }
 
-    pub fn backward(self) -> Self {
-        Self { direction: ScanDirection::BackwardScanDirection, ..self }
+    pub fn backward(mut self) -> Self {
+        self.request.direction = ScanDirection::BackwardScanDirection;
+        self
     }
 
     pub fn rows(&self) -> Scan<R> {
-        Scan::start(self, Reading::Committed)
+        Scan::start(&self.request, Reading::Committed)
     }
 
     /// Leaves out, unread, the rows that a transaction has changed or is changing since the scan began.
@@ -198,7 +187,7 @@ impl<R: Record> Query<R> {
     /// Also returns what other open transactions have written. A row that is updated meanwhile can be
     /// missed or returned twice, so an empty result proves nothing without a later `rows`.
     pub fn dirty_rows(&self) -> impl Iterator<Item = (Stored<R>, Standing)> + use<R> {
-        let mut scan = Scan::start(self, Reading::Dirty);
+        let mut scan = Scan::start(&self.request, Reading::Dirty);
         std::iter::from_fn(move || Some((scan.next()?, scan.noted_standing())))
     }
 
@@ -210,30 +199,30 @@ impl<R: Record> Query<R> {
     /// Shuts out, until dropped, everyone else who takes the gate of the same key.
     pub fn gate(&self) -> Gate {
         let mut hasher = self.hasher.clone();
-        self.index.hash(&mut hasher);
+        self.request.index.hash(&mut hasher);
         lock::gate(hasher.finish())
     }
 
     /// Waits for a transaction that is adding the key, as `INSERT ... ON CONFLICT` does.
     pub fn find_or_reserve(&self) -> Found<R> {
         loop {
-            super::check_interrupts();
+            check_interrupts();
             if let Some(row) = self.first() {
                 return Found::Row(row);
             }
-            super::transaction::require_writable();
+            transaction::require_writable();
             let gate = self.gate();
             match self.probe() {
                 None => return Found::Absent(gate),
                 Some((_, standing)) => {
                     drop(gate);
-                    lock::wait_for(standing);
+                    standing.wait_for_writer();
                 }
             }
         }
     }
 
-    pub fn find_or_insert(&self, new: impl FnOnce() -> super::Result<R>) -> super::Result<Stored<R>> {
+    pub fn find_or_insert(&self, new: impl FnOnce() -> Result<R>) -> Result<Stored<R>> {
         match self.find_or_reserve() {
             Found::Row(row) => Ok(row),
             Found::Absent(_gate) => Ok(self.table.insert(new()?)),
@@ -242,13 +231,13 @@ impl<R: Record> Query<R> {
 
     /// Edits every row that `edit` returns true for, waiting for rows that others hold.
     /// `edit` must return false for a row that it has already changed.
-    pub fn update_all(&self, mut edit: impl FnMut(&mut R) -> super::Result<bool>) -> super::Result<usize> {
+    pub fn update_all(&self, mut edit: impl FnMut(&mut R) -> Result<bool>) -> Result<usize> {
         let mut updated = 0;
         loop {
             let mut is_complete = true;
             for mut row in self.rows() {
                 if edit(&mut row)? {
-                    let is_done = self.table.update(&mut row, super::Wait::Block).done();
+                    let is_done = self.table.update(&mut row, Wait::Block).done();
                     updated += usize::from(is_done);
                     is_complete &= is_done;
                 }
@@ -264,7 +253,7 @@ impl<R: Record> Query<R> {
         let mut deleted = 0;
         loop {
             let changes: Vec<_> =
-                self.rows().map(|row| self.table.delete(&row, super::Wait::Block).done()).collect();
+                self.rows().map(|row| self.table.delete(&row, Wait::Block).done()).collect();
             deleted += changes.iter().filter(|done| **done).count();
             if !changes.contains(&false) {
                 return deleted;

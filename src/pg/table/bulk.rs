@@ -1,8 +1,11 @@
 //! Writes of many rows, with one WAL record for each heap page instead of one for each row.
 
-use super::function::{Cells, Record};
-use super::value::Field;
-use super::{Change, Stored, Table, Wait};
+use super::indexing::Origin;
+use super::version::{Change, Stored, Wait};
+use super::write::Table;
+use crate::pg::server::memory::in_scratch_memory;
+use crate::pg::server::record::{Cells, Record};
+use crate::pg::server::value::Field;
 use pgrx::pg_sys::{self, ItemPointerData};
 use std::borrow::Borrow;
 
@@ -15,20 +18,29 @@ fn cells_of<'a, R: Record + 'a>(rows: impl ExactSizeIterator<Item = &'a R>) -> V
 }
 
 impl<R: Record> Table<R> {
-    pub fn insert_many(&self, rows: &[impl Borrow<R>]) {
+    pub fn insert_many(&'static self, rows: &[impl Borrow<R>]) {
         if let [row] = rows {
             self.insert_one(row.borrow());
             return;
         }
         for chunk in rows.chunks(AT_ONCE) {
-            self.insert_chunk(&mut cells_of(chunk.iter().map(Borrow::borrow)), false);
+            self.insert_chunk(&mut cells_of(chunk.iter().map(Borrow::borrow)), Origin::Insert);
         }
     }
 
     /// Inserts a copy of `template` for each pair of values, which go in the two named columns.
-    pub fn insert_copies<A: Field, B: Field>(&self, template: &R, columns: [&str; 2], values: &[(A, B)]) {
-        let place =
-            |column| R::COLUMNS.iter().position(|other| *other == column).expect("a column of that type");
+    pub fn insert_copies<A: Field, B: Field>(
+        &'static self,
+        template: &R,
+        columns: [&str; 2],
+        values: &[(A, B)],
+    ) {
+        let place = |column| {
+            R::COLUMNS
+                .iter()
+                .position(|other| (other.name, other.type_oid) == column)
+                .expect("a column of that type")
+        };
         let (first, second) = (place((columns[0], A::TYPE)), place((columns[1], B::TYPE)));
         let mut rows = vec![Cells::of(template); values.len().min(AT_ONCE)];
         for chunk in values.chunks(AT_ONCE) {
@@ -36,13 +48,13 @@ impl<R: Record> Table<R> {
                 row.set(first, first_value);
                 row.set(second, second_value);
             }
-            self.insert_chunk(&mut rows[..chunk.len()], false);
+            self.insert_chunk(&mut rows[..chunk.len()], Origin::Insert);
         }
     }
 
     /// An `update` that is cheaper for many rows: it deletes the row, and `finish_rewrites` inserts it again.
     /// The caller must not commit, or look for the row, between the two.
-    pub fn begin_rewrite(&self, stored: &mut Stored<R>, wait: Wait) -> Change {
+    pub fn begin_rewrite(&'static self, stored: &mut Stored<R>, wait: Wait) -> Change {
         if !stored.version.is_inline {
             // An update keeps values in the TOAST table, where an insert would copy them.
             return self.update(stored, wait);
@@ -52,19 +64,24 @@ impl<R: Record> Table<R> {
         change
     }
 
-    pub fn finish_rewrites(&self, rows: &mut [Stored<R>]) {
+    pub fn finish_rewrites(&'static self, rows: &mut [Stored<R>]) {
         let mut deleted: Vec<_> = rows.iter_mut().filter(|stored| stored.version.awaits_successor).collect();
         for chunk in deleted.chunks_mut(AT_ONCE) {
-            let places = self.insert_chunk(&mut cells_of(chunk.iter().map(|stored| &*stored.row)), true);
+            let places =
+                self.insert_chunk(&mut cells_of(chunk.iter().map(|stored| &*stored.row)), Origin::Update);
             chunk.iter_mut().zip(places).for_each(|(stored, place)| stored.version = place.into());
         }
     }
 
-    fn insert_chunk(&self, rows: &mut [Cells], is_update: bool) -> Vec<ItemPointerData> {
+    fn insert_chunk(&'static self, rows: &mut [Cells], origin: Origin) -> Vec<ItemPointerData> {
         let table = self.open_to_write();
+        // Callers use their cells again.
+        let mut spread = table.layout.has_dropped_columns().then(|| rows.to_vec());
+        spread.iter_mut().flatten().for_each(|cells| table.layout.spread(cells));
+        let rows = spread.as_deref_mut().unwrap_or(rows);
         // SAFETY: the server takes only the formed tuple from each slot, and leaves the row's place in
         // it. The slots pin nothing, so freeing the scratch memory disposes of them.
-        super::transaction::in_scratch_memory(|| unsafe {
+        in_scratch_memory(|| unsafe {
             let no_columns = pg_sys::CreateTemplateTupleDesc(0);
             let fill = |cells| {
                 let slot = pg_sys::MakeSingleTupleTableSlot(no_columns, &raw const pg_sys::TTSOpsHeapTuple);
@@ -81,7 +98,7 @@ impl<R: Record> Table<R> {
                 std::ptr::null_mut(),
             );
             let places: Vec<_> = slots.iter().map(|slot| (**slot).tts_tid).collect();
-            table.index(rows, &places, is_update);
+            table.index(rows, &places, origin);
             places
         })
     }

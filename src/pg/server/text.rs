@@ -1,5 +1,6 @@
 //! Text in the database's own encoding. Users' text is converted only to be parsed or quoted.
 
+use super::catch::{Failure, catch, clip};
 use super::value::{Element, Owner, Value, Varlena};
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::borrow::Cow;
@@ -35,7 +36,7 @@ fn foreign_encoding() -> Option<i32> {
 /// Returns `None` when a character has no equivalent.
 fn convert(bytes: &[u8], from: i32, to: i32) -> Option<Vec<u8>> {
     // SAFETY: the input is `len` readable bytes; between different encodings the result is a new C string.
-    super::catch(|| unsafe {
+    catch(|| unsafe {
         let converted =
             pg_sys::pg_do_encoding_conversion(bytes.as_ptr().cast_mut(), bytes.len() as i32, from, to);
         let copy = CStr::from_ptr(converted.cast()).to_bytes().to_vec();
@@ -43,15 +44,6 @@ fn convert(bytes: &[u8], from: i32, to: i32) -> Option<Vec<u8>> {
         copy
     })
     .ok()
-}
-
-/// The length of the longest prefix of whole characters within `limit` bytes.
-pub(super) fn clip(bytes: &[u8], limit: usize) -> usize {
-    if bytes.len() <= limit {
-        return bytes.len();
-    }
-    // SAFETY: the server reads no more than the given length.
-    unsafe { pg_sys::pg_mbcliplen(bytes.as_ptr().cast(), bytes.len() as i32, limit as i32) as usize }
 }
 
 impl Text {
@@ -72,13 +64,13 @@ impl Text {
 
     /// # Safety
     /// `string` is a C string in the database's encoding.
-    pub(super) unsafe fn from_c_string(string: *const c_char) -> Self {
+    pub(in crate::pg) unsafe fn from_c_string(string: *const c_char) -> Self {
         // SAFETY: the caller's promise.
         Self::from_bytes(unsafe { CStr::from_ptr(string) }.to_bytes())
     }
 
     /// A copy in the current memory context.
-    pub(super) fn c_string(&self) -> *mut c_char {
+    pub(in crate::pg) fn c_string(&self) -> *mut c_char {
         // SAFETY: the datum is a live text value.
         unsafe { pg_sys::text_to_cstring(self.datum().cast_mut_ptr()) }
     }
@@ -130,7 +122,7 @@ impl Text {
     pub fn parse<T: Value>(&self) -> Result<T, String> {
         let (mut function, mut parameter) = (Oid::INVALID, Oid::INVALID);
         // SAFETY: a type's input function returns a value of that type in the current memory context.
-        super::catch(|| unsafe {
+        catch(|| unsafe {
             pg_sys::getTypeInputInfo(T::TYPE, &mut function, &mut parameter);
             T::from_datum(pg_sys::OidInputFunctionCall(function, self.c_string(), parameter, -1), &None)
         })
@@ -138,8 +130,19 @@ impl Text {
     }
 }
 
+impl Failure {
+    pub fn message(&self) -> Text {
+        Text::from_bytes(&self.message)
+    }
+
+    pub fn full_text(&self) -> Text {
+        let state = format!(" (SQLSTATE {})", self.sqlstate);
+        Text::from_bytes(&[&self.message, state.as_bytes(), &self.explanation].concat())
+    }
+}
+
 /// The value as the server would print it.
-pub(super) fn print<T: Value>(value: &T) -> Text {
+pub(in crate::pg) fn print<T: Value>(value: &T) -> Text {
     let (mut function, mut is_varlena) = (Oid::INVALID, false);
     // SAFETY: a type's output function takes a value of that type and returns a new C string.
     unsafe {

@@ -1,6 +1,6 @@
 //! Arrays in shared memory, and a mutex for their elements.
 
-use super::Result;
+use super::error::Result;
 use crate::error;
 use pgrx::pg_sys;
 use std::cell::{RefCell, UnsafeCell};
@@ -116,8 +116,6 @@ pub fn init(regions: Vec<&'static dyn Region>) {
         #[cfg(feature = "pg14")]
         request_space();
     }
-    super::error::init();
-    super::layout::init();
     PRELOADED.store(true, Relaxed);
 }
 

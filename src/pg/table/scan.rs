@@ -1,12 +1,44 @@
 //! Runs a query. It sees the newest committed state and the transaction's own writes at every isolation level.
 
-use super::function::{Cells, Record};
-use super::layout::Open;
-use super::query::{Condition, Query};
-use super::table::{Version, dirty_snapshot};
-use super::value::aligned_copy;
-use super::{Standing, Stored, Text};
+use super::open::Open;
+use super::shape::Shape;
+use super::version::{Standing, Stored, Version, dirty_snapshot};
+use crate::pg::server::interrupts::check_interrupts;
+use crate::pg::server::record::{Cells, Record};
+use crate::pg::server::text::Text;
+use crate::pg::server::transaction;
+use crate::pg::server::value::aligned_copy;
 use pgrx::pg_sys::{self, Datum, Oid, ScanDirection, ScanKeyData};
+use std::ffi::CStr;
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Condition {
+    pub column: i16,
+    pub type_oid: Oid,
+    pub strategy: u32,
+    pub function: u32,
+    pub value: usize,
+}
+
+#[derive(Clone)]
+pub(super) struct Request {
+    table: &'static Shape,
+    pub index: &'static CStr,
+    pub conditions: [Condition; 5],
+    pub count: usize,
+    /// A lower bound on the two columns after the equal ones, taken together.
+    pub pair: Option<[Condition; 2]>,
+    /// Keeps alive the text that a condition points to.
+    pub text: Option<Text>,
+    pub direction: ScanDirection::Type,
+}
+
+impl Request {
+    pub fn new(table: &'static Shape, index: &'static CStr) -> Self {
+        let (conditions, direction) = (Default::default(), ScanDirection::ForwardScanDirection);
+        Self { table, index, conditions, count: 0, pair: None, text: None, direction }
+    }
+}
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Reading {
@@ -18,8 +50,10 @@ pub(super) enum Reading {
 }
 
 /// What the server points to during a scan.
+#[derive(Default)]
 struct Pinned {
     dirty: pg_sys::SnapshotData,
+    not_yet_dead: pg_sys::SnapshotData,
     pair: [ScanKeyData; 2],
 }
 
@@ -29,6 +63,9 @@ pub struct Scan<R> {
     scan: pg_sys::IndexScanDesc,
     slot: *mut pg_sys::TupleTableSlot,
     registered: Option<pg_sys::Snapshot>,
+    /// A serializable transaction would take predicate locks on pages that unrelated jobs share. So the
+    /// server is asked for every version, which takes none, and `registered` is applied here.
+    checks_visibility: bool,
     direction: ScanDirection::Type,
     /// The server starts over when asked for a row after the last.
     ended: bool,
@@ -38,16 +75,22 @@ pub struct Scan<R> {
 }
 
 impl<R: Record> Scan<R> {
-    pub(super) fn start(query: &Query<R>, reading: Reading) -> Self {
-        let table = query.table.open_to_read();
-        let mut pinned = Box::new(Pinned { dirty: dirty_snapshot(), pair: Default::default() });
+    pub(super) fn start(query: &Request, reading: Reading) -> Self {
+        let table = Open::new(query.table);
+        let mut pinned = Box::new(Pinned { dirty: dirty_snapshot(), ..Default::default() });
         let (mut keys, mut count) = ([ScanKeyData::default(); 6], query.count);
-        // SAFETY: conditions name the index's own columns, with functions of their types. All that the
+        // SAFETY: conditions are checked against the index's columns and their types. All that the
         // scan points to is boxed or reference-counted, and kept in `Self` until the scan has ended.
         unsafe {
-            let index = table.layout.open_index(table.layout.index(query.index), pg_sys::AccessShareLock);
+            let index = table.open_index(table.layout.index(query.index));
             let fill = |key: &mut ScanKeyData, condition: &Condition, flags: u32| {
-                let collation = *(*index).rd_indcollation.add(condition.column as usize - 1);
+                let place = condition.column as usize - 1;
+                if condition.column > (*(*index).rd_index).indnkeyatts
+                    || *(*index).rd_opcintype.add(place) != condition.type_oid
+                {
+                    table.layout.refuse_index(query.index);
+                }
+                let collation = *(*index).rd_indcollation.add(place);
                 let (strategy, function) = (condition.strategy as u16, condition.function.into());
                 pg_sys::ScanKeyEntryInitialize(
                     key,
@@ -78,10 +121,18 @@ impl<R: Record> Scan<R> {
             pg_sys::CommandCounterIncrement();
             let registered =
                 (reading != Reading::Dirty).then(|| pg_sys::RegisterSnapshot(pg_sys::GetLatestSnapshot()));
+            let checks_visibility = registered.is_some() && transaction::is_serializable();
+            let snapshot = if checks_visibility {
+                pinned.not_yet_dead.snapshot_type = pg_sys::SnapshotType::SNAPSHOT_NON_VACUUMABLE;
+                pinned.not_yet_dead.vistest = pg_sys::GlobalVisTestFor(table.relation);
+                &raw mut pinned.not_yet_dead
+            } else {
+                registered.unwrap_or(&raw mut pinned.dirty)
+            };
             let scan = pg_sys::index_beginscan(
                 table.relation,
                 index,
-                registered.unwrap_or(&raw mut pinned.dirty),
+                snapshot,
                 #[cfg(feature = "pg18")]
                 std::ptr::null_mut(),
                 count as i32,
@@ -89,7 +140,7 @@ impl<R: Record> Scan<R> {
             );
             (*scan).xs_want_itup = reading == Reading::Keys;
             pg_sys::index_rescan(scan, keys.as_mut_ptr(), count as i32, std::ptr::null_mut(), 0);
-            let description = (*table.layout.slot).tts_tupleDescriptor;
+            let description = table.layout.description();
             let slot =
                 pg_sys::MakeSingleTupleTableSlot(description, &raw const pg_sys::TTSOpsBufferHeapTuple);
             let (direction, _text) = (query.direction, query.text.clone());
@@ -99,6 +150,7 @@ impl<R: Record> Scan<R> {
                 scan,
                 slot,
                 registered,
+                checks_visibility,
                 direction,
                 ended: false,
                 pinned,
@@ -108,18 +160,38 @@ impl<R: Record> Scan<R> {
         }
     }
 
+    /// Whether a snapshot sees the version that the scan is at.
+    fn is_seen_by(&self, snapshot: pg_sys::Snapshot) -> bool {
+        // SAFETY: the slot pins the version's page, which is locked for the check.
+        unsafe {
+            let slot = &*self.slot.cast::<pg_sys::BufferHeapTupleTableSlot>();
+            pg_sys::LockBuffer(slot.buffer, pg_sys::BUFFER_LOCK_SHARE as _);
+            let is_seen = pg_sys::HeapTupleSatisfiesVisibility(slot.base.tuple, snapshot, slot.buffer);
+            pg_sys::LockBuffer(slot.buffer, pg_sys::BUFFER_LOCK_UNLOCK as _);
+            is_seen
+        }
+    }
+
+    fn is_visible(&self) -> bool {
+        !self.checks_visibility || self.registered.is_some_and(|snapshot| self.is_seen_by(snapshot))
+    }
+
     /// Moves to the next row, if there is one.
     pub(super) fn advance(&mut self) -> bool {
-        super::check_interrupts();
-        // SAFETY: the scan is live.
-        self.ended =
-            self.ended || !unsafe { pg_sys::index_getnext_slot(self.scan, self.direction, self.slot) };
-        !self.ended
+        while !self.ended {
+            check_interrupts();
+            // SAFETY: the scan is live.
+            self.ended = !unsafe { pg_sys::index_getnext_slot(self.scan, self.direction, self.slot) };
+            if !self.ended && self.is_visible() {
+                return true;
+            }
+        }
+        false
     }
 
     /// Moves to the next entry of an index that starts with a `bigint`, without looking at its row.
     pub(super) fn next_key(&mut self) -> Option<i64> {
-        super::check_interrupts();
+        check_interrupts();
         // SAFETY: the scan is live and returns index tuples, in which a key without NULLs follows the header.
         unsafe {
             self.ended = self.ended || pg_sys::index_getnext_tid(self.scan, self.direction).is_null();
@@ -129,8 +201,18 @@ impl<R: Record> Scan<R> {
 
     /// The row of the entry that `next_key` returned, if it is visible.
     pub(super) fn fetch(&mut self) -> Option<Stored<R>> {
-        // SAFETY: the scan is at an entry, under which a snapshot sees at most one version.
-        unsafe { pg_sys::index_fetch_heap(self.scan, self.slot) }.then(|| self.read())
+        // SAFETY: the scan is at an entry, and is asked for another version only while it has one.
+        unsafe {
+            while pg_sys::index_fetch_heap(self.scan, self.slot) {
+                if self.is_visible() {
+                    return Some(self.read());
+                }
+                if !(*self.scan).xs_heap_continue {
+                    break;
+                }
+            }
+        }
+        None
     }
 
     /// The standing of the row that a dirty scan is at.
@@ -140,19 +222,14 @@ impl<R: Record> Scan<R> {
 
     /// Whether the row that the scan is at is still the newest version, and nobody is changing it.
     pub(super) fn is_stable(&mut self) -> bool {
-        // SAFETY: the slot pins the row's page. The first look needs no lock, as it may be out of date anyway.
-        unsafe {
-            let slot = &*self.slot.cast::<pg_sys::BufferHeapTupleTableSlot>();
-            let flags = (&raw const (*(*slot.base.tuple).t_data).t_infomask).read_volatile();
-            if u32::from(flags) & pg_sys::HEAP_XMAX_INVALID != 0 {
-                return true;
-            }
-            pg_sys::LockBuffer(slot.buffer, pg_sys::BUFFER_LOCK_SHARE as _);
-            let exists =
-                pg_sys::HeapTupleSatisfiesVisibility(slot.base.tuple, &mut self.pinned.dirty, slot.buffer);
-            pg_sys::LockBuffer(slot.buffer, pg_sys::BUFFER_LOCK_UNLOCK as _);
-            exists && self.noted_standing() == Standing::Stable
-        }
+        // SAFETY: the slot pins the row's page. This look needs no lock, as it may be out of date anyway.
+        let flags = unsafe {
+            let tuple = (*self.slot.cast::<pg_sys::HeapTupleTableSlot>()).tuple;
+            (&raw const (*(*tuple).t_data).t_infomask).read_volatile()
+        };
+        let dirty = &raw mut self.pinned.dirty;
+        u32::from(flags) & pg_sys::HEAP_XMAX_INVALID != 0
+            || (self.is_seen_by(dirty) && self.noted_standing() == Standing::Stable)
     }
 
     /// Copies the row that the scan is at.
@@ -163,15 +240,17 @@ impl<R: Record> Scan<R> {
             let mut tuple = *(*self.slot.cast::<pg_sys::HeapTupleTableSlot>()).tuple;
             let copy = aligned_copy(&[std::slice::from_raw_parts(tuple.t_data.cast(), tuple.t_len as usize)]);
             tuple.t_data = copy.as_ptr().cast_mut().cast();
-            let mut cells = Cells::new();
+            let (layout, mut cells) = (&self.table.layout, Cells::new());
+            let width = (u32::from((*tuple.t_data).t_infomask2) & pg_sys::HEAP_NATTS_MASK) as usize;
+            let description =
+                if layout.has_missing_values { layout.description() } else { layout.first_columns(width) };
             pg_sys::heap_deform_tuple(
                 &mut tuple,
-                self.table.layout.first_columns(
-                    (u32::from((*tuple.t_data).t_infomask2) & pg_sys::HEAP_NATTS_MASK) as usize,
-                ),
+                description,
                 cells.values.as_mut_ptr(),
                 cells.nulls.as_mut_ptr(),
             );
+            layout.gather(&mut cells);
             let seen_by = self.registered.map(|snapshot| (*snapshot).curcid);
             let is_inline = u32::from((*tuple.t_data).t_infomask) & pg_sys::HEAP_HASEXTERNAL == 0;
             let row = Box::new(R::read(&mut cells, &Some(copy)));

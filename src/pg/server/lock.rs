@@ -1,7 +1,6 @@
 //! Heavyweight locks of our own. They show in `pg_locks` as advisory locks, under `objsubid` values
 //! that `pg_advisory_lock` cannot take.
 
-use super::Standing;
 use pgrx::pg_sys::{self, LOCKTAG};
 
 #[derive(Clone, Copy)]
@@ -66,7 +65,7 @@ impl Subject {
 #[must_use]
 pub struct Gate(LOCKTAG);
 
-pub(super) fn gate(key: u64) -> Gate {
+pub(in crate::pg) fn gate(key: u64) -> Gate {
     let tag = tag(0, key);
     // SAFETY: the tag is complete; `drop` or a rollback releases the lock.
     unsafe { pg_sys::LockAcquire(&tag, Mode::Exclusive as _, false, false) };
@@ -82,11 +81,9 @@ impl Drop for Gate {
     }
 }
 
-/// Sleeps until the transaction that is writing a row has ended.
-pub fn wait_for(standing: Standing) {
-    if let Standing::Arriving(writer) | Standing::Leaving(writer) = standing {
-        let (relation, row) = (std::ptr::null_mut(), std::ptr::null_mut());
-        // SAFETY: with XLTW_None the relation and the row are not read.
-        unsafe { pg_sys::XactLockTableWait(writer, relation, row, pg_sys::XLTW_Oper::XLTW_None) };
-    }
+/// Sleeps until a transaction has ended.
+pub fn wait_for(transaction: pg_sys::TransactionId) {
+    let (relation, row) = (std::ptr::null_mut(), std::ptr::null_mut());
+    // SAFETY: with XLTW_None the relation and the row are not read.
+    unsafe { pg_sys::XactLockTableWait(transaction, relation, row, pg_sys::XLTW_Oper::XLTW_None) };
 }

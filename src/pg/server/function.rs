@@ -1,96 +1,12 @@
 //! SQL-callable functions: typed arguments in, values or rows out, errors with their SQLSTATE.
 
-use super::value::{Field, Owner};
-use super::{Result, shared};
+use super::error::Result;
+use super::interrupts::check_interrupts;
+use super::record::{Cells, Record};
+use super::shared;
+use super::value::Field;
 use crate::error;
-use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
-
-pub const MOST_COLUMNS: usize = 40;
-
-/// One row's datums, as the server's tuple functions take them.
-#[derive(Clone)]
-pub struct Cells {
-    pub(super) values: [Datum; MOST_COLUMNS],
-    pub(super) nulls: [bool; MOST_COLUMNS],
-    next: usize,
-    /// The number of cells up to the last that is not NULL.
-    pub(super) used: usize,
-}
-
-impl Cells {
-    pub(super) fn new() -> Self {
-        Self { values: [Datum::null(); MOST_COLUMNS], nulls: [true; MOST_COLUMNS], next: 0, used: 0 }
-    }
-
-    pub(super) fn of(record: &impl Record) -> Self {
-        let mut cells = Self::new();
-        record.write(&mut cells);
-        cells
-    }
-
-    pub(super) fn set(&mut self, place: usize, field: &impl Field) {
-        (self.next, self.nulls[place]) = (place, true);
-        self.push(field);
-    }
-
-    /// Starting from a known place lets the compiler work out every later one.
-    #[inline(always)]
-    pub fn rewind(&mut self) {
-        self.next = 0;
-    }
-
-    #[inline(always)]
-    pub fn push(&mut self, field: &impl Field) {
-        if let Some(datum) = field.store() {
-            (self.values[self.next], self.nulls[self.next]) = (datum, false);
-            self.used = self.used.max(self.next + 1);
-        }
-        self.next += 1;
-    }
-
-    /// # Safety
-    /// The next cell is of the field's type and lives as long as `owner`.
-    #[inline(always)]
-    pub unsafe fn take<T: Field>(&mut self, owner: &Owner) -> T {
-        let datum = (!self.nulls[self.next]).then_some(self.values[self.next]);
-        self.next += 1;
-        // SAFETY: the caller's promise.
-        unsafe { T::load(datum, owner) }.expect("a required column holds NULL")
-    }
-}
-
-/// A struct that matches a table's or a result's columns. Declare one with `record!`.
-pub trait Record: Sized {
-    const COLUMNS: &[(&str, Oid)];
-    /// # Safety
-    /// The cells have the types of `COLUMNS` and live as long as `owner`.
-    unsafe fn read(cells: &mut Cells, owner: &Owner) -> Self;
-    fn write(&self, cells: &mut Cells);
-}
-
-#[macro_export]
-macro_rules! record {
-    ($(#[$meta:meta])* $visible:vis struct $name:ident { $($(#[$doc:meta])* $field:ident: $type:ty),+ $(,)? }) => {
-        $(#[$meta])*
-        #[derive(Clone)]
-        $visible struct $name { $($(#[$doc])* pub $field: $type),+ }
-
-        #[allow(unsafe_code)]
-        impl $crate::pg::function::Record for $name {
-            const COLUMNS: &[(&str, $crate::pg::Oid)] =
-                &[$((stringify!($field), <$type as $crate::pg::value::Field>::TYPE)),+];
-            unsafe fn read(cells: &mut $crate::pg::function::Cells, owner: &$crate::pg::value::Owner) -> Self {
-                cells.rewind();
-                // SAFETY: the caller's promise; fields are read in column order.
-                unsafe { Self { $($field: cells.take(owner)),+ } }
-            }
-            fn write(&self, cells: &mut $crate::pg::function::Cells) {
-                cells.rewind();
-                $(cells.push(&self.$field);)+
-            }
-        }
-    };
-}
+use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
 
 /// A call in progress.
 pub struct Call {
@@ -107,7 +23,7 @@ impl<T: Field> Argument for T {
         // SAFETY: `info` is the live call, and the install script declares the same argument types.
         let value = unsafe {
             let arguments = (*call.info).args.as_slice((*call.info).nargs as usize);
-            let argument = arguments.get(call.next_argument).ok_or_else(super::layout::outdated)?;
+            let argument = arguments.get(call.next_argument).ok_or_else(super::catalog::outdated)?;
             T::load((!argument.isnull).then_some(argument.value), &None)
         };
         call.next_argument += 1;
@@ -158,8 +74,8 @@ impl Output for () {
 pub trait Scalar: Field {}
 impl Scalar for bool {}
 impl Scalar for i64 {}
-impl Scalar for super::Text {}
-impl Scalar for super::Time {}
+impl Scalar for super::text::Text {}
+impl Scalar for super::time::Time {}
 impl<T: Scalar + super::value::Value> Scalar for Option<T> {}
 
 impl<T: Scalar> Output for T {
@@ -180,9 +96,10 @@ impl<T: Scalar> Output for T {
 /// `description` is a live tuple descriptor.
 unsafe fn check_shape<T: Record>(description: pg_sys::TupleDesc) -> Result<()> {
     // SAFETY: the caller's promise.
-    let columns = unsafe { super::layout::columns(description) };
-    let fits = columns.iter().map(|column| column.atttypid).eq(T::COLUMNS.iter().map(|column| column.1));
-    if fits { Ok(()) } else { Err(super::layout::outdated()) }
+    let columns = unsafe { super::nodes::columns(description) };
+    let fits =
+        columns.iter().map(|column| column.atttypid).eq(T::COLUMNS.iter().map(|column| column.type_oid));
+    if fits { Ok(()) } else { Err(super::catalog::outdated()) }
 }
 
 /// The rows of a set-returning function.
@@ -204,7 +121,7 @@ impl<T: Record> Output for Vec<T> {
             (*set).returnMode = pg_sys::SetFunctionReturnMode::SFRM_Materialize;
             pg_sys::MemoryContextSwitchTo(previous);
             for row in &self {
-                super::check_interrupts();
+                check_interrupts();
                 let mut cells = Cells::of(row);
                 pg_sys::tuplestore_putvalues(
                     (*set).setResult,
@@ -228,7 +145,7 @@ impl<T: Record> Output for OneRow<T> {
         unsafe {
             let class = pg_sys::get_call_result_type(call.info, std::ptr::null_mut(), &mut description);
             if class != pg_sys::TypeFuncClass::TYPEFUNC_COMPOSITE {
-                return Err(super::layout::outdated());
+                return Err(super::catalog::outdated());
             }
             check_shape::<T>(description)?;
             let description = pg_sys::BlessTupleDesc(description);
@@ -258,6 +175,7 @@ pub unsafe fn enter<O: Output>(info: FunctionCallInfo, body: fn(&mut Call) -> Re
 
 /// Exports each function as the C symbol `scheduler_<name>`, which the install script declares.
 /// An argument that is not an `Option` refuses NULL.
+/// Call it with parentheses: rustfmt skips a macro in braces.
 #[macro_export]
 macro_rules! sql_functions {
     ($($(#[$doc:meta])* fn $name:ident($($argument:ident: $type:ty),* $(,)?) -> $output:ty $body:block)+) => {$(

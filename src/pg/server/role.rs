@@ -1,11 +1,11 @@
 //! Roles, and what the server lets them do.
 
-use super::Text;
+use super::text::Text;
 use super::value::{Owner, Value};
 use pgrx::pg_sys::{self, Datum, Oid};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Role(pub(super) Oid);
+pub struct Role(pub(in crate::pg) Oid);
 
 crate::word_value!(Role, REGROLEOID, |word| Role((word as u32).into()), |role| role.0.to_u32() as usize);
 

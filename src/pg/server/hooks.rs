@@ -1,6 +1,6 @@
 //! Watches for statements that our workers would otherwise get in the way of, or miss.
 
-use super::layout::cells;
+use super::nodes::cells;
 use super::role::Role;
 use pgrx::pg_sys::{self, NodeTag, Oid};
 use std::cell::Cell;
@@ -12,10 +12,7 @@ pub enum Statement {
     ChangesSessionDefaults,
 }
 
-thread_local! {
-    static LISTENER: Cell<fn(Statement)> = const { Cell::new(|_| {}) };
-    static NEXT: Cell<pg_sys::ProcessUtility_hook_type> = const { Cell::new(None) };
-}
+thread_local!(static LISTENER: Cell<fn(Statement)> = const { Cell::new(|_| {}) });
 
 /// # Safety
 /// `options` is a list of `DefElem`.
@@ -79,37 +76,8 @@ unsafe fn inspect(node: *mut pg_sys::Node) {
     }
 }
 
-macro_rules! utility_hook {
-    ($statement:ident: $first:ty, $($argument:ident: $type:ty),+) => {
-        // Declared here so that every other statement's errors pass by untouched by pgrx.
-        unsafe extern "C-unwind" {
-            fn standard_ProcessUtility($statement: $first, $($argument: $type),+);
-        }
-
-        unsafe extern "C-unwind" fn process_utility($statement: $first, $($argument: $type),+) {
-            // SAFETY: the arguments are the server's. This frame owns nothing, so a long jump may pass it.
-            unsafe {
-                pgrx::pgrx_extern_c_guard(|| inspect((*$statement).utilityStmt));
-                NEXT.get().unwrap_or(standard_ProcessUtility)($statement, $($argument),+);
-            }
-        }
-    };
-}
-
-utility_hook!(
-    statement: *mut pg_sys::PlannedStmt,
-    source: *const c_char,
-    read_only_tree: bool,
-    context: pg_sys::ProcessUtilityContext::Type,
-    parameters: pg_sys::ParamListInfo,
-    environment: *mut pg_sys::QueryEnvironment,
-    destination: *mut pg_sys::DestReceiver,
-    completion: *mut pg_sys::QueryCompletion
-);
-
 /// `listener` runs before the statement does.
 pub fn on_statement(listener: fn(Statement)) {
     LISTENER.set(listener);
-    // SAFETY: hooks are chained during preloading, when nothing else runs.
-    NEXT.set(unsafe { std::ptr::replace(&raw mut pg_sys::ProcessUtility_hook, Some(process_utility)) });
+    super::utility::watch(super::utility::Watcher { before: inspect, after: |_| {} });
 }

@@ -1,6 +1,7 @@
 //! `jsonb` as the server stores it, so that no number is ever rounded.
 
-use super::Text;
+use super::interrupts::check_interrupts;
+use super::text::Text;
 use super::value::{Element, Owner, Value, Varlena};
 use pgrx::pg_sys::{self, Datum, JsonbIteratorToken as Token, JsonbValue, Oid, jbvType};
 
@@ -68,7 +69,7 @@ impl Json {
             let mut iterator = pg_sys::JsonbIteratorInit(&raw mut (*jsonb).root);
             let (mut value, mut keys, mut members) = (JsonbValue::default(), Vec::new(), Vec::new());
             loop {
-                super::check_interrupts();
+                check_interrupts();
                 match pg_sys::JsonbIteratorNext(&mut iterator, &mut value, true) {
                     Token::WJB_DONE => break,
                     Token::WJB_KEY => keys.push(string(&value)),
@@ -130,10 +131,10 @@ impl JsonObject {
         };
         let mut state = std::ptr::null_mut();
         // SAFETY: tokens are pushed in a valid order, and what they point to outlives the conversion.
-        super::transaction::in_scratch_memory(|| unsafe {
+        super::memory::in_scratch_memory(|| unsafe {
             pg_sys::pushJsonbValue(&mut state, Token::WJB_BEGIN_OBJECT, std::ptr::null_mut());
             for (key, member) in &self.0 {
-                super::check_interrupts();
+                check_interrupts();
                 pg_sys::pushJsonbValue(&mut state, Token::WJB_KEY, &mut text_value(key));
                 let mut value = JsonbValue { type_: jbvType::jbvNull, ..Default::default() };
                 match member {

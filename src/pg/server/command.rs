@@ -1,8 +1,13 @@
 //! Runs a SQL job's text in a worker, much as the server runs a client's simple query.
 
-use super::layout::cells;
+use super::catch::{Failure, catch};
+use super::interrupts::check_interrupts;
+use super::json::Json;
+use super::nodes::cells;
+use super::text::Text;
+use super::time::{MILLISECOND, Time};
+use super::transaction;
 use super::value::Value;
-use super::{Failure, Json, MILLISECOND, Text, Time, catch, transaction};
 use pgrx::pg_sys::{self, NodeTag, TransactionStmtKind};
 use std::ffi::{CStr, c_char, c_int};
 use std::ptr::null_mut;
@@ -195,7 +200,7 @@ impl Command<'_> {
             let statements = cells(pg_sys::pg_parse_query(source));
             let mut has_work = false;
             for (place, cell) in statements.iter().enumerate() {
-                super::check_interrupts();
+                check_interrupts();
                 let statement = cell.ptr_value.cast::<pg_sys::RawStmt>();
                 let (placement, control) =
                     (placement((*statement).stmt), transaction_control((*statement).stmt));
@@ -226,7 +231,7 @@ impl Command<'_> {
         // SAFETY: the worker is outside any transaction, before and after. Nothing points into
         // `memory` once the transaction has ended and the query string is unset.
         unsafe {
-            let memory = transaction::new_memory(pg_sys::TopMemoryContext);
+            let memory = super::memory::new_memory(pg_sys::TopMemoryContext);
             let outcome = catch(|| {
                 pg_sys::SetCurrentStatementStartTimestamp();
                 pg_sys::StartTransactionCommand();

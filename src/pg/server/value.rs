@@ -9,7 +9,7 @@ use std::rc::Rc;
 pub type Owner = Option<Rc<[u64]>>;
 
 /// Copies bytes into storage that is aligned for any datum.
-pub(super) fn aligned_copy(parts: &[&[u8]]) -> Rc<[u64]> {
+pub(in crate::pg) fn aligned_copy(parts: &[&[u8]]) -> Rc<[u64]> {
     let length: usize = parts.iter().map(|part| part.len()).sum();
     // Rust aborts when memory runs out, and the whole server would restart. So ask first for a large copy.
     if length > 1 << 16 && std::hint::black_box(&mut Vec::<u8>::new()).try_reserve_exact(length + 64).is_err()
@@ -42,6 +42,7 @@ pub trait Value: Sized {
 /// A column or an argument: a value, or an `Option` of one where NULL is allowed.
 pub trait Field: Sized {
     const TYPE: Oid;
+    const IS_REQUIRED: bool = true;
     /// Returns `None` for a NULL that the type cannot hold.
     /// # Safety
     /// As `Value::from_datum`.
@@ -62,6 +63,7 @@ impl<T: Value> Field for T {
 
 impl<T: Value> Field for Option<T> {
     const TYPE: Oid = T::TYPE;
+    const IS_REQUIRED: bool = false;
     unsafe fn load(datum: Option<Datum>, owner: &Owner) -> Option<Self> {
         // SAFETY: the caller's promise.
         Some(unsafe { T::load(datum, owner) })
@@ -99,7 +101,7 @@ word_value!(f32, FLOAT4OID, |word| f32::from_bits(word as u32), |value| value.to
 
 /// A variable-length value, possibly still compressed or out of line.
 #[derive(Clone)]
-pub(super) struct Varlena {
+pub(in crate::pg) struct Varlena {
     pointer: *mut pg_sys::varlena,
     owner: Owner,
 }
@@ -236,7 +238,7 @@ impl<T: Element> Array<T> {
     where
         T: PartialEq,
     {
-        super::transaction::in_scratch_memory(|| self.elements().contains(wanted))
+        super::memory::in_scratch_memory(|| self.elements().contains(wanted))
     }
 
     pub fn elements(&self) -> Vec<Option<T>> {

@@ -1,5 +1,6 @@
 //! The server's own time zone database.
 
+use super::interrupts::check_interrupts;
 use pgrx::pg_sys;
 use std::cell::OnceCell;
 use std::collections::HashSet;
@@ -18,7 +19,7 @@ fn is_listed(name: &str) -> bool {
         unsafe {
             let listing = pg_sys::pg_tzenumerate_start();
             while let Some(zone) = std::ptr::NonNull::new(pg_sys::pg_tzenumerate_next(listing)) {
-                super::check_interrupts();
+                check_interrupts();
                 let name = CStr::from_ptr(pg_sys::pg_get_timezone_name(zone.as_ptr()));
                 names.insert(name.to_string_lossy().to_ascii_lowercase());
             }

@@ -1,0 +1,96 @@
+//! This process, its latch, and signals to others.
+
+use super::interrupts::check_interrupts;
+use super::time::MILLISECOND;
+use pgrx::pg_sys::{self, Oid};
+use std::ffi::c_int;
+
+pub fn pid() -> i32 {
+    // SAFETY: set when the process starts.
+    unsafe { pg_sys::MyProcPid }
+}
+
+pub fn database() -> Oid {
+    // SAFETY: set when the process connects.
+    unsafe { pg_sys::MyDatabaseId }
+}
+
+pub fn is_binary_upgrade() -> bool {
+    // SAFETY: set from the command line.
+    unsafe { pg_sys::IsBinaryUpgrade }
+}
+
+/// This process's place in the server's process table, by which others wake it.
+pub fn number() -> usize {
+    // SAFETY: a running backend's entry is an element of that table.
+    unsafe { pg_sys::MyProc.offset_from((*pg_sys::ProcGlobal).allProcs) as usize }
+}
+
+/// Ends the process's sleep. Returns false for a number past the table. A needless wake is harmless.
+pub fn wake(number: usize) -> bool {
+    // SAFETY: the index is checked, and any entry's latch may be set at any time.
+    unsafe {
+        let table = &*pg_sys::ProcGlobal;
+        let exists = number < table.allProcCount as usize;
+        if exists {
+            pg_sys::SetLatch(&raw mut (*table.allProcs.add(number)).procLatch);
+        }
+        exists
+    }
+}
+
+/// Sleeps until woken or for `micros`, then serves interrupts.
+pub fn sleep(micros: i64) {
+    let events = pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH;
+    let milliseconds = (micros.clamp(0, super::time::HOUR) + MILLISECOND - 1) / MILLISECOND;
+    // SAFETY: the latch is this process's own.
+    unsafe {
+        pg_sys::WaitLatch(pg_sys::MyLatch, events as i32, milliseconds, pg_sys::PG_WAIT_EXTENSION);
+        pg_sys::ResetLatch(pg_sys::MyLatch);
+    }
+    check_interrupts();
+}
+
+/// Whether the client has closed its connection. The server itself would notice only when it answers.
+pub fn has_client_left() -> bool {
+    unsafe extern "C-unwind" {
+        fn pq_check_connection() -> bool;
+    }
+    // SAFETY: only a backend with a port has a client to ask about. The check reads nothing from it.
+    unsafe {
+        cfg!(target_os = "linux")
+            && !pg_sys::MyProcPort.is_null()
+            && !pg_sys::ffi::pg_guard_ffi_boundary(|| pq_check_connection())
+    }
+}
+
+/// What a backend's main loop does between statements, for a worker outside any transaction.
+pub fn housekeeping() {
+    // SAFETY: no transaction is open.
+    unsafe {
+        if std::ptr::replace(&raw mut pg_sys::ConfigReloadPending, 0) != 0 {
+            pg_sys::ProcessConfigFile(pg_sys::GucContext::PGC_SIGHUP);
+        }
+        if pg_sys::catchupInterruptPending != 0 {
+            pg_sys::ProcessCatchupInterrupt();
+        }
+        pg_sys::pgstat_report_stat(false);
+    }
+}
+
+/// Cancels the statement of one of our workers. The caller must know that it is still alive.
+pub fn interrupt(pid: i32) {
+    signal(pid, libc::SIGINT);
+}
+
+/// Ends one of our workers. The caller must know that it is still alive.
+pub fn terminate(pid: i32) {
+    signal(pid, libc::SIGTERM);
+}
+
+fn signal(pid: i32, signal: c_int) {
+    if pid > 0 {
+        // SAFETY: a positive id names one process.
+        unsafe { libc::kill(pid, signal) };
+    }
+}

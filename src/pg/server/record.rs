@@ -1,0 +1,116 @@
+//! Structs that stand for rows.
+
+use super::value::{Field, Owner};
+use pgrx::pg_sys::{Datum, Oid};
+
+pub const MOST_COLUMNS: usize = 48;
+
+/// One row's datums, as the server's tuple functions take them.
+#[derive(Clone)]
+pub struct Cells {
+    pub(in crate::pg) values: [Datum; MOST_COLUMNS],
+    pub(in crate::pg) nulls: [bool; MOST_COLUMNS],
+    next: usize,
+    /// The number of cells up to the last that is not NULL.
+    pub(in crate::pg) used: usize,
+}
+
+impl Cells {
+    pub(in crate::pg) fn new() -> Self {
+        Self { values: [Datum::null(); MOST_COLUMNS], nulls: [true; MOST_COLUMNS], next: 0, used: 0 }
+    }
+
+    pub(in crate::pg) fn of(record: &impl Record) -> Self {
+        let mut cells = Self::new();
+        record.write(&mut cells);
+        cells
+    }
+
+    pub(in crate::pg) fn set(&mut self, place: usize, field: &impl Field) {
+        (self.next, self.nulls[place]) = (place, true);
+        self.push(field);
+    }
+
+    /// The last cell must be unused.
+    pub(in crate::pg) fn insert_null(&mut self, place: usize) {
+        self.values[place..].rotate_right(1);
+        self.nulls[place..].rotate_right(1);
+        self.used += usize::from(self.used > place);
+    }
+
+    pub(in crate::pg) fn remove(&mut self, place: usize) {
+        self.nulls[place] = true;
+        self.values[place..].rotate_left(1);
+        self.nulls[place..].rotate_left(1);
+    }
+
+    /// Starting from a known place lets the compiler work out every later one.
+    #[inline(always)]
+    pub fn rewind(&mut self) {
+        self.next = 0;
+    }
+
+    #[inline(always)]
+    pub fn push(&mut self, field: &impl Field) {
+        if let Some(datum) = field.store() {
+            (self.values[self.next], self.nulls[self.next]) = (datum, false);
+            self.used = self.used.max(self.next + 1);
+        }
+        self.next += 1;
+    }
+
+    /// # Safety
+    /// The next cell is of the field's type and lives as long as `owner`.
+    #[inline(always)]
+    pub unsafe fn take<T: Field>(&mut self, owner: &Owner) -> T {
+        let datum = (!self.nulls[self.next]).then_some(self.values[self.next]);
+        self.next += 1;
+        // SAFETY: the caller's promise.
+        unsafe { T::load(datum, owner) }.expect("a required column holds NULL")
+    }
+}
+
+pub struct Column {
+    pub(in crate::pg) name: &'static str,
+    pub(in crate::pg) type_oid: Oid,
+    pub(in crate::pg) is_required: bool,
+}
+
+impl Column {
+    pub const fn of<T: Field>(name: &'static str) -> Self {
+        Self { name, type_oid: T::TYPE, is_required: T::IS_REQUIRED }
+    }
+}
+
+/// A struct that matches a table's or a result's columns. Declare one with `record!`.
+pub trait Record: Sized {
+    const COLUMNS: &[Column];
+    /// # Safety
+    /// The cells have the types of `COLUMNS` and live as long as `owner`.
+    unsafe fn read(cells: &mut Cells, owner: &Owner) -> Self;
+    fn write(&self, cells: &mut Cells);
+}
+
+#[macro_export]
+macro_rules! record {
+    ($(#[$meta:meta])* $visible:vis struct $name:ident { $($(#[$doc:meta])* $field:ident: $type:ty),+ $(,)? }) => {
+        $(#[$meta])*
+        #[derive(Clone)]
+        $visible struct $name { $($(#[$doc])* pub $field: $type),+ }
+
+        #[allow(unsafe_code)]
+        impl $crate::pg::record::Record for $name {
+            const COLUMNS: &[$crate::pg::record::Column] =
+                &[$($crate::pg::record::Column::of::<$type>(stringify!($field))),+];
+            unsafe fn read(cells: &mut $crate::pg::record::Cells, owner: &$crate::pg::value::Owner) -> Self {
+                cells.rewind();
+                // SAFETY: the caller's promise; fields are read in column order.
+                unsafe { Self { $($field: cells.take(owner)),+ } }
+            }
+            fn write(&self, cells: &mut $crate::pg::record::Cells) {
+                cells.rewind();
+                $(cells.push(&self.$field);)+
+            }
+        }
+    };
+}

@@ -1,0 +1,144 @@
+//! What a backend works out once about an index, a DBA's own included.
+
+use crate::pg::server::nodes::cells;
+use crate::pg::server::record::Cells;
+use crate::pg::server::transaction::era;
+use pgrx::is_a;
+use pgrx::pg_sys::{self, NodeTag, Oid, Relation};
+use std::cell::Cell;
+use std::ffi::CStr;
+
+/// The lock that this transaction has on a relation, so that opening it again needs no lookup.
+#[derive(Default)]
+pub(super) struct Held {
+    /// The era and the mode.
+    lock: Cell<Option<(u64, u32)>>,
+    relation: Cell<Option<Relation>>,
+}
+
+impl Held {
+    pub fn covers(&self, wanted: u32) -> bool {
+        self.lock.get().is_some_and(|(locked_in, lock)| locked_in == era() && lock >= wanted)
+    }
+
+    pub fn note_lock(&self, lock: u32) {
+        self.lock.set(Some((era(), lock)));
+        self.relation.set(None);
+    }
+
+    /// The server may free a relation that it has invalidated, so that one is looked up each time.
+    pub fn open(&self, lock: u32, is_invalidated: bool, open: impl FnOnce() -> Relation) -> Relation {
+        if let Some(relation) = self.relation.get().filter(|_| !is_invalidated && self.covers(lock)) {
+            // SAFETY: the relation is still cached, as said above, and still locked.
+            unsafe { pg_sys::RelationIncrementReferenceCount(relation) };
+            return relation;
+        }
+        let relation = open();
+        self.note_lock(lock);
+        self.relation.set(Some(relation));
+        relation
+    }
+}
+
+/// A part of an index's predicate that is simple enough to decide without the executor.
+pub(super) enum Test {
+    Present(usize),
+    Equal(usize, i64),
+    Unequal(usize, i64),
+}
+
+impl Test {
+    /// # Safety
+    /// `node` is an expression over one table.
+    unsafe fn recognise(node: *mut pg_sys::Node) -> Option<Self> {
+        // SAFETY: each cast follows the node's tag, and the listed operators take an `integer` second.
+        unsafe {
+            let column = |node: *mut pg_sys::Node| {
+                let variable = is_a(node, NodeTag::T_Var).then(|| &*node.cast::<pg_sys::Var>())?;
+                usize::try_from(variable.varattno - 1).ok()
+            };
+            if is_a(node, NodeTag::T_NullTest) {
+                let test = &*node.cast::<pg_sys::NullTest>();
+                let is_plain = test.nulltesttype == pg_sys::NullTestType::IS_NOT_NULL && !test.argisrow;
+                return column(test.arg.cast()).filter(|_| is_plain).map(Self::Present);
+            }
+            let operation = is_a(node, NodeTag::T_OpExpr).then(|| &*node.cast::<pg_sys::OpExpr>())?;
+            let [left, right] = cells(operation.args) else { return None };
+            let right = right.ptr_value;
+            let constant = is_a(right.cast(), NodeTag::T_Const).then(|| &*right.cast::<pg_sys::Const>())?;
+            let number = (!constant.constisnull).then(|| i64::from(constant.constvalue.value() as i32))?;
+            match operation.opfuncid.to_u32() {
+                pg_sys::F_INT24EQ | pg_sys::F_INT84EQ => {
+                    Some(Self::Equal(column(left.ptr_value.cast())?, number))
+                }
+                pg_sys::F_INT24NE | pg_sys::F_INT84NE => {
+                    Some(Self::Unequal(column(left.ptr_value.cast())?, number))
+                }
+                _ => None,
+            }
+        }
+    }
+
+    pub fn holds(&self, row: &Cells) -> bool {
+        let number = |column: usize| (!row.nulls[column]).then(|| row.values[column].value() as i64);
+        match *self {
+            Self::Present(column) => !row.nulls[column],
+            Self::Equal(column, wanted) => number(column) == Some(wanted),
+            Self::Unequal(column, unwanted) => number(column).is_some_and(|number| number != unwanted),
+        }
+    }
+}
+
+pub(super) struct IndexLayout {
+    pub oid: Oid,
+    pub name: Vec<u8>,
+    pub held: Held,
+    /// Every row of the index passes these.
+    pub tests: Vec<Test>,
+    /// The whole predicate, or null where the tests say it all.
+    pub predicate: *mut pg_sys::ExprState,
+    /// Empty if the index has an expression.
+    pub columns: Vec<usize>,
+    pub info: *mut pg_sys::IndexInfo,
+    pub is_primary: bool,
+    /// A B-tree that is completely built.
+    pub is_searchable: bool,
+}
+
+impl IndexLayout {
+    /// # Safety
+    /// The index's table is open. The executor state and the current context outlive the result.
+    pub unsafe fn describe(oid: Oid, executor: *mut pg_sys::EState) -> Self {
+        // SAFETY: the caller's promise. The index is read only while it is open.
+        unsafe {
+            let index = pg_sys::index_open(oid, pg_sys::AccessShareLock as _);
+            let info = pg_sys::BuildIndexInfo(index);
+            let name = CStr::from_ptr((*(*index).rd_rel).relname.data.as_ptr()).to_bytes().to_vec();
+            let is_primary = (*(*index).rd_index).indisprimary;
+            let is_searchable =
+                (*(*index).rd_index).indisvalid && (*(*index).rd_rel).relam == pg_sys::BTREE_AM_OID;
+            pg_sys::index_close(index, pg_sys::AccessShareLock as _);
+            let parts = cells((*info).ii_Predicate);
+            let tests: Vec<_> =
+                parts.iter().filter_map(|part| Test::recognise(part.ptr_value.cast())).collect();
+            let predicate = match tests.len() == parts.len() {
+                true => std::ptr::null_mut(),
+                false => pg_sys::ExecPrepareQual((*info).ii_Predicate, executor),
+            };
+            let numbers = (*info).ii_IndexAttrNumbers.into_iter().take((*info).ii_NumIndexAttrs as usize);
+            let columns: Option<_> = numbers.map(|number| usize::try_from(number - 1).ok()).collect();
+            let columns = columns.unwrap_or_default();
+            Self {
+                oid,
+                name,
+                held: Held::default(),
+                tests,
+                predicate,
+                columns,
+                info,
+                is_primary,
+                is_searchable,
+            }
+        }
+    }
+}

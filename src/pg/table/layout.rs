@@ -1,0 +1,132 @@
+//! What a backend works out once about one of our tables.
+
+use super::index::{Held, IndexLayout};
+use super::shape::Shape;
+use crate::error;
+use crate::pg::server::error::Result;
+use crate::pg::server::memory::new_memory;
+use crate::pg::server::nodes::{cells, columns};
+use crate::pg::server::record::Cells;
+use pgrx::pg_sys::{self, Oid, Relation};
+use std::cell::{Cell, OnceCell};
+use std::ffi::CStr;
+
+pub(super) struct Layout {
+    pub shape: &'static Shape,
+    pub oid: Oid,
+    /// Differs from every value before it, and changes with each invalidation.
+    pub serial: Cell<u64>,
+    pub is_stale: Cell<bool>,
+    pub held: Held,
+    pub indexes: Vec<IndexLayout>,
+    /// The places of dropped columns, in ascending order.
+    dropped: Vec<usize>,
+    /// A column was added with a default, which is what a tuple that ends before it reads as.
+    pub has_missing_values: bool,
+    /// Holds everything else that the layout points to.
+    memory: pg_sys::MemoryContext,
+    pub executor: *mut pg_sys::EState,
+    pub slot: *mut pg_sys::TupleTableSlot,
+    /// By number of columns, made when first needed.
+    narrowed: Vec<OnceCell<pg_sys::TupleDesc>>,
+}
+
+impl Drop for Layout {
+    fn drop(&mut self) {
+        // SAFETY: the context is this layout's alone.
+        unsafe { pg_sys::MemoryContextDelete(self.memory) };
+    }
+}
+
+impl Layout {
+    /// # Safety
+    /// `relation` is open.
+    pub unsafe fn build(shape: &'static Shape, relation: Relation) -> Result<Self> {
+        let is_table = !shape.columns.is_empty();
+        // SAFETY: the caller's promise. All is allocated in a context that joins the cache only on success.
+        unsafe {
+            if is_table && let Some(obstacle) = shape.obstacle(relation) {
+                let name = shape.name.to_string_lossy();
+                return Err(error!(
+                    WrongState,
+                    "pg_scheduler cannot use table scheduler.{name} with {obstacle}"
+                )
+                .hint("Undo that change to the table."));
+            }
+            let memory = new_memory(pg_sys::CurrentMemoryContext);
+            let previous = pg_sys::MemoryContextSwitchTo(memory);
+            let executor = pg_sys::CreateExecutorState();
+            let description = pg_sys::CreateTupleDescCopyConstr((*relation).rd_att);
+            let slot = pg_sys::MakeSingleTupleTableSlot(description, &raw const pg_sys::TTSOpsVirtual);
+            (*pg_sys::MakePerTupleExprContext(executor)).ecxt_scantuple = slot;
+            let describe = |cell: &pg_sys::ListCell| IndexLayout::describe(cell.oid_value, executor);
+            let indexes = cells(pg_sys::RelationGetIndexList(relation)).iter().map(describe).collect();
+            pg_sys::MemoryContextSwitchTo(previous);
+            pg_sys::MemoryContextSetParent(memory, pg_sys::TopMemoryContext);
+            let columns = columns(description);
+            Ok(Self {
+                shape,
+                oid: (*relation).rd_id,
+                serial: Cell::new(0),
+                is_stale: Cell::new(false),
+                held: Held::default(),
+                indexes,
+                dropped: (0..columns.len()).filter(|place| columns[*place].attisdropped).collect(),
+                has_missing_values: columns.iter().any(|column| column.atthasmissing),
+                memory,
+                executor,
+                slot,
+                narrowed: vec![OnceCell::new(); columns.len() + 1],
+            })
+        }
+    }
+
+    pub fn index(&self, name: &CStr) -> &IndexLayout {
+        let index = self.indexes.iter().find(|index| index.is_searchable && index.name == name.to_bytes());
+        index.unwrap_or_else(|| self.refuse_index(name))
+    }
+
+    pub fn refuse_index(&self, name: &CStr) -> ! {
+        error!(WrongState, "index scheduler.{} is missing, changed or not valid", name.to_string_lossy())
+            .hint("Create it again as a new database with the extension has it, or REINDEX it.")
+            .throw()
+    }
+
+    pub fn width(&self) -> usize {
+        self.narrowed.len() - 1
+    }
+
+    pub fn description(&self) -> pg_sys::TupleDesc {
+        // SAFETY: the slot lives in our memory.
+        unsafe { (*self.slot).tts_tupleDescriptor }
+    }
+
+    /// Describes the first `count` columns. A tuple may end early, as it does after `ADD COLUMN`:
+    /// the columns that it lacks read as NULL.
+    pub fn first_columns(&self, count: usize) -> pg_sys::TupleDesc {
+        // SAFETY: indexing has shown that the table has this many columns. The copy lives in our memory.
+        *self.narrowed[count].get_or_init(|| unsafe {
+            let previous = pg_sys::MemoryContextSwitchTo(self.memory);
+            let narrowed = pg_sys::CreateTemplateTupleDesc(count as i32);
+            pg_sys::MemoryContextSwitchTo(previous);
+            for column in 1..=count as i16 {
+                pg_sys::TupleDescCopyEntry(narrowed, column, self.description(), column);
+            }
+            narrowed
+        })
+    }
+
+    pub fn has_dropped_columns(&self) -> bool {
+        !self.dropped.is_empty()
+    }
+
+    /// Moves a record's cells to the places of the table's columns.
+    pub fn spread(&self, cells: &mut Cells) {
+        self.dropped.iter().for_each(|place| cells.insert_null(*place));
+    }
+
+    /// The reverse of `spread`.
+    pub fn gather(&self, cells: &mut Cells) {
+        self.dropped.iter().rev().for_each(|place| cells.remove(*place));
+    }
+}

@@ -1,0 +1,19 @@
+//! Reads and writes our tables below the executor. `README.md` lists the duties that this takes on.
+
+mod bulk;
+mod guard;
+mod index;
+mod indexing;
+mod layout;
+mod open;
+pub mod query;
+mod scan;
+pub mod sequence;
+pub mod shape;
+pub mod version;
+pub mod write;
+
+pub(super) fn init(tables: &'static [&'static shape::Shape]) {
+    open::init();
+    guard::init(tables);
+}

@@ -1,0 +1,137 @@
+//! Locks and opens our tables, and keeps their layouts until the server says that they changed.
+
+use super::index::IndexLayout;
+use super::layout::Layout;
+use super::shape::Shape;
+use crate::pg::server::interrupts::check_interrupts;
+use crate::pg::server::{catalog, transaction};
+use pgrx::pg_sys::{self, Datum, Oid, Relation};
+use std::cell::{Cell, RefCell};
+use std::mem::ManuallyDrop;
+use std::rc::Rc;
+
+thread_local! {
+    // Never dropped: the server's memory is gone by the time the process exits.
+    static LAYOUTS: ManuallyDrop<RefCell<Vec<Rc<Layout>>>> = const { ManuallyDrop::new(RefCell::new(Vec::new())) };
+    static LOCKED_IN: Cell<Option<u64>> = const { Cell::new(None) };
+    /// Counts layouts built and invalidations received.
+    static EVENTS: Cell<u64> = const { Cell::new(0) };
+}
+
+fn count_event() -> u64 {
+    EVENTS.set(EVENTS.get() + 1);
+    EVENTS.get()
+}
+
+unsafe extern "C-unwind" fn invalidate(_: Datum, relation: Oid) {
+    let event = count_event();
+    LAYOUTS.with(|layouts| {
+        for layout in layouts.borrow().iter() {
+            let is_part = relation == layout.oid || layout.indexes.iter().any(|index| index.oid == relation);
+            if is_part || relation == Oid::INVALID {
+                layout.is_stale.set(true);
+                layout.serial.set(event);
+            }
+        }
+    });
+}
+
+pub(super) fn init() {
+    // SAFETY: the callback only sets flags.
+    unsafe { pg_sys::CacheRegisterRelcacheCallback(Some(invalidate), Datum::null()) };
+}
+
+/// An open table. Its lock stays until the transaction ends.
+pub(super) struct Open {
+    pub relation: Relation,
+    pub layout: Rc<Layout>,
+    lock: u32,
+}
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        // After an error, the rollback closes it.
+        if !std::thread::panicking() {
+            // SAFETY: opened by `new`, closed once.
+            unsafe { pg_sys::RelationClose(self.relation) };
+        }
+    }
+}
+
+impl Open {
+    /// Takes the lock for writing even to read, because a write may follow: asking for it with an
+    /// index already locked would deadlock with `REINDEX`.
+    pub fn new(shape: &'static Shape) -> Self {
+        let lock =
+            if transaction::is_read_only() { pg_sys::AccessShareLock } else { pg_sys::RowExclusiveLock };
+        let layout = locked(shape, lock);
+        // SAFETY: the table is locked.
+        let open = || unsafe { pg_sys::relation_open(layout.oid, pg_sys::NoLock as _) };
+        Self { relation: layout.held.open(lock, layout.is_stale.get(), open), layout, lock }
+    }
+
+    /// The caller closes it. Its lock stays until the transaction ends.
+    pub fn open_index(&self, index: &IndexLayout) -> Relation {
+        // SAFETY: the table has been locked since it was known to have this index.
+        let open = || unsafe { pg_sys::index_open(index.oid, self.lock as _) };
+        index.held.open(self.lock, self.layout.is_stale.get(), open)
+    }
+}
+
+/// What is known of a relation that need not be opened. A lock on any of ours keeps the extension in place.
+pub(super) fn current(shape: &'static Shape) -> Rc<Layout> {
+    let is_protected = LOCKED_IN.get() == Some(transaction::era());
+    let known = cached(shape).filter(|layout| is_protected && !layout.is_stale.get());
+    known.unwrap_or_else(|| locked(shape, pg_sys::AccessShareLock))
+}
+
+/// A layout stays right for as long as the lock that it was checked under is held, whatever
+/// invalidations arrive: others can change a locked table only in steps that wait for its holders.
+fn locked(shape: &'static Shape, lock: u32) -> Rc<Layout> {
+    let known = cached(shape);
+    if let Some(layout) = known.clone().filter(|layout| layout.held.covers(lock)) {
+        return layout;
+    }
+    let is_current = |layout: &Rc<Layout>| {
+        if !layout.is_stale.get() {
+            // SAFETY: taking the lock delivers invalidations, so a layout still fresh after it is current.
+            unsafe { pg_sys::LockRelationOid(layout.oid, lock as _) };
+        }
+        !layout.is_stale.get()
+    };
+    let layout = known.filter(is_current).unwrap_or_else(|| rebuild(shape, lock));
+    layout.held.note_lock(lock);
+    LOCKED_IN.set(Some(transaction::era()));
+    layout
+}
+
+/// Each relation has one static shape, so the address identifies it.
+fn cached(shape: &'static Shape) -> Option<Rc<Layout>> {
+    LAYOUTS.with(|layouts| layouts.borrow().iter().find(|layout| std::ptr::eq(layout.shape, shape)).cloned())
+}
+
+fn rebuild(shape: &'static Shape, lock: u32) -> Rc<Layout> {
+    let (layout, before) = loop {
+        check_interrupts();
+        let oid = catalog::own_relation(shape.name).unwrap_or_else(|error| error.throw());
+        // SAFETY: a relation that was dropped meanwhile comes back null, and is looked for again.
+        unsafe {
+            let relation = pg_sys::try_relation_open(oid, lock as _);
+            if !relation.is_null() {
+                let (before, layout) = (EVENTS.get(), Layout::build(shape, relation));
+                pg_sys::RelationClose(relation);
+                break (Rc::new(layout.unwrap_or_else(|error| error.throw())), before);
+            }
+        }
+    };
+    layout.is_stale.set(EVENTS.get() != before);
+    layout.serial.set(count_event());
+    // Dropped only after the list is free again, because freeing memory calls into the server.
+    let _replaced = LAYOUTS.with(|layouts| {
+        let mut layouts = layouts.borrow_mut();
+        let place = layouts.iter().position(|layout| std::ptr::eq(layout.shape, shape));
+        layouts.push(layout.clone());
+        place.map(|place| layouts.swap_remove(place))
+    });
+    layout
+}

@@ -1,0 +1,182 @@
+//! Row versions: which one was read, how it stands now, and whether it can be changed.
+
+use super::open::Open;
+use crate::pg::server::lock;
+use pgrx::pg_sys::{self, ItemPointerData, TM_Result, TransactionId};
+
+/// A row, and which version of it was read. Changing the fields changes nothing until `update`.
+#[derive(Clone)]
+pub struct Stored<R> {
+    pub(super) version: Version,
+    pub row: Box<R>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Version {
+    pub place: ItemPointerData,
+    /// The command whose snapshot showed it, if one did.
+    pub seen_by: Option<pg_sys::CommandId>,
+    /// It is known to have no value in the TOAST table.
+    pub is_inline: bool,
+    /// `begin_rewrite` has deleted it, and its successor is yet to be inserted.
+    pub awaits_successor: bool,
+}
+
+impl From<ItemPointerData> for Version {
+    fn from(place: ItemPointerData) -> Self {
+        Self { place, seen_by: None, is_inline: false, awaits_successor: false }
+    }
+}
+
+impl<R> std::ops::Deref for Stored<R> {
+    type Target = R;
+    fn deref(&self) -> &R {
+        &self.row
+    }
+}
+
+impl<R> std::ops::DerefMut for Stored<R> {
+    fn deref_mut(&mut self) -> &mut R {
+        &mut self.row
+    }
+}
+
+/// What to do about a row that another transaction holds.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Wait {
+    Block,
+    Skip,
+}
+
+#[must_use]
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Change {
+    Done,
+    /// The version that was read is no longer the row's newest: read it again.
+    Stale,
+    /// An open transaction has updated or deleted it.
+    Busy,
+    /// An open transaction has locked it and may end without changing it.
+    Locked,
+}
+
+impl Change {
+    pub fn done(self) -> bool {
+        self == Self::Done
+    }
+}
+
+/// A row version as seen past all snapshots.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Standing {
+    Stable,
+    /// Another open transaction wrote this version.
+    Arriving(TransactionId),
+    /// Another open transaction is updating or deleting it.
+    Leaving(TransactionId),
+    Gone,
+}
+
+pub(super) fn dirty_snapshot() -> pg_sys::SnapshotData {
+    pg_sys::SnapshotData { snapshot_type: pg_sys::SnapshotType::SNAPSHOT_DIRTY, ..Default::default() }
+}
+
+impl Standing {
+    /// Sleeps until the transaction that is writing the version has ended.
+    pub fn wait_for_writer(self) {
+        if let Self::Arriving(writer) | Self::Leaving(writer) = self {
+            lock::wait_for(writer);
+        }
+    }
+
+    /// Reads what a dirty snapshot noted about the last version that it found visible.
+    pub(super) fn noted(snapshot: &pg_sys::SnapshotData) -> Self {
+        match (snapshot.xmin, snapshot.xmax) {
+            (TransactionId::INVALID, TransactionId::INVALID) => Self::Stable,
+            (TransactionId::INVALID, writer) => Self::Leaving(writer),
+            (writer, _) => Self::Arriving(writer),
+        }
+    }
+}
+
+impl Open {
+    pub(super) fn standing(&self, place: ItemPointerData) -> Standing {
+        let (mut snapshot, mut buffer) = (dirty_snapshot(), 0);
+        let mut tuple = pg_sys::HeapTupleData { t_self: place, ..Default::default() };
+        // SAFETY: the relation is open. The statement's snapshot keeps the place from being reused.
+        unsafe {
+            #[cfg(feature = "pg14")]
+            let found = pg_sys::heap_fetch(self.relation, &mut snapshot, &mut tuple, &mut buffer);
+            #[cfg(not(feature = "pg14"))]
+            let found = pg_sys::heap_fetch(self.relation, &mut snapshot, &mut tuple, &mut buffer, false);
+            if !found {
+                return Standing::Gone;
+            }
+            pg_sys::ReleaseBuffer(buffer);
+        }
+        Standing::noted(&snapshot)
+    }
+
+    pub(super) fn lock(&self, place: ItemPointerData, wait: Wait) -> TM_Result::Type {
+        let policy = match wait {
+            Wait::Block => pg_sys::LockWaitPolicy::LockWaitBlock,
+            Wait::Skip => pg_sys::LockWaitPolicy::LockWaitSkip,
+        };
+        let mut tuple = pg_sys::HeapTupleData { t_self: place, ..Default::default() };
+        let (mut buffer, mut failure) = (0, pg_sys::TM_FailureData::default());
+        // SAFETY: the relation is open and the version exists; the pin that comes back is released.
+        unsafe {
+            let command = pg_sys::GetCurrentCommandId(true);
+            let result = pg_sys::heap_lock_tuple(
+                self.relation,
+                &mut tuple,
+                command,
+                pg_sys::LockTupleMode::LockTupleExclusive,
+                policy,
+                false,
+                &mut buffer,
+                &mut failure,
+            );
+            pg_sys::ReleaseBuffer(buffer);
+            result
+        }
+    }
+
+    /// Runs `write`, which takes whether it may wait, on a version that is still the newest.
+    pub(super) fn change(
+        &self,
+        version: Version,
+        wait: Wait,
+        mut write: impl FnMut(bool) -> TM_Result::Type,
+    ) -> Change {
+        let Version { place, seen_by, .. } = version;
+        // The server raises an error for a version that the command cannot see, so any other is checked first.
+        // SAFETY: only reads the transaction's state.
+        if seen_by != Some(unsafe { pg_sys::GetCurrentCommandId(false) }) {
+            // SAFETY: makes our own earlier writes visible to this one.
+            unsafe { pg_sys::CommandCounterIncrement() };
+            match self.standing(place) {
+                Standing::Gone => return Change::Stale,
+                Standing::Arriving(_) => return Change::Busy,
+                _ => {}
+            }
+        }
+        let mut result = write(wait == Wait::Block);
+        if result == TM_Result::TM_BeingModified && self.standing(place) == Standing::Stable {
+            // The lock in the way may be our own, which only the waiting path can tell.
+            result = self.lock(place, Wait::Skip);
+            if result == TM_Result::TM_Ok {
+                result = write(true);
+            }
+        }
+        match result {
+            TM_Result::TM_Ok => Change::Done,
+            TM_Result::TM_WouldBlock | TM_Result::TM_BeingModified => match self.standing(place) {
+                Standing::Stable => Change::Locked,
+                Standing::Gone => Change::Stale,
+                _ => Change::Busy,
+            },
+            _ => Change::Stale,
+        }
+    }
+}

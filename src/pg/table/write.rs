@@ -1,0 +1,202 @@
+//! Writes one row at a time through the heap's own functions. Callers check access themselves.
+
+use super::indexing::Origin;
+use super::open::{self, Open};
+use super::shape::Shape;
+use super::version::{Change, Standing, Stored, Wait};
+use crate::pg::server::interrupts::check_interrupts;
+use crate::pg::server::record::{Cells, Record};
+use crate::pg::server::transaction;
+use pgrx::pg_sys::{self, CmdType, ItemPointerData, Oid, TM_Result};
+use std::ffi::CStr;
+use std::marker::PhantomData;
+
+pub struct Table<R> {
+    pub shape: Shape,
+    row: PhantomData<fn() -> R>,
+}
+
+impl Open {
+    fn cells_of(&self, row: &impl Record) -> Cells {
+        let mut cells = Cells::of(row);
+        self.layout.spread(&mut cells);
+        cells
+    }
+
+    /// Leaves out trailing NULLs where nothing minds. Logical decoding does: it forms a tuple again
+    /// at full width, in the space of the old one.
+    pub(super) fn form(&self, cells: &mut Cells) -> pg_sys::HeapTuple {
+        // SAFETY: the cells were written by the record that the table's layout was checked against.
+        unsafe {
+            let is_decoded = pg_sys::wal_level >= pg_sys::WalLevel::WAL_LEVEL_LOGICAL as i32;
+            let width =
+                if is_decoded || self.layout.has_missing_values { self.layout.width() } else { cells.used };
+            pg_sys::heap_form_tuple(
+                self.layout.first_columns(width),
+                cells.values.as_mut_ptr(),
+                cells.nulls.as_mut_ptr(),
+            )
+        }
+    }
+
+    /// Raises the server's error for a change that a publication could not describe.
+    fn require_identity(&self, command: CmdType::Type) {
+        // SAFETY: the relation is open.
+        unsafe { pg_sys::CheckCmdReplicaIdentity(self.relation, command) };
+    }
+
+    /// Waits for a version that another transaction holds. Also says which indexes need the new one.
+    /// # Safety
+    /// The table is open for writing, the version at `place` is visible, and the tuple is the table's.
+    unsafe fn replace(
+        &self,
+        mut place: ItemPointerData,
+        tuple: pg_sys::HeapTuple,
+    ) -> (TM_Result::Type, Option<Origin>) {
+        let (mut failure, mut mode) = (pg_sys::TM_FailureData::default(), 0);
+        #[cfg(not(any(feature = "pg14", feature = "pg15")))]
+        let mut indexes = 0;
+        // SAFETY: the caller's promise.
+        unsafe {
+            let result = pg_sys::heap_update(
+                self.relation,
+                &mut place,
+                tuple,
+                pg_sys::GetCurrentCommandId(true),
+                std::ptr::null_mut(),
+                true,
+                &mut failure,
+                &mut mode,
+                #[cfg(not(any(feature = "pg14", feature = "pg15")))]
+                &mut indexes,
+            );
+            #[cfg(not(any(feature = "pg14", feature = "pg15")))]
+            if indexes == pg_sys::TU_UpdateIndexes::TU_Summarizing {
+                return (result, Some(Origin::HotUpdate));
+            }
+            let is_hot = u32::from((*(*tuple).t_data).t_infomask2) & pg_sys::HEAP_ONLY_TUPLE != 0;
+            (result, (!is_hot).then_some(Origin::Update))
+        }
+    }
+}
+
+impl<R: Record> Table<R> {
+    pub const fn new(name: &'static CStr) -> Self {
+        Self { shape: Shape { name, columns: R::COLUMNS }, row: PhantomData }
+    }
+
+    pub(super) fn open_to_write(&'static self) -> Open {
+        check_interrupts();
+        transaction::require_writable();
+        Open::new(&self.shape)
+    }
+
+    /// Raises the error of a read-only transaction early, and keeps the extension in place.
+    pub fn expect_write(&'static self) {
+        self.open_to_write();
+    }
+
+    /// Changes when the extension is dropped and created again.
+    pub fn oid(&'static self) -> Oid {
+        open::current(&self.shape).oid
+    }
+
+    /// Changes once `announce_change` has been called, here or in a transaction that committed.
+    /// What was read from the table under the same version may be used again.
+    pub fn version(&'static self) -> u64 {
+        // SAFETY: what the server itself does before each catalog lookup by name.
+        unsafe { pg_sys::AcceptInvalidationMessages() };
+        open::current(&self.shape).serial.get()
+    }
+
+    /// Uses the server's cache invalidation, which also follows rollbacks and prepared transactions.
+    pub fn announce_change(&'static self) {
+        // SAFETY: the relation is open.
+        unsafe {
+            pg_sys::CacheInvalidateRelcache(self.open_to_write().relation);
+            pg_sys::GetCurrentCommandId(true);
+            pg_sys::CommandCounterIncrement();
+        }
+    }
+
+    pub fn standing(&'static self, stored: &Stored<R>) -> Standing {
+        Open::new(&self.shape).standing(stored.version.place)
+    }
+
+    pub fn insert(&'static self, row: R) -> Stored<R> {
+        Stored { version: self.insert_one(&row).into(), row: Box::new(row) }
+    }
+
+    pub(super) fn insert_one(&'static self, row: &R) -> ItemPointerData {
+        let table = self.open_to_write();
+        let mut cells = table.cells_of(row);
+        let tuple = table.form(&mut cells);
+        // SAFETY: the relation is open for writing and the tuple is ours.
+        let place = unsafe {
+            pg_sys::heap_insert(
+                table.relation,
+                tuple,
+                pg_sys::GetCurrentCommandId(true),
+                0,
+                std::ptr::null_mut(),
+            );
+            let place = (*tuple).t_self;
+            pg_sys::heap_freetuple(tuple);
+            place
+        };
+        table.index(std::slice::from_ref(&cells), &[place], Origin::Insert);
+        place
+    }
+
+    /// Writes the row back. When that is `Done`, `stored` refers to the new version.
+    pub fn update(&'static self, stored: &mut Stored<R>, wait: Wait) -> Change {
+        let table = self.open_to_write();
+        table.require_identity(CmdType::CMD_UPDATE);
+        let (mut cells, place, mut origin) = (table.cells_of(&*stored.row), stored.version.place, None);
+        let tuple = table.form(&mut cells);
+        // SAFETY: the relation is open for writing, `change` vouches for the place, and the tuple is ours.
+        unsafe {
+            let change = table.change(stored.version, wait, |may_wait| {
+                // The server's update cannot give up, so the row is made ours first.
+                let mut result = if may_wait { TM_Result::TM_Ok } else { table.lock(place, Wait::Skip) };
+                if result == TM_Result::TM_Ok {
+                    (result, origin) = table.replace(place, tuple);
+                }
+                result
+            });
+            if change.done() {
+                stored.version = (*tuple).t_self.into();
+                if let Some(origin) = origin {
+                    table.index(std::slice::from_ref(&cells), &[stored.version.place], origin);
+                }
+            }
+            pg_sys::heap_freetuple(tuple);
+            change
+        }
+    }
+
+    pub fn delete(&'static self, stored: &Stored<R>, wait: Wait) -> Change {
+        let (table, mut place, mut failure) =
+            (self.open_to_write(), stored.version.place, pg_sys::TM_FailureData::default());
+        table.require_identity(CmdType::CMD_DELETE);
+        // SAFETY: the relation is open for writing, and `change` vouches for the place.
+        table.change(stored.version, wait, |may_wait| unsafe {
+            let command = pg_sys::GetCurrentCommandId(true);
+            pg_sys::heap_delete(
+                table.relation,
+                &mut place,
+                command,
+                std::ptr::null_mut(),
+                may_wait,
+                &mut failure,
+                false,
+            )
+        })
+    }
+
+    /// Holds the row until the transaction ends, as `FOR UPDATE` does.
+    pub fn lock(&'static self, stored: &Stored<R>, wait: Wait) -> Change {
+        let table = self.open_to_write();
+        table.change(stored.version, wait, |_| table.lock(stored.version.place, wait))
+    }
+}
