@@ -3,12 +3,14 @@ PG_CONFIG ?= $(shell scripts/find-pg-config.sh)
 PREFIX ?= /usr/local
 export PG_CONFIG PREFIX
 
-.PHONY: run test lint install package bench soak test-pg18 fuzz
+.PHONY: run test stage lint install package bench soak test-pg18 fuzz
 
 run:
 	@scripts/make.sh run
 test:
 	@scripts/make.sh test $(ARGS)
+stage:
+	@scripts/make.sh stage
 lint:
 	@scripts/make.sh lint
 install:

@@ -20,10 +20,14 @@ from harness.client import Client, until
 ROOT = Path(__file__).parent.parent
 
 
-def bindir(pg_config: str | None = None) -> Path:
+def bindir(program: str | None = None) -> Path:
     """The staged server that `make` built the extension into."""
-    pg_config = pg_config or os.environ["STAGED_PG_CONFIG"]
-    return Path(subprocess.check_output([pg_config, "--bindir"], text=True).strip())
+    program = program or os.environ["STAGED_PG_CONFIG"]
+    return Path(subprocess.check_output([program, "--bindir"], text=True).strip())
+
+
+def pg_config(option: str, bin_folder: Path | None = None) -> str:
+    return subprocess.check_output([(bin_folder or bindir()) / "pg_config", option], text=True).strip()
 
 
 def unprivileged() -> dict[str, Any]:
@@ -132,6 +136,12 @@ class Cluster:
             self.process.send_signal(how)
             self.process.wait(timeout)
             self.process = None
+
+    def restart_on_current(self) -> Cluster:
+        """Moves from a released library and its scripts to the checkout's. No extension is updated."""
+        self.stop()
+        self.bin = bindir()
+        return self.start()
 
     def crash(self) -> None:
         self.stop(signal.SIGQUIT)

@@ -4,11 +4,46 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 # shellcheck source=scripts/setup.sh
 . scripts/setup.sh
+CHECKOUT=$PWD
 export CARGO_TARGET_DIR=$PWD/target CARGO_INCREMENTAL=0
 
+server_name() { echo "pg$MAJOR-$(echo "$("$PG_CONFIG" --bindir) $("$PG_CONFIG" --version)" | cksum | cut -d' ' -f1)"; }
+
+# Prints cargo's folder for this server. Checkouts share those of all servers but the machine's own.
+# pgrx is built once for each major version in a folder, so a server with assertions gets a folder to itself.
+server_target() {
+  if [ "$("$PG_CONFIG" --bindir)/pg_config" = "$("$CHECKOUT/scripts/find-pg-config.sh")" ]; then
+    echo "$CHECKOUT/target"
+  elif [[ $("$PG_CONFIG" --configure) = *--enable-cassert* ]]; then
+    echo "$CACHE/cargo-assert"
+  else
+    echo "$CACHE/cargo"
+  fi
+}
+
+# Usage: build_library NAME DESTINATION. Builds the crate in the current folder, whose library is called NAME.
+build_library() (
+  local target builder
+  target=$(server_target) builder="$PWD $(server_name)"
+  [ "$target" = "$CHECKOUT/target" ] || need_cache
+  mkdir -p "$target" "$(dirname "$2")"
+  exec 8>"$target/library.lock"
+  flock 8
+  # cargo goes by the times of files, and would take the library of another checkout or server for fresh.
+  if [ "$(cat "$target/$1.builder" 2>/dev/null)" != "$builder" ]; then
+    rm -rf "$target"/release/.fingerprint/pg_scheduler-*/*"lib-$1"*
+    echo "$builder" >"$target/$1.builder"
+  fi
+  PGRX_PG_CONFIG_PATH=$PG_CONFIG cargo build --locked --release --target-dir "$target" \
+    --no-default-features --features "pg$MAJOR"
+  cp "$target/release/lib$1.so" "$2"
+)
+
+# Sets LIBRARY.
 build_extension() {
   say "Building the extension for PostgreSQL $MAJOR"
-  PGRX_PG_CONFIG_PATH=$PG_CONFIG cargo build --locked --release --no-default-features --features "pg$MAJOR"
+  LIBRARY=$CHECKOUT/target/libraries/$(server_name).so
+  build_library pg_scheduler "$LIBRARY"
 }
 
 # Installs the extension into a private copy of the server.
@@ -21,7 +56,35 @@ stage() {
 
 # Usage: place_into PG_CONFIG ROOT [as_root]
 place_into() {
-  ${3:-} scripts/place.sh target/release/libpg_scheduler.so "$2$("$1" --pkglibdir)" "$2$("$1" --sharedir)"
+  ${3:-} scripts/place.sh "$LIBRARY" "$2$("$1" --pkglibdir)" "$2$("$1" --sharedir)"
+}
+
+# Usage: build_release VERSION COMMIT. Leaves its files in lib/ and share/ of the current folder.
+build_release() {
+  git -C "$CHECKOUT" cat-file -e "$2" || die "The tests build $1 from commit $2. Run: git fetch --unshallow"
+  say "Building $1 for PostgreSQL $MAJOR"
+  mkdir source
+  git -C "$CHECKOUT" archive "$2" | tar -xm -C source
+  # Under another name it shares the dependencies with the current library, and does not replace it.
+  sed -i '/^\[lib\]/a name = "released"' source/Cargo.toml
+  (cd source && build_library released "$PWD/released.so")
+  source/scripts/place.sh released.so "$PWD/lib" "$PWD/share"
+  rm -rf source
+}
+
+# Installs each release into its own copy of the server, and links to that from the staged one.
+stage_releases() {
+  local version commit name copy
+  while read -r -u 3 version commit _; do
+    name=release-$commit-$(server_name)
+    cached "$name" build_release "$version" "$commit"
+    copy=$(scripts/stage.sh "$PG_CONFIG" "$commit")
+    # The files of a `make install` were copied along with the server.
+    rm -f "$("$copy" --sharedir)"/extension/pg_scheduler*
+    cp -p --remove-destination "$CACHE/$name"/lib/* "$("$copy" --pkglibdir)"
+    cp -p "$CACHE/$name"/share/extension/* "$("$copy" --sharedir)/extension"
+    ln -sfn "$(dirname "$copy")" "$(dirname "$STAGED_PG_CONFIG")/release-$version"
+  done 3< <(grep -v '^#' sql/versions.txt)
 }
 
 build_program() {
@@ -84,6 +147,7 @@ rust_tests() (
 
 client_tests() {
   stage
+  stage_releases
   build_program
   cargo build --locked -p pg_scheduler_example
   pytest -q -n 3 --dist worksteal "$@"
@@ -132,6 +196,13 @@ case $command in
     stage
     [ ! -t 0 ] || build_program
     scripts/demo.sh "$("$STAGED_PG_CONFIG" --bindir)"
+    ;;
+  stage)
+    need_postgres
+    need_addons cron plproxy repack
+    stage
+    stage_releases
+    echo "export STAGED_PG_CONFIG=$STAGED_PG_CONFIG"
     ;;
   lint)
     need_test_tools

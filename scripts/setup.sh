@@ -3,8 +3,8 @@
 # None may upgrade or restart an installed server.
 shopt -s inherit_errexit
 
-# Downloads. They lie outside the checkout because, under root, the server runs as another user,
-# and because pgrx is built again whenever the path of the headers changes.
+# Downloads, and builds that checkouts share. They lie outside the checkout because, under root, the server runs
+# as another user, and because pgrx is built again whenever the path of the headers changes.
 CACHE=${TMPDIR:-/tmp}/pg_scheduler-$(id -u)-cache
 
 say() { printf '==> %s\n' "$*" >&2; }
@@ -13,13 +13,18 @@ as_root() { if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi; }
 is_debian() { command -v apt-get >/dev/null; }
 is_installed() { dpkg-query -W -f '${Status}' "$1" 2>/dev/null | grep -q 'ok installed'; }
 
+need_cache() {
+  mkdir -p "$CACHE"
+  if [ ! -O "$CACHE" ] || [ -L "$CACHE" ]; then die "$CACHE belongs to someone else: set TMPDIR."; fi
+  chmod 755 "$CACHE"
+}
+
 # Usage: cached NAME FUNCTION ARGUMENT... Unless $CACHE/NAME is complete, runs the function in it to fill it.
 cached() (
   local folder=$CACHE/$1
   shift
   umask 022
-  mkdir -p "$CACHE"
-  if [ ! -O "$CACHE" ] || [ -L "$CACHE" ]; then die "$CACHE belongs to someone else: set TMPDIR."; fi
+  need_cache
   exec 9>"$folder.lock"
   flock 9
   if [ ! -e "$folder/.complete" ]; then

@@ -8,7 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from support import PROGRAM
 
-from harness.cluster import Cluster
+from harness.cluster import Cluster, pg_config
+from harness.releases import released_bindir
 
 ACTIVITY = "SELECT pid, datname, backend_type, wait_event, left(query, 80) FROM pg_stat_activity"
 NUMBERS = itertools.count()
@@ -81,6 +82,24 @@ def new_cluster():
         yield new_cluster
         for cluster in clusters:
             assert not TROUBLE.search(cluster.log())
+
+
+@pytest.fixture
+def released():
+    """Gives the programs of a server that has a released version's library."""
+    if "--enable-cassert" in pg_config("--configure"):
+        pytest.skip("0.1.0 fails the server's assertions")
+    return released_bindir
+
+
+@pytest.fixture
+def old_cluster(released, new_cluster):
+    """Starts a server on a released library. `restart_on_current()` switches it to the checkout's."""
+
+    def old_cluster(version="0.1.0", **settings):
+        return new_cluster(released(version), **settings).start()
+
+    return old_cluster
 
 
 @pytest.fixture

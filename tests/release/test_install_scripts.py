@@ -2,13 +2,12 @@ import subprocess
 
 import pytest
 
-from harness.cluster import bindir
+from harness.cluster import pg_config
+from harness.releases import CURRENT
 
 
 @pytest.mark.parametrize("extension", ["pg_scheduler", "pg_scheduler_cron"])
 def test_pgspot_finds_nothing(extension):
-    shared = subprocess.check_output([bindir() / "pg_config", "--sharedir"], text=True).strip()
-    report = subprocess.run(
-        ["pgspot", f"{shared}/extension/{extension}--0.1.0.sql"], capture_output=True, text=True
-    )
+    script = f"{pg_config('--sharedir')}/extension/{extension}--{CURRENT}.sql"
+    report = subprocess.run(["pgspot", script], capture_output=True, text=True)
     assert report.returncode == 0, report.stdout + report.stderr
