@@ -16,7 +16,7 @@ use crate::hints::pending;
 use crate::hints::pool::{self, Process, Seat};
 use crate::pg::background::WorkerKind;
 use crate::pg::function::OneRow;
-use crate::pg::hooks::{self, Statement};
+use crate::pg::hooks::{self, Moment, Statement};
 use crate::pg::lock::{Mode, Subject};
 use crate::pg::process;
 use crate::pg::{Result, SECOND, Time, settings};
@@ -41,6 +41,7 @@ pub fn init() {
             pool.seats().filter(|seat| seat.database == database).for_each(Seat::terminate);
         }),
         Statement::ChangesSessionDefaults => pending::retire_executors(),
+        Statement::FinishesPrepared(Moment::Before | Moment::After) => {}
     });
     if !process::is_binary_upgrade() {
         LAUNCHER.keep_running();

@@ -2,6 +2,7 @@
 
 use super::nodes::cells;
 use super::role::Role;
+use pgrx::pg_sys::TransactionStmtKind::{TRANS_STMT_COMMIT_PREPARED, TRANS_STMT_ROLLBACK_PREPARED};
 use pgrx::pg_sys::{self, NodeTag, Oid};
 use std::cell::Cell;
 use std::ffi::{CStr, c_char};
@@ -10,7 +11,19 @@ pub enum Statement {
     /// Its caller owns the database, and the statement fails if anyone else is connected.
     NeedsEmpty(Oid),
     ChangesSessionDefaults,
+    /// `COMMIT PREPARED` or `ROLLBACK PREPARED`, for which the server runs no transaction callback.
+    FinishesPrepared(Moment),
 }
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Moment {
+    /// The statement may yet be refused, and its transaction may already have failed.
+    Before,
+    /// It has succeeded.
+    After,
+}
+
+thread_local!(static FINISHES_PREPARED: Cell<bool> = const { Cell::new(false) });
 
 thread_local!(static LISTENER: Cell<fn(Statement)> = const { Cell::new(|_| {}) });
 
@@ -51,6 +64,16 @@ unsafe fn database_to_empty(node: *mut pg_sys::Node) -> Option<*mut c_char> {
 unsafe fn inspect(node: *mut pg_sys::Node) {
     // SAFETY: the caller's promise; the rest are catalog lookups.
     unsafe {
+        FINISHES_PREPARED.set(
+            (*node).type_ == NodeTag::T_TransactionStmt
+                && matches!(
+                    (*node.cast::<pg_sys::TransactionStmt>()).kind,
+                    TRANS_STMT_COMMIT_PREPARED | TRANS_STMT_ROLLBACK_PREPARED
+                ),
+        );
+        if FINISHES_PREPARED.get() {
+            LISTENER.get()(Statement::FinishesPrepared(Moment::Before));
+        }
         if matches!((*node).type_, NodeTag::T_AlterRoleSetStmt | NodeTag::T_AlterDatabaseSetStmt) {
             LISTENER.get()(Statement::ChangesSessionDefaults);
         }
@@ -76,8 +99,13 @@ unsafe fn inspect(node: *mut pg_sys::Node) {
     }
 }
 
-/// `listener` runs before the statement does.
+fn succeeded(_: NodeTag) {
+    if FINISHES_PREPARED.take() {
+        LISTENER.get()(Statement::FinishesPrepared(Moment::After));
+    }
+}
+
 pub fn on_statement(listener: fn(Statement)) {
     LISTENER.set(listener);
-    super::utility::watch(super::utility::Watcher { before: inspect, after: |_| {} });
+    super::utility::watch(super::utility::Watcher { before: inspect, after: succeeded });
 }
