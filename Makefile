@@ -3,7 +3,7 @@ PG_CONFIG ?= $(shell scripts/find-pg-config.sh)
 PREFIX ?= /usr/local
 export PG_CONFIG PREFIX
 
-.PHONY: run test stage lint install package bench soak test-pg18 fuzz
+.PHONY: run test stage lint install package bench soak test-pg18 test-versions test-assert fuzz
 
 run:
 	@scripts/make.sh run
@@ -23,5 +23,9 @@ soak:
 	@scripts/make.sh soak
 test-pg18:
 	@scripts/make.sh test-pg18 $(ARGS)
+test-versions:
+	@scripts/make.sh test-versions $(ARGS)
+test-assert:
+	@scripts/make.sh test-assert $(ARGS)
 fuzz:
 	@scripts/make.sh fuzz

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import pwd
+import re
 import shutil
 import signal
 import socket
@@ -18,6 +19,10 @@ import psycopg
 from harness.client import Client, until
 
 ROOT = Path(__file__).parent.parent
+TROUBLE = re.compile(
+    r"signal (6|11)\b|PANIC|TRAP:|leak|not closed|duty again|executor is stopping|you don't own"
+    r"|write past chunk end|problem in alloc set|inconsistent page found"
+)
 
 
 def bindir(program: str | None = None) -> Path:
@@ -28,6 +33,15 @@ def bindir(program: str | None = None) -> Path:
 
 def pg_config(option: str, bin_folder: Path | None = None) -> str:
     return subprocess.check_output([(bin_folder or bindir()) / "pg_config", option], text=True).strip()
+
+
+def has_assertions() -> bool:
+    return "--enable-cassert" in pg_config("--configure")
+
+
+def trouble(log: str) -> str:
+    """The first lines of a server's log which show that a process misbehaved."""
+    return "\n".join([line for line in log.splitlines() if TROUBLE.search(line)][:10])
 
 
 def unprivileged() -> dict[str, Any]:

@@ -4,17 +4,21 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 # shellcheck source=scripts/setup.sh
 . scripts/setup.sh
+# shellcheck source=scripts/servers.sh
+. scripts/servers.sh
 CHECKOUT=$PWD
 export CARGO_TARGET_DIR=$PWD/target CARGO_INCREMENTAL=0
 
 server_name() { echo "pg$MAJOR-$(echo "$("$PG_CONFIG" --bindir) $("$PG_CONFIG" --version)" | cksum | cut -d' ' -f1)"; }
+
+has_assertions() { [[ $("$PG_CONFIG" --configure) = *--enable-cassert* ]]; }
 
 # Prints cargo's folder for this server. Checkouts share those of all servers but the machine's own.
 # pgrx is built once for each major version in a folder, so a server with assertions gets a folder to itself.
 server_target() {
   if [ "$("$PG_CONFIG" --bindir)/pg_config" = "$("$CHECKOUT/scripts/find-pg-config.sh")" ]; then
     echo "$CHECKOUT/target"
-  elif [[ $("$PG_CONFIG" --configure) = *--enable-cassert* ]]; then
+  elif has_assertions; then
     echo "$CACHE/cargo-assert"
   else
     echo "$CACHE/cargo"
@@ -147,10 +151,40 @@ rust_tests() (
 
 client_tests() {
   stage
-  stage_releases
+  # 0.1.0 fails the server's assertions, so the tests that need it skip there.
+  has_assertions || stage_releases
   build_program
   cargo build --locked -p pg_scheduler_example
   pytest -q -n 3 --dist worksteal "$@"
+}
+
+# Usage: use_conda_server MAJOR. If the machine's server is older, the test of pg_upgrade starts from that.
+use_conda_server() {
+  local pg_config
+  pg_config=$(conda_server "$1")
+  if ((MAJOR < $1)); then
+    stage
+    export UPGRADE_FROM_PG_CONFIG=$STAGED_PG_CONFIG
+  fi
+  use_server "$pg_config"
+}
+
+# The client tests that need neither Debian's packages for the server nor a package of ours.
+portable_tests() { client_tests -m 'not debian and not release' "$@"; }
+
+# Goes on after a version fails. Each runs as a new script, because bash ignores `set -e` inside a condition.
+test_versions() {
+  local version started results=() status=0
+  for version in ${VERSIONS:-14 15 16 17 18}; do
+    started=$SECONDS
+    if scripts/make.sh test-version "$version" "$@"; then
+      results+=("PostgreSQL $version passed in $((SECONDS - started)) s")
+    else
+      results+=("PostgreSQL $version FAILED") status=1
+    fi
+  done
+  printf '==> %s\n' "${results[@]}"
+  return $status
 }
 
 package() {
@@ -219,11 +253,24 @@ case $command in
     ;;
   test-pg18)
     need_test_tools
-    stage
-    export UPGRADE_FROM_PG_CONFIG=$STAGED_PG_CONFIG
-    PG_CONFIG=$(fetch_postgres_18) MAJOR=18
+    use_conda_server 18
     [ $# != 0 ] || rust_tests
-    client_tests -m 'not debian and not release' "$@"
+    portable_tests "$@"
+    ;;
+  test-versions)
+    test_versions "$@"
+    ;;
+  test-version)
+    [[ $1 =~ ^1[4-8]$ ]] || die "PostgreSQL $1 is not supported: choose VERSIONS from 14 to 18."
+    need_test_tools
+    use_conda_server "$1"
+    portable_tests "${@:2}"
+    ;;
+  test-assert)
+    need_test_tools
+    pg_config=$(assert_server)
+    use_server "$pg_config"
+    portable_tests --replicas "$@"
     ;;
   soak)
     need_postgres

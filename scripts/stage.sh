@@ -30,8 +30,4 @@ for addon in "${addons[@]}"; do
   cp -RLu --preserve=timestamps "$addon/usr/lib/postgresql" "$stage/usr/lib"
   cp -RLu --preserve=timestamps "$addon/usr/share/postgresql" "$stage/usr/share"
 done
-# Wheels keep their shared libraries beside the installation.
-for bundled in "$bindir"/../../../*.libs; do
-  [ ! -d "$bundled" ] || [ -e "$stage$bundled" ] || ln -s "$bundled" "$stage$bundled"
-done
 echo "$stage$bindir/pg_config"

@@ -1,48 +1,78 @@
 import contextlib
 import itertools
 import os
-import re
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from support import PROGRAM
 
-from harness.cluster import Cluster, pg_config
+from harness.client import until
+from harness.cluster import Cluster, has_assertions, trouble
 from harness.releases import released_bindir
+from harness.replicas import PRIMARY_SETTINGS, Replicas
 
 ACTIVITY = "SELECT pid, datname, backend_type, wait_event, left(query, 80) FROM pg_stat_activity"
 NUMBERS = itertools.count()
-# Signs in a server's log that one of our processes misbehaved.
-TROUBLE = re.compile(r".*(signal (6|11)\b|PANIC|leak|not closed|duty again|executor is stopping|you don't own).*")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--replicas", action="store_true", help="follow each test with a standby and a subscriber")
 
 
 @pytest.fixture(scope="session")
-def server():
-    with Cluster(max_prepared_transactions=5, max_connections=60, wal_level="logical") as cluster:
+def common_settings(pytestconfig):
+    """For every server, so that a test's own standby or crash recovery checks the pages that it replays too."""
+    return PRIMARY_SETTINGS if pytestconfig.getoption("replicas") else {}
+
+
+@pytest.fixture(scope="session")
+def server(common_settings):
+    settings = {"max_prepared_transactions": 5, "max_connections": 60, "wal_level": "logical"}
+    with Cluster(**settings | common_settings) as cluster:
         yield cluster.start()
+        # Some tests use the server without `connect`.
+        assert not trouble(cluster.log())
+
+
+@pytest.fixture(scope="session", autouse=True)
+def replicas(request):
+    if not request.config.getoption("replicas"):
+        yield None
+        return
+    with contextlib.closing(Replicas(request.getfixturevalue("server"))) as replicas:
+        yield replicas
+        replicas.check_standby()
 
 
 @pytest.fixture
-def connect(server):
+def connect(server, replicas):
     """Connects to a database that is new for this test and has the extension."""
     name, clients, log_start = f"test_{next(NUMBERS)}", [], len(server.log())
-    admin = server.connect()
-    admin.run(f"CREATE DATABASE {name}")
-    server.install(name).close()
+
+    def administer(sql):
+        """In a new session, since a crash ends the old ones."""
+        until(server.is_up, timeout=120)
+        with contextlib.closing(server.connect()) as admin:
+            cursor = admin.run(sql)
+            return cursor.fetchall() if cursor.description else []
 
     def connect(user="postgres", **options):
         clients.append(server.connect(name, user, **options))
         return clients[-1]
 
-    yield connect
-    # pytest shows this only for a test that failed.
-    print(server.log()[log_start:][-4000:], *admin.rows(ACTIVITY), sep="\n")
-    for client in clients:
-        client.close()
-    admin.run(f"DROP DATABASE {name} WITH (FORCE)")
-    admin.close()
-    assert not TROUBLE.search(server.log()[log_start:])
+    administer(f"CREATE DATABASE {name}")
+    server.install(name).close()
+    try:
+        with replicas.following(name) if replicas else contextlib.nullcontext():
+            yield connect
+            # pytest shows this only for a test that failed.
+            print(server.log()[log_start:][-4000:], *administer(ACTIVITY), sep="\n")
+            for client in clients:
+                client.close()
+    finally:
+        administer(f"DROP DATABASE {name} WITH (FORCE)")
+        assert not trouble(server.log()[log_start:])
 
 
 @pytest.fixture
@@ -70,24 +100,24 @@ def user(db, connect):
 
 
 @pytest.fixture
-def new_cluster():
+def new_cluster(common_settings):
     """Makes servers for a test that restarts or reconfigures them. They are not started yet."""
     clusters = []
     with contextlib.ExitStack() as stack:
 
         def new_cluster(*arguments, **settings):
-            clusters.append(stack.enter_context(Cluster(*arguments, **settings)))
+            clusters.append(stack.enter_context(Cluster(*arguments, **common_settings | settings)))
             return clusters[-1]
 
         yield new_cluster
         for cluster in clusters:
-            assert not TROUBLE.search(cluster.log())
+            assert not trouble(cluster.log())
 
 
 @pytest.fixture
 def released():
     """Gives the programs of a server that has a released version's library."""
-    if "--enable-cassert" in pg_config("--configure"):
+    if has_assertions():
         pytest.skip("0.1.0 fails the server's assertions")
     return released_bindir
 

@@ -1,0 +1,60 @@
+# shellcheck shell=bash
+# Other servers to test on, kept in the cache. Sourced by make.sh, after setup.sh.
+
+ASSERT_VERSION=18.6
+ASSERT_SHA256=555610c24d53e4316da5b7d3fc25c279d96856d5e0e23ee308c328c5fa881d9f
+
+install_from_conda() {
+  local conda
+  conda=$(command -v micromamba mamba conda | head -1) || true
+  [ -n "$conda" ] || die "Install micromamba, mamba or conda: PostgreSQL $1 comes from conda-forge."
+  say "Installing PostgreSQL $1 from conda-forge into $PWD"
+  "$conda" create -q -y -p "$PWD/env" --override-channels -c conda-forge "postgresql=$1"
+}
+
+# Usage: conda_server MAJOR. Prints its pg_config.
+conda_server() {
+  cached "postgresql-$1" install_from_conda "$1"
+  echo "$CACHE/postgresql-$1/env/bin/pg_config"
+}
+
+# Fetches the source from Debian unstable, through the mirror that apt already uses.
+download_source() {
+  local mirror tarball=postgresql-18_$ASSERT_VERSION.orig.tar.bz2
+  private_apt
+  # shellcheck disable=SC2016 # apt expands it.
+  mirror=$(apt-get "${APT[@]}" indextargets --format '$(REPO_URI)' 'Label: Debian' | sed -n 1p)
+  [ -n "$mirror" ] || die "apt has no Debian mirror to take PostgreSQL's source from."
+  echo "deb-src $mirror sid main" >apt/sources.list
+  APT+=(-o "Dir::Etc::SourceList=$PWD/apt/sources.list" -o Dir::Etc::SourceParts=-)
+  apt-get "${APT[@]}" -qq update
+  apt-get "${APT[@]}" -qq source --download-only --tar-only postgresql-18
+  sha256sum --quiet -c <<<"$ASSERT_SHA256 $tarball" ||
+    die "Debian's source is not $tarball with the pinned checksum. For a newer release, update scripts/servers.sh."
+  mkdir source
+  tar -xf "$tarball" -C source --strip-components 1
+  rm -rf apt ./*.tar.*
+}
+
+build_with_assertions() {
+  local prefix=$PWD module
+  say "Building PostgreSQL $ASSERT_VERSION with assertions into $prefix"
+  download_source
+  # An outer make's variables, and PG_CONFIG above all, must not reach this one.
+  unset MAKEFLAGS MAKELEVEL PG_CONFIG
+  (
+    cd source || exit
+    ./configure -q --prefix "$prefix" --enable-cassert --without-icu --without-readline CFLAGS=-O1
+    make -s -j"$(nproc)" install
+    for module in amcheck pageinspect pg_stat_statements test_decoding; do make -s -C "contrib/$module" install; done
+  )
+  rm -rf source
+}
+
+# Prints the pg_config of a server built with assertions.
+assert_server() {
+  is_debian || die "The server with assertions is built from Debian's source package, which needs apt."
+  need_packages bison flex bzip2 perl zlib1g-dev
+  cached "postgresql-$ASSERT_VERSION-assert" build_with_assertions
+  echo "$CACHE/postgresql-$ASSERT_VERSION-assert/bin/pg_config"
+}
