@@ -37,14 +37,14 @@ download_source() {
 }
 
 build_with_assertions() {
-  local prefix=$PWD module
-  say "Building PostgreSQL $ASSERT_VERSION with assertions into $prefix"
+  local folder=$PWD module
+  say "Building PostgreSQL $ASSERT_VERSION with assertions into $folder"
   download_source
   # An outer make's variables, and PG_CONFIG above all, must not reach this one.
   unset MAKEFLAGS MAKELEVEL PG_CONFIG
   (
     cd source || exit
-    ./configure -q --prefix "$prefix" --enable-cassert --without-icu --without-readline CFLAGS=-O1
+    ./configure -q --prefix "$folder" --enable-cassert --without-icu --without-readline CFLAGS=-O1
     make -s -j"$(nproc)" install
     for module in amcheck pageinspect pg_stat_statements test_decoding; do make -s -C "contrib/$module" install; done
   )
