@@ -108,7 +108,7 @@ need_test_tools() {
   need_packages faketime pgbouncer chromium shellcheck git sudo
   need_addons cron plproxy repack
   need_python
-  need_node
+  need_node cli examples/node
 }
 
 lint() {
@@ -126,7 +126,7 @@ lint() {
   ruff format -q --check
   ruff check -q
   mypy --no-error-summary
-  npx eslint --max-warnings 0
+  cli/node_modules/.bin/eslint --config cli/eslint.config.js --max-warnings 0
   shellcheck -x scripts/*.sh .ci/run
 }
 
@@ -283,7 +283,7 @@ case $command in
     need_packages faketime
     need_addons cron
     need_python
-    need_node
+    need_node bench/node
     stage
     python -m bench "$@"
     ;;

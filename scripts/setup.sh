@@ -149,23 +149,27 @@ need_postgres() {
 }
 
 need_python() {
-  if ! cmp -s requirements.txt target/venv/requirements.txt; then
+  if ! cmp -s tests/requirements.txt target/venv/requirements.txt; then
     python3 -c 'import ensurepip' 2>/dev/null || need_packages python3-venv
     say "Installing Python tools into target/venv"
     python3 -m venv target/venv
-    target/venv/bin/pip install -q --disable-pip-version-check -r requirements.txt
-    cp requirements.txt target/venv/
+    target/venv/bin/pip install -q --disable-pip-version-check -r tests/requirements.txt
+    cp tests/requirements.txt target/venv/
   fi
   PATH=$PWD/target/venv/bin:$PATH
 }
 
+# Usage: need_node FOLDER... Installs the packages of each folder.
 need_node() {
+  local folder
   command -v npm >/dev/null || need_packages nodejs npm
-  if ! cmp -s package-lock.json node_modules/.installed; then
-    say "Installing Node packages into node_modules"
-    npm ci --silent --no-audit --no-fund
-    cp package-lock.json node_modules/.installed
-  fi
+  for folder in "$@"; do
+    if ! cmp -s "$folder/package-lock.json" "$folder/node_modules/.installed"; then
+      say "Installing Node packages into $folder/node_modules"
+      (cd "$folder" && npm ci --silent --no-audit --no-fund)
+      cp "$folder/package-lock.json" "$folder/node_modules/.installed"
+    fi
+  done
 }
 
 # Usage: need_cargo_tool NAME VERSION. An unoptimised build is ready in a third of the time.
