@@ -10,6 +10,8 @@ install_from_conda() {
   [ -n "$conda" ] || die "Install micromamba, mamba or conda: PostgreSQL $1 comes from conda-forge."
   say "Installing PostgreSQL $1 from conda-forge into $PWD"
   "$conda" create -q -y -p "$PWD/env" --override-channels -c conda-forge "postgresql=$1"
+  # 18 was built on an old glibc, and its headers ask for a file that has since become part of locale.h.
+  echo '#include <locale.h>' >env/include/xlocale.h
 }
 
 # Usage: conda_server MAJOR. Prints its pg_config.
