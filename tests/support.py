@@ -46,6 +46,13 @@ def reaches(db, id, wanted, timeout=30):
     return job(db, id)
 
 
+def run_command(db, command, **options):
+    """Returns the SQL job once it has ended."""
+    id = db.enqueue(command=command, **{"max_attempts": 1} | options)
+    db.wait_job(id)
+    return job(db, id)
+
+
 def schedule(db, name):
     return db.row("SELECT * FROM scheduler.schedules WHERE name = %s", name)
 

@@ -6,9 +6,13 @@ use crate::pg::shared::{Mutex, SharedArray};
 use crate::pg::{Oid, SECOND, Time, process};
 
 const SEAT_COUNT: usize = 2 * MOST_OF_A_KIND;
-const MOST_DEMANDS: usize = 256;
+const MOST_DEMANDS: usize = 1024;
+const MOST_DEMANDS_OF_A_ROLE: usize = 32;
+const MOST_EVICTIONS: usize = 64;
 /// How long a job that catches its cancel may go on before its executor is ended.
-pub const PATIENCE: i64 = 2 * SECOND;
+pub const GRACE_AFTER_CANCEL: i64 = 2 * SECOND;
+/// A role that has waited this long gets its turn, however many executors it has.
+const LONGEST_PASSED_OVER: i64 = SECOND;
 
 pub(super) static POOL: SharedArray<Mutex<Pool>> = SharedArray::new(c"pg_scheduler pool", 1);
 
@@ -23,6 +27,21 @@ pub struct Demand {
     pub role: Role,
     pub runner: i64,
     pub queue: i64,
+}
+
+impl Demand {
+    /// Whether one executor can serve both.
+    pub fn has_role_of(self, other: Self) -> bool {
+        other == Self { queue: other.queue, ..self }
+    }
+}
+
+/// A statement that waits for a database to be empty.
+#[derive(Clone, Copy)]
+pub struct Eviction {
+    pub database: Oid,
+    pub pid: i32,
+    pub since: Time,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -52,6 +71,10 @@ pub struct Seat {
     /// The id and token of the job that it is running.
     pub job: Option<(i64, i64)>,
     pub terminate_at: Option<Time>,
+    /// While it commits it is sent no signal, which would end its wait for a synchronous standby.
+    pub committing_since: Option<Time>,
+    owes_cancel: bool,
+    owes_termination: bool,
 }
 
 impl Seat {
@@ -64,9 +87,26 @@ impl Seat {
         self.wake();
     }
 
+    /// Sends what is due, or leaves it for the end of the commit.
+    pub fn signal(&mut self, now: Time) {
+        let Some(process) = self.process.filter(|_| self.committing_since.is_none()) else { return };
+        if std::mem::take(&mut self.owes_termination) || self.terminate_at.take_if(|at| *at <= now).is_some()
+        {
+            self.must_leave = true;
+            process::terminate(process.pid);
+        } else if std::mem::take(&mut self.owes_cancel) {
+            process::interrupt(process.pid);
+        }
+    }
+
     pub fn terminate(&mut self) {
-        self.must_leave = true;
-        self.process.inspect(|process| process::terminate(process.pid));
+        (self.must_leave, self.owes_termination) = (true, true);
+        self.signal(Time::now());
+    }
+
+    /// After this, no cancel of the job is sent.
+    pub fn let_go_of_job(&mut self) {
+        (self.job, self.terminate_at, self.owes_cancel) = (None, None, false);
     }
 
     pub fn is_ticker(&self) -> bool {
@@ -81,7 +121,10 @@ pub struct Pool {
     seats: [Option<Seat>; SEAT_COUNT],
     tickets: usize,
     demands: [Demand; MOST_DEMANDS],
+    /// For each demand: since when its role has waited for a turn.
+    waiting_since: [Time; MOST_DEMANDS],
     demand_count: usize,
+    evictions: [Option<Eviction>; MOST_EVICTIONS],
 }
 
 impl Default for Pool {
@@ -93,7 +136,9 @@ impl Default for Pool {
             seats: [None; SEAT_COUNT],
             tickets: 0,
             demands,
+            waiting_since: [Time::MIN; MOST_DEMANDS],
             demand_count: 0,
+            evictions: [None; MOST_EVICTIONS],
         }
     }
 }
@@ -123,25 +168,105 @@ impl Pool {
         self.launcher.map(|launcher| process::wake(launcher.number));
     }
 
-    /// Oldest first.
+    /// Tells the others that the calling worker starts or ends a commit.
+    pub fn set_committing(&mut self, is_committing: bool) {
+        let (now, own) = (Time::now(), Some(Process::current()));
+        let Some(seat) = self.seats().find(|seat| seat.process == own) else { return };
+        let began = std::mem::replace(&mut seat.committing_since, is_committing.then_some(now));
+        let Some(began) = began else { return };
+        // A cancel that fell due during the commit arrives only now, so its grace starts now.
+        let was_put_off =
+            seat.terminate_at.is_some_and(|at| (began..now).contains(&(at - GRACE_AFTER_CANCEL)));
+        if was_put_off {
+            seat.terminate_at = Some(now + GRACE_AFTER_CANCEL);
+        }
+        seat.signal(now);
+        if was_put_off {
+            self.wake_launcher();
+        }
+    }
+
+    /// The longest waiting first.
     pub fn demands(&self) -> &[Demand] {
         &self.demands[..self.demand_count]
     }
 
-    /// Joins the back of the line. If that is full, the ticker's next sweep asks again.
-    pub fn ask(&mut self, demand: Demand) {
-        if self.demand_count < MOST_DEMANDS && !self.demands().contains(&demand) {
-            self.demands[self.demand_count] = demand;
+    fn join(&mut self, demand: Demand, most_of_role: usize) -> bool {
+        if self.demands().contains(&demand) {
+            return true;
+        }
+        // The second half of the table is kept for roles that have no place in it.
+        let most_of_role = if self.demand_count < MOST_DEMANDS / 2 { most_of_role } else { 1 };
+        let of_role = self.demands().iter().filter(|other| other.has_role_of(demand)).count();
+        let has_room = of_role < most_of_role && self.demand_count < MOST_DEMANDS;
+        if has_room {
+            (self.demands[self.demand_count], self.waiting_since[self.demand_count]) = (demand, Time::now());
             self.demand_count += 1;
             self.wake_launcher();
         }
+        has_room
+    }
+
+    /// Joins the back of the line. Returns false if the role has its share of that, and must ask later.
+    pub fn ask(&mut self, demand: Demand) -> bool {
+        self.join(demand, MOST_DEMANDS_OF_A_ROLE)
+    }
+
+    /// For a queue that has just had a turn. It leaves room for the role's queues that were refused.
+    pub fn ask_again(&mut self, demand: Demand) -> bool {
+        self.join(demand, MOST_DEMANDS_OF_A_ROLE / 2)
     }
 
     pub fn withdraw(&mut self, demand: Demand) {
         if let Some(place) = self.demands().iter().position(|other| *other == demand) {
             self.demands.copy_within(place + 1..self.demand_count, place);
+            self.waiting_since.copy_within(place + 1..self.demand_count, place);
             self.demand_count -= 1;
         }
+    }
+
+    /// Whose turn it is: of the roles with the fewest busy executors, the one that has waited longest.
+    pub fn next_demand(&self, now: Time) -> Option<Demand> {
+        let busy: Vec<_> =
+            self.seats.iter().flatten().filter(|seat| !seat.is_idle).filter_map(|seat| seat.demand).collect();
+        let evicted: Vec<_> = self.evictions().map(|eviction| eviction.database).collect();
+        let line = self.demands().iter().copied().zip(self.waiting_since);
+        line.filter(|(demand, _)| !evicted.contains(&demand.database))
+            .min_by_key(|(demand, since)| match now - *since > LONGEST_PASSED_OVER {
+                true => 0,
+                false => busy.iter().filter(|other| other.has_role_of(*demand)).count(),
+            })
+            .map(|(demand, _)| demand)
+    }
+
+    /// Withdraws a demand that got an executor, and sends its role's others to the back in their order.
+    pub fn served(&mut self, demand: Demand, now: Time) {
+        self.withdraw(demand);
+        let mut line: Vec<_> = self.demands().iter().copied().zip(self.waiting_since).collect();
+        line.sort_by_key(|(other, _)| other.has_role_of(demand));
+        for (place, (other, since)) in line.into_iter().enumerate() {
+            self.demands[place] = other;
+            self.waiting_since[place] = if other.has_role_of(demand) { now } else { since };
+        }
+    }
+
+    pub fn evictions(&self) -> impl Iterator<Item = Eviction> {
+        self.evictions.iter().flatten().copied()
+    }
+
+    /// If the table is full, our workers stay, and the statement fails as it would for any other session.
+    pub fn begin_eviction(&mut self, database: Oid) {
+        if let Some(free) = self.evictions.iter_mut().find(|eviction| eviction.is_none()) {
+            *free = Some(Eviction { database, pid: process::pid(), since: Time::now() });
+            self.wake_launcher();
+        }
+    }
+
+    pub fn end_eviction(&mut self) {
+        for eviction in &mut self.evictions {
+            eviction.take_if(|eviction| eviction.pid == process::pid());
+        }
+        self.wake_launcher();
     }
 
     pub fn running(&mut self, job: (i64, i64)) -> Option<&mut Seat> {
@@ -150,8 +275,10 @@ impl Pool {
 
     pub fn stop(&mut self, job: (i64, i64)) {
         if let Some(seat) = self.running(job) {
-            seat.process.inspect(|process| process::interrupt(process.pid));
-            seat.terminate_at = Some(seat.terminate_at.unwrap_or(Time::MAX).min(Time::now() + PATIENCE));
+            let now = Time::now();
+            seat.terminate_at = Some(seat.terminate_at.unwrap_or(Time::MAX).min(now + GRACE_AFTER_CANCEL));
+            seat.owes_cancel = true;
+            seat.signal(now);
             self.wake_launcher();
         }
     }

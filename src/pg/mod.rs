@@ -17,6 +17,7 @@ pub use server::time::{DAY, HOUR, Interval, MILLISECOND, MINUTE, SECOND, Time};
 pub use server::value::Array;
 pub use server::zone::ServerZone;
 pub use server::{background, catalog, command, function, hooks, lock, process, record, role};
+pub use server::{occupants, shield};
 pub use server::{settings, shared, transaction, value};
 pub use table::query::{Found, Index, Key, Query};
 pub use table::sequence::Sequence;

@@ -2,9 +2,11 @@
 
 use super::rescuer::timed_out;
 use super::{leave_seat, may_work, take_seat};
-use crate::hints::pool::{self, Demand, PATIENCE, Seat};
+use crate::hints::databases::Database;
+use crate::hints::pool::{self, Demand, GRACE_AFTER_CANCEL, Seat};
 use crate::pg::background;
-use crate::pg::command::{self, Command};
+use crate::pg::command::Command;
+use crate::pg::command::session::{self, Reset};
 use crate::pg::{
     Change, Json, JsonObject, MILLISECOND, SECOND, Stored, Text, Time, Wait, process, settings, transaction,
     warn,
@@ -47,6 +49,13 @@ fn settle(task: &Task, mut outcome: impl FnMut(&mut Batch, &LiveQueue, Stored<Jo
     is_settled
 }
 
+/// If the line has no room, the queue waits with the ticker, behind those that were refused before it.
+fn ask_again(demand: Demand) {
+    if !pool::with(|pool| pool.ask_again(demand)) {
+        Database::current().inspect(|database| database.announce(demand.queue, Time::MIN));
+    }
+}
+
 impl Executor {
     fn with_seat<T>(&self, work: impl FnOnce(&mut Seat) -> T) -> Option<T> {
         pool::with(|pool| pool.seat(self.ticket).map(work))
@@ -67,7 +76,7 @@ impl Executor {
         if !pool::with(|pool| pool.demands().contains(&demand))
             && ready::outlook(&queue, demand.runner, Time::now()).next_job.is_some()
         {
-            pool::with(|pool| pool.ask(demand));
+            ask_again(demand);
         }
         let command = job.command.as_ref().map_or(Vec::new(), |command| command.bytes().to_vec());
         Some(Task {
@@ -78,21 +87,20 @@ impl Executor {
         })
     }
 
-    /// After this, no cancel of the job is sent to us.
     fn let_go(&self) {
-        self.with_seat(|seat| (seat.job, seat.terminate_at) = (None, None));
-        command::clear_cancel();
+        self.with_seat(Seat::let_go_of_job);
+        session::clear_cancel();
     }
 
     fn run(&self, task: &Task) -> Result<(), crate::pg::Failure> {
         pool::with(|pool| {
             if let Some(seat) = pool.seat(self.ticket) {
-                (seat.job, seat.terminate_at) =
-                    (Some(task.claim), task.deadline.map(|deadline| deadline + PATIENCE));
+                seat.job = Some(task.claim);
+                seat.terminate_at = task.deadline.map(|deadline| deadline + GRACE_AFTER_CANCEL);
             }
             task.deadline.inspect(|_| pool.wake_launcher());
         });
-        command::label_session(&format!("pg_scheduler job {}", task.claim.0));
+        session::label(&format!("pg_scheduler job {}", task.claim.0));
         let is_late = || task.deadline.is_some_and(|deadline| Time::now() >= deadline);
         let mut is_acked = false;
         let outcome = Command { text: &task.command, deadline: task.deadline }.run(&task.payload, |tag| {
@@ -105,19 +113,23 @@ impl Executor {
             self.let_go();
             is_acked
         });
+        let has_timed_out = is_late();
         self.let_go();
-        command::reset_session()?;
+        if session::reset()? == Reset::Tainted {
+            self.with_seat(Seat::dismiss);
+        }
         if is_acked && outcome.is_ok() {
             return Ok(());
         }
         transaction::run(|| {
             settle(task, |batch, queue, job| {
                 let error = match &outcome {
-                    Err(failure) if failure.is_cancel() && is_late() => {
+                    // Not only a cancel: a program or a handler may turn that into another error.
+                    Err(failure) if has_timed_out => {
                         failure.full_text().prefixed(&format!("{}: ", timed_out(&job)))
                     }
                     Err(failure) => failure.full_text(),
-                    Ok(()) if is_late() => Text::new(&timed_out(&job)),
+                    Ok(()) if has_timed_out => Text::new(&timed_out(&job)),
                     Ok(()) => Text::new("the command settled or cancelled its own job, and was rolled back"),
                 };
                 fail_attempt(batch, queue, job, &error, Retry::AfterBackoff, Wait::Block).0
@@ -136,10 +148,8 @@ impl Executor {
                 return Ok(());
             }
             if must_leave || (Time::now() - started > TURN && others_wait()) {
-                pool::with(|pool| {
-                    pool.withdraw(demand);
-                    pool.ask(demand);
-                });
+                pool::with(|pool| pool.withdraw(demand));
+                ask_again(demand);
                 return Ok(());
             }
             match transaction::run(|| self.claim(demand))? {

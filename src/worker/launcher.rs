@@ -2,11 +2,13 @@
 //!
 //! All that it knows is in shared memory, so it can be ended and restarted while the others run on.
 
-use super::{EXECUTOR, SWEEP_EVERY, TICKER};
+use super::{EXECUTOR, SWEEP_EVERY, TICKER, eviction};
 use crate::hints::databases::{Database, Duty};
 use crate::hints::pool::{self, Demand, Pool, Process, Seat};
 use crate::pg::background;
-use crate::pg::{MILLISECOND, MINUTE, Oid, SECOND, Time, catalog, process, settings, transaction};
+use crate::pg::{
+    MILLISECOND, MINUTE, Oid, SECOND, Time, catalog, check_interrupts, process, settings, transaction,
+};
 use std::collections::HashSet;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -76,10 +78,10 @@ impl Round {
     fn supervise(&mut self, pool: &mut Pool) {
         pool.vacate(|seat| seat.process.is_none() && (self.now - seat.since).abs() > START_WITHIN);
         for seat in pool.seats() {
-            if seat.terminate_at.take_if(|at| *at <= self.now).is_some() {
-                seat.terminate();
-            }
-            self.wake_at = self.wake_at.min(seat.terminate_at.unwrap_or(Time::MAX));
+            seat.signal(self.now);
+            // One that is overdue is committing, and signals itself afterwards.
+            self.wake_at =
+                self.wake_at.min(seat.terminate_at.filter(|at| *at > self.now).unwrap_or(Time::MAX));
         }
         let surplus = count(pool, |seat| !seat.is_ticker()).saturating_sub(settings::max_executors());
         make_way(pool, surplus, |seat| !seat.is_ticker());
@@ -87,12 +89,16 @@ impl Round {
 
     /// The databases that need a ticker now, the one that has waited longest last.
     fn waiting_databases(&mut self) -> Vec<&'static Database> {
-        let served: HashSet<_> = pool::with(|pool| {
+        let mut served: HashSet<_> = pool::with(|pool| {
             pool.seats().filter(|seat| seat.is_ticker()).map(|seat| seat.database).collect()
         });
         // While SQL jobs wait, a ticker holds a slot, so that executors cannot take them all.
-        let guard = pool::with(|pool| pool.demands().first().map(|demand| demand.database))
+        let guard = pool::with(|pool| pool.next_demand(self.now).map(|demand| demand.database))
             .filter(|_| served.is_empty());
+        // A worker would only wait for the evicting statement's lock, in a slot that others can use.
+        served.extend(pool::with(|pool| {
+            pool.evictions().map(|eviction| eviction.database).collect::<Vec<_>>()
+        }));
         let mut waiting = Vec::new();
         for database in Database::all().filter(|database| !served.contains(&database.oid())) {
             let is_guard = guard == Some(database.oid()) && database.rests_until.load(SeqCst) < self.now.0;
@@ -114,13 +120,15 @@ impl Round {
         }
     }
 
-    /// Serves demands strictly in order, so that roles and databases take fair turns.
+    /// Serves demands strictly by turn: one that needs a new executor is not overtaken meanwhile.
     fn serve_demands(&mut self) {
-        while let Some(demand) = pool::with(|pool| pool.demands().first().copied()) {
+        while let Some(demand) = pool::with(|pool| pool.next_demand(self.now)) {
+            check_interrupts();
             let (is_served, has_room) = pool::with(|pool| {
                 let fits = |seat: &&mut Seat| {
-                    let is_alike = |other: Demand| other == Demand { queue: other.queue, ..demand };
-                    seat.is_idle && !seat.must_leave && seat.demand.is_some_and(is_alike)
+                    seat.is_idle
+                        && !seat.must_leave
+                        && seat.demand.is_some_and(|other| other.has_role_of(demand))
                 };
                 let reused = pool.seats().find(fits).map(|seat| {
                     (seat.demand, seat.is_idle) = (Some(demand), false);
@@ -137,7 +145,7 @@ impl Round {
                     .any(|database| database.oid() == demand.database && database.has_extension.load(SeqCst))
             };
             if is_served || is_obsolete() || (has_room && self.start(demand.database, Some(demand))) {
-                pool::with(|pool| pool.withdraw(demand));
+                pool::with(|pool| pool.served(demand, self.now));
                 continue;
             }
             return pool::with(|pool| {
@@ -150,7 +158,8 @@ impl Round {
     }
 
     fn run(now: Time) -> Time {
-        let mut round = Self { now, wake_at: now + SWEEP_EVERY, is_short_of_slots: false };
+        let mut round =
+            Self { now, wake_at: eviction::attend(now).min(now + SWEEP_EVERY), is_short_of_slots: false };
         pool::with(|pool| round.supervise(pool));
         let mut waiting = round.waiting_databases();
         if !waiting.is_empty() {

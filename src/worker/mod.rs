@@ -2,6 +2,7 @@
 
 mod announcer;
 mod chores;
+mod eviction;
 mod executor;
 mod firer;
 mod launcher;
@@ -18,8 +19,8 @@ use crate::pg::background::WorkerKind;
 use crate::pg::function::OneRow;
 use crate::pg::hooks::{self, Moment, Statement};
 use crate::pg::lock::{Mode, Subject};
-use crate::pg::process;
 use crate::pg::{Result, SECOND, Time, settings};
+use crate::pg::{process, shield};
 use crate::{record, sql_functions, worker_entry};
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -37,9 +38,9 @@ const BATCH: usize = 2_000;
 
 pub fn init() {
     hooks::on_statement(|statement| match statement {
-        Statement::NeedsEmpty(database) => pool::with(|pool| {
-            pool.seats().filter(|seat| seat.database == database).for_each(Seat::terminate);
-        }),
+        Statement::NeedsEmpty(database) => pool::with(|pool| pool.begin_eviction(database)),
+        Statement::DropsByForce(database) => eviction::clear_for_force(database),
+        Statement::NoLongerNeedsEmpty => pool::with(pool::Pool::end_eviction),
         Statement::ChangesSessionDefaults => pending::retire_executors(),
         Statement::FinishesPrepared(Moment::Before | Moment::After) => {}
     });
@@ -50,6 +51,7 @@ pub fn init() {
 
 /// Claims the seat that the launcher reserved, unless it has been given up meanwhile.
 fn take_seat(ticket: usize) -> Option<Seat> {
+    shield::install(|is_committing| pool::with(|pool| pool.set_committing(is_committing)));
     pool::with(|pool| {
         let seat = pool.seat(ticket)?;
         seat.process = Some(Process::current());

@@ -2,18 +2,13 @@ import json
 
 import pytest
 from support import claim_one, count, health, job, raises, reaches, schedule, state, worker_pids
+from support import run_command as run
 
 from harness.client import until
 from harness.cluster import private_memory
 
 # Runs until the test lets go of the advisory lock.
 GATED = "SELECT pg_advisory_xact_lock_shared(1)"
-
-
-def run(db, command, **options):
-    id = db.enqueue(command=command, **{"max_attempts": 1} | options)
-    db.wait_job(id)
-    return job(db, id)
 
 
 def is_executing(db, id):

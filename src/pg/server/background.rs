@@ -91,6 +91,10 @@ pub fn become_worker(on_exit: fn()) {
 
 /// Without a database, only shared catalogs can be read. Without a role, the worker is a superuser.
 pub fn connect(database: Option<Oid>, role: Option<Role>) {
+    // The statement and idle timeouts are armed only by a client's main loop. This one binds any process.
+    if role.is_none() && cfg!(any(feature = "pg17", feature = "pg18")) {
+        super::settings::force(c"transaction_timeout", c"0");
+    }
     // SAFETY: called once by a worker that asked for a connection.
     unsafe {
         pg_sys::BackgroundWorkerInitializeConnectionByOid(

@@ -2,14 +2,21 @@
 
 use super::nodes::cells;
 use super::role::Role;
-use pgrx::pg_sys::TransactionStmtKind::{TRANS_STMT_COMMIT_PREPARED, TRANS_STMT_ROLLBACK_PREPARED};
+use super::{transaction, utility};
 use pgrx::pg_sys::{self, NodeTag, Oid};
 use std::cell::Cell;
 use std::ffi::{CStr, c_char};
 
 pub enum Statement {
-    /// Its caller owns the database, and the statement fails if anyone else is connected.
+    /// Its caller owns the database, and has locked new connections out. Unless the server refuses the
+    /// statement at once, it then waits 5 seconds for everyone else to leave.
     NeedsEmpty(Oid),
+    /// Follows `NeedsEmpty` for a `DROP DATABASE ... WITH (FORCE)` by an owner who is no superuser. The
+    /// server does not wait then: it refuses if the owner may not end each process that is connected.
+    DropsByForce(Oid),
+    /// Follows `NeedsEmpty` when the statement has succeeded or failed. It may touch only shared memory.
+    NoLongerNeedsEmpty,
+    /// It has succeeded.
     ChangesSessionDefaults,
     /// `COMMIT PREPARED` or `ROLLBACK PREPARED`, for which the server runs no transaction callback.
     FinishesPrepared(Moment),
@@ -23,9 +30,11 @@ pub enum Moment {
     After,
 }
 
-thread_local!(static FINISHES_PREPARED: Cell<bool> = const { Cell::new(false) });
-
-thread_local!(static LISTENER: Cell<fn(Statement)> = const { Cell::new(|_| {}) });
+thread_local! {
+    static LISTENER: Cell<fn(Statement)> = const { Cell::new(|_| {}) };
+    static FINISHES_PREPARED: Cell<bool> = const { Cell::new(false) };
+    static NEEDS_EMPTY: Cell<bool> = const { Cell::new(false) };
+}
 
 /// # Safety
 /// `options` is a list of `DefElem`.
@@ -59,53 +68,103 @@ unsafe fn database_to_empty(node: *mut pg_sys::Node) -> Option<*mut c_char> {
     }
 }
 
+/// Whether the server gets as far as ending the database's processes, by the checks of its `dropdb`.
 /// # Safety
-/// `node` is a parsed utility statement, and a transaction is open.
-unsafe fn inspect(node: *mut pg_sys::Node) {
+/// `statement` drops `database`, which the caller owns and has locked.
+unsafe fn reaches_force(statement: *mut pg_sys::DropdbStmt, database: Oid) -> bool {
+    unsafe extern "C-unwind" {
+        fn CountDBSubscriptions(database: Oid) -> std::ffi::c_int;
+    }
+    let (mut slots, mut active_slots) = (0, 0);
+    // SAFETY: catalog lookups. The row is checked for null, read and released. FORCE is the only option.
+    unsafe {
+        if (*statement).options.is_null() || pg_sys::IsInTransactionBlock(utility::is_top_level()) {
+            return false;
+        }
+        let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::DATABASEOID as i32, database.into());
+        if row.is_null() {
+            return false;
+        }
+        let is_template = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_database>(row)).datistemplate;
+        pg_sys::ReleaseSysCache(row);
+        pg_sys::ReplicationSlotsCountDBSlots(database, &mut slots, &mut active_slots);
+        !is_template
+            && active_slots == 0
+            && pg_sys::ffi::pg_guard_ffi_boundary(|| CountDBSubscriptions(database)) == 0
+    }
+}
+
+/// # Safety
+/// `node` is a statement that needs the database called `name` empty, and a transaction is open.
+unsafe fn announce(node: *mut pg_sys::Node, name: *mut c_char) {
+    #[cfg(any(feature = "pg14", feature = "pg15"))]
+    // SAFETY: a catalog lookup.
+    let is_owned = |database| unsafe { pg_sys::pg_database_ownercheck(database, Role::current().0) };
+    #[cfg(not(any(feature = "pg14", feature = "pg15")))]
+    // SAFETY: a catalog lookup.
+    let is_owned = |database| unsafe {
+        pg_sys::object_ownercheck(pg_sys::DatabaseRelationId, database, Role::current().0)
+    };
     // SAFETY: the caller's promise; the rest are catalog lookups.
     unsafe {
-        FINISHES_PREPARED.set(
-            (*node).type_ == NodeTag::T_TransactionStmt
-                && matches!(
-                    (*node.cast::<pg_sys::TransactionStmt>()).kind,
-                    TRANS_STMT_COMMIT_PREPARED | TRANS_STMT_ROLLBACK_PREPARED
-                ),
-        );
-        if FINISHES_PREPARED.get() {
-            LISTENER.get()(Statement::FinishesPrepared(Moment::Before));
-        }
-        if matches!((*node).type_, NodeTag::T_AlterRoleSetStmt | NodeTag::T_AlterDatabaseSetStmt) {
-            LISTENER.get()(Statement::ChangesSessionDefaults);
-        }
-        let Some(name) = database_to_empty(node) else { return };
-        let database = pg_sys::get_database_oid(name, true);
-        if database == Oid::INVALID || pg_sys::XactReadOnly {
+        let (database, is_copy) =
+            (pg_sys::get_database_oid(name, true), (*node).type_ == NodeTag::T_CreatedbStmt);
+        let is_from_inside = database == pg_sys::MyDatabaseId && !is_copy;
+        if database == Oid::INVALID || pg_sys::XactReadOnly || is_from_inside || !is_owned(database) {
             return;
         }
-        #[cfg(any(feature = "pg14", feature = "pg15"))]
-        let is_owner = pg_sys::pg_database_ownercheck(database, Role::current().0);
-        #[cfg(not(any(feature = "pg14", feature = "pg15")))]
-        let is_owner = pg_sys::object_ownercheck(pg_sys::DatabaseRelationId, database, Role::current().0);
-        if is_owner {
-            // The statement takes this lock or a stronger one next. It keeps new workers from connecting.
-            let lock = if (*node).type_ == NodeTag::T_CreatedbStmt {
-                pg_sys::ShareLock
-            } else {
-                pg_sys::AccessExclusiveLock
-            };
-            pg_sys::LockSharedObject(pg_sys::DatabaseRelationId, database, 0, lock as _);
-            LISTENER.get()(Statement::NeedsEmpty(database));
+        // The statement takes this lock next. Any wait for it is then over before the listener hears.
+        let lock = if is_copy { pg_sys::ShareLock } else { pg_sys::AccessExclusiveLock };
+        pg_sys::LockSharedObject(pg_sys::DatabaseRelationId, database, 0, lock as _);
+        if pg_sys::get_database_oid(name, true) != database || !is_owned(database) {
+            pg_sys::UnlockSharedObject(pg_sys::DatabaseRelationId, database, 0, lock as _);
+            return;
+        }
+        NEEDS_EMPTY.set(true);
+        LISTENER.get()(Statement::NeedsEmpty(database));
+        if (*node).type_ == NodeTag::T_DropdbStmt
+            && !pg_sys::superuser()
+            && reaches_force(node.cast(), database)
+        {
+            LISTENER.get()(Statement::DropsByForce(database));
         }
     }
 }
 
-fn succeeded(_: NodeTag) {
+/// # Safety
+/// `node` is a parsed utility statement, and a transaction is open.
+unsafe fn inspect(node: *mut pg_sys::Node) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        FINISHES_PREPARED.set(utility::finishes_prepared(node));
+        if FINISHES_PREPARED.get() {
+            LISTENER.get()(Statement::FinishesPrepared(Moment::Before));
+        }
+        if let Some(name) = database_to_empty(node) {
+            announce(node, name);
+        }
+    }
+}
+
+fn withdraw() {
+    if NEEDS_EMPTY.take() {
+        LISTENER.get()(Statement::NoLongerNeedsEmpty);
+    }
+}
+
+fn succeeded(tag: NodeTag) {
+    withdraw();
+    if matches!(tag, NodeTag::T_AlterRoleSetStmt | NodeTag::T_AlterDatabaseSetStmt) {
+        LISTENER.get()(Statement::ChangesSessionDefaults);
+    }
     if FINISHES_PREPARED.take() {
         LISTENER.get()(Statement::FinishesPrepared(Moment::After));
     }
 }
 
+/// Call while the library is being preloaded.
 pub fn on_statement(listener: fn(Statement)) {
     LISTENER.set(listener);
-    super::utility::watch(super::utility::Watcher { before: inspect, after: succeeded });
+    utility::watch(utility::Watcher { before: inspect, after: succeeded });
+    transaction::on_ending(|_| withdraw());
 }

@@ -89,8 +89,16 @@ pub fn terminate(pid: i32) {
 }
 
 fn signal(pid: i32, signal: c_int) {
-    if pid > 0 {
-        // SAFETY: a positive id names one process.
-        unsafe { libc::kill(pid, signal) };
+    if pid > 1 {
+        // SAFETY: every backend leads a process group. As `pg_cancel_backend` does, we signal all of
+        // it, which reaches the program of a `COPY`.
+        unsafe { libc::kill(-pid, signal) };
     }
+}
+
+/// Runs the handlers of the signals that have been sent to this process.
+pub(super) fn receive_signals() {
+    let mut mask = std::mem::MaybeUninit::uninit();
+    // SAFETY: only reads the signal mask. The call delivers what is pending before it returns.
+    unsafe { libc::sigprocmask(libc::SIG_BLOCK, std::ptr::null(), mask.as_mut_ptr()) };
 }

@@ -2,8 +2,9 @@
 
 use super::catch::{Failure, catch};
 use super::text::Text;
+use super::{shield, timer};
 use pgrx::pg_sys;
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::ffi::{CStr, c_char, c_void};
 
 unsafe extern "C-unwind" {
@@ -56,7 +57,11 @@ pub(in crate::pg) fn begin() {
     // SAFETY: no transaction is open, and its mode is set before its first snapshot.
     unsafe {
         pg_sys::SetCurrentStatementStartTimestamp();
+        #[cfg(any(feature = "pg17", feature = "pg18"))]
+        let timeout = std::ptr::replace(&raw mut pg_sys::TransactionTimeout, 0);
         pg_sys::StartTransactionCommand();
+        #[cfg(any(feature = "pg17", feature = "pg18"))]
+        std::ptr::write(&raw mut pg_sys::TransactionTimeout, timeout);
         pg_sys::XactReadOnly = false;
         pg_sys::XactIsoLevel = pg_sys::XACT_READ_COMMITTED as i32;
     }
@@ -78,9 +83,11 @@ pub(in crate::pg) fn recover() {
     // SAFETY: valid in any transaction state.
     unsafe {
         pg_sys::InterruptHoldoffCount += 1;
-        pg_sys::QueryCancelPending = 0;
+        timer::stop_all();
         pg_sys::AbortOutOfAnyTransaction();
         pg_sys::PortalErrorCleanup();
+        pg_sys::jit_reset_after_error();
+        pg_sys::QueryCancelPending = 0;
         pg_sys::MemoryContextSwitchTo(pg_sys::TopMemoryContext);
         pg_sys::InterruptHoldoffCount -= 1;
     }
@@ -108,12 +115,21 @@ pub fn attempt<T>(
     // SAFETY: the same steps as a PL/pgSQL exception block.
     let outcome = unsafe {
         let (memory, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
+        // The server asserts that no rollback returns to a block that is committing, and does not say
+        // whether this one is. So ours returns to a second subtransaction, which is always released.
+        let is_padded = pg_sys::IsTransactionBlock() && !pg_sys::IsSubTransaction();
+        if is_padded {
+            pg_sys::BeginInternalSubTransaction(std::ptr::null());
+        }
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::MemoryContextSwitchTo(memory);
         let outcome = catch(work);
         match outcome {
             Ok(Ok(_)) => pg_sys::ReleaseCurrentSubTransaction(),
             _ => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
+        }
+        if is_padded {
+            pg_sys::ReleaseCurrentSubTransaction();
         }
         pg_sys::MemoryContextSwitchTo(memory);
         pg_sys::CurrentResourceOwner = owner;
@@ -173,7 +189,7 @@ pub enum Ending {
     Prepare,
 }
 
-thread_local!(static LISTENER: Cell<fn(Ending)> = const { Cell::new(|_| {}) });
+thread_local!(static LISTENERS: RefCell<Vec<fn(Ending)>> = const { RefCell::new(Vec::new()) });
 
 thread_local!(static BEFORE_COMMIT: Cell<fn()> = const { Cell::new(|| {}) });
 
@@ -191,13 +207,31 @@ pub(in crate::pg) fn end_era() {
 /// An error after commit would stop the whole server, so a panic here is dropped: hints may be lost.
 fn tell(ending: Ending) {
     end_era();
-    let _ = std::panic::catch_unwind(|| LISTENER.get()(ending));
+    LISTENERS.with_borrow(|listeners| {
+        listeners.iter().for_each(|listener| _ = std::panic::catch_unwind(|| listener(ending)));
+    });
+    if ending != Ending::RollbackToSavepoint {
+        let _ = std::panic::catch_unwind(shield::lower);
+    }
+}
+
+fn before_ending(is_commit: bool) {
+    if is_commit {
+        BEFORE_COMMIT.get()();
+    }
+    // SAFETY: only reads the transaction's state. A commit without an id waits for no standby.
+    if !is_commit || unsafe { pg_sys::GetTopTransactionIdIfAny() } != pg_sys::InvalidTransactionId {
+        shield::raise();
+    }
 }
 
 unsafe extern "C-unwind" fn transaction_event(event: pg_sys::XactEvent::Type, _: *mut c_void) {
     match event {
-        // SAFETY: an error is still allowed at this point, and the guard turns a panic into one.
-        pg_sys::XactEvent::XACT_EVENT_PRE_COMMIT => unsafe { pgrx::pgrx_extern_c_guard(BEFORE_COMMIT.get()) },
+        pg_sys::XactEvent::XACT_EVENT_PRE_COMMIT | pg_sys::XactEvent::XACT_EVENT_PRE_PREPARE => {
+            let is_commit = event == pg_sys::XactEvent::XACT_EVENT_PRE_COMMIT;
+            // SAFETY: an error is still allowed at this point, and the guard turns a panic into one.
+            unsafe { pgrx::pgrx_extern_c_guard(|| before_ending(is_commit)) }
+        }
         pg_sys::XactEvent::XACT_EVENT_COMMIT => tell(Ending::Commit),
         pg_sys::XactEvent::XACT_EVENT_ABORT => tell(Ending::Rollback),
         pg_sys::XactEvent::XACT_EVENT_PREPARE => tell(Ending::Prepare),
@@ -223,10 +257,12 @@ pub fn before_commit(listener: fn()) {
 
 /// `listener` runs once other sessions can see the outcome. It may touch only shared memory.
 pub fn on_ending(listener: fn(Ending)) {
-    LISTENER.set(listener);
-    // SAFETY: the callbacks never raise once the outcome is decided.
-    unsafe {
-        pg_sys::RegisterXactCallback(Some(transaction_event), std::ptr::null_mut());
-        pg_sys::RegisterSubXactCallback(Some(subtransaction_event), std::ptr::null_mut());
+    if LISTENERS.with_borrow(Vec::is_empty) {
+        // SAFETY: the callbacks never raise once the outcome is decided.
+        unsafe {
+            pg_sys::RegisterXactCallback(Some(transaction_event), std::ptr::null_mut());
+            pg_sys::RegisterSubXactCallback(Some(subtransaction_event), std::ptr::null_mut());
+        }
     }
+    LISTENERS.with_borrow_mut(|listeners| listeners.push(listener));
 }

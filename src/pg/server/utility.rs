@@ -1,6 +1,6 @@
 //! Lets others see each utility statement, before it runs and after it has succeeded.
 
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, TransactionStmtKind};
 use std::cell::{Cell, RefCell};
 use std::ffi::c_char;
 
@@ -14,7 +14,34 @@ pub(in crate::pg) struct Watcher {
 
 thread_local! {
     static WATCHERS: RefCell<Vec<Watcher>> = const { RefCell::new(Vec::new()) };
+    static IS_TOP_LEVEL: Cell<bool> = const { Cell::new(false) };
     static NEXT: Cell<pg_sys::ProcessUtility_hook_type> = const { Cell::new(None) };
+}
+
+/// For `Watcher::before`: whether the statement came from a client or a job, and not from a function.
+pub(super) fn is_top_level() -> bool {
+    IS_TOP_LEVEL.get()
+}
+
+/// # Safety
+/// `node` is a parsed statement.
+pub(super) unsafe fn transaction_control(node: *mut pg_sys::Node) -> Option<TransactionStmtKind::Type> {
+    // SAFETY: the cast follows the node's tag.
+    unsafe {
+        ((*node).type_ == pg_sys::NodeTag::T_TransactionStmt)
+            .then(|| (*node.cast::<pg_sys::TransactionStmt>()).kind)
+    }
+}
+
+/// # Safety
+/// `node` is a parsed statement.
+pub(super) unsafe fn finishes_prepared(node: *mut pg_sys::Node) -> bool {
+    use TransactionStmtKind::{TRANS_STMT_COMMIT_PREPARED, TRANS_STMT_ROLLBACK_PREPARED};
+    // SAFETY: the caller's promise.
+    matches!(
+        unsafe { transaction_control(node) },
+        Some(TRANS_STMT_COMMIT_PREPARED | TRANS_STMT_ROLLBACK_PREPARED)
+    )
 }
 
 fn for_each_watcher(tell: impl Fn(&Watcher)) {
@@ -22,7 +49,7 @@ fn for_each_watcher(tell: impl Fn(&Watcher)) {
 }
 
 macro_rules! utility_hook {
-    ($statement:ident: $first:ty, $($argument:ident: $type:ty),+) => {
+    ($statement:ident: $first:ty, $($argument:ident: $type:ty),+; $is_top_level:expr) => {
         // Declared here so that the statement's own errors pass by untouched by pgrx.
         unsafe extern "C-unwind" {
             fn standard_ProcessUtility($statement: $first, $($argument: $type),+);
@@ -33,6 +60,7 @@ macro_rules! utility_hook {
             unsafe {
                 let node = (*$statement).utilityStmt;
                 let tag = (*node).type_;
+                IS_TOP_LEVEL.set($is_top_level);
                 pgrx::pgrx_extern_c_guard(|| for_each_watcher(|watcher| (watcher.before)(node)));
                 NEXT.get().unwrap_or(standard_ProcessUtility)($statement, $($argument),+);
                 pgrx::pgrx_extern_c_guard(|| for_each_watcher(|watcher| (watcher.after)(tag)));
@@ -49,7 +77,8 @@ utility_hook!(
     parameters: pg_sys::ParamListInfo,
     environment: *mut pg_sys::QueryEnvironment,
     destination: *mut pg_sys::DestReceiver,
-    completion: *mut pg_sys::QueryCompletion
+    completion: *mut pg_sys::QueryCompletion;
+    context == pg_sys::ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL
 );
 
 /// Call while the library is being preloaded.
