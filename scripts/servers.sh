@@ -5,11 +5,8 @@ ASSERT_VERSION=18.6
 ASSERT_SHA256=555610c24d53e4316da5b7d3fc25c279d96856d5e0e23ee308c328c5fa881d9f
 
 install_from_conda() {
-  local conda
-  conda=$(command -v micromamba mamba conda | head -1) || true
-  [ -n "$conda" ] || die "Install micromamba, mamba or conda: PostgreSQL $1 comes from conda-forge."
   say "Installing PostgreSQL $1 from conda-forge into $PWD"
-  "$conda" create -q -y -p "$PWD/env" --override-channels -c conda-forge "postgresql=$1"
+  run_conda create -q -y -p "$PWD/env" --override-channels -c conda-forge "postgresql=$1"
   # 18 was built on an old glibc, and its headers ask for a file that has since become part of locale.h.
   echo '#include <locale.h>' >env/include/xlocale.h
 }

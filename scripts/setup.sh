@@ -109,6 +109,13 @@ need_addons() {
   done
 }
 
+run_conda() {
+  local conda
+  conda=$(command -v micromamba mamba conda | sed -n 1p) || true
+  [ -n "$conda" ] || die "Install micromamba, mamba or conda: this server comes from conda-forge."
+  "$conda" "$@"
+}
+
 need_rust() {
   PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin
   if ! command -v cargo >/dev/null; then

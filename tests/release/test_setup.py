@@ -82,3 +82,13 @@ def test_any_other_package_is_installed_without_restarting_services(set_up):
     plan = "Inst libssl3 [3.0.1] (3.0.2 Debian [amd64])\nInst postgresql-common (248 Debian [all]) []"
     done, calls = set_up("need_packages wanted", plan)
     assert (done.returncode, calls) == (0, ["install wanted, needrestart suspended: 1"]), done.stderr
+
+
+def test_a_server_whose_copy_would_use_the_originals_files_is_not_staged(tmp_path):
+    folder = tmp_path / "server"
+    folder.mkdir()
+    (folder / "pg_config").write_text(f"#!/bin/sh\necho {folder}\n")
+    (folder / "pg_config").chmod(0o755)
+    command = [ROOT / "scripts/stage.sh", folder / "pg_config"]
+    done = subprocess.run(command, env=os.environ | {"TMPDIR": str(tmp_path)}, capture_output=True, text=True)
+    assert (done.returncode, done.stdout, "still uses the original's files" in done.stderr) == (1, "", True)
