@@ -127,18 +127,15 @@ def test_memory_does_not_pile_up_within_a_job(db, work):
 
 @pytest.mark.parametrize("is_caught", [False, True])
 def test_a_replication_slot_is_released_after_an_error(db, is_caught):
-    db.run("SELECT pg_create_physical_replication_slot('kept', true)")
-    try:
-        advance = "pg_replication_slot_advance('kept', '0/1')"
-        caught = f"DO $$ BEGIN PERFORM {advance}; EXCEPTION WHEN others THEN END $$"
-        assert run(db, caught if is_caught else f"SELECT {advance}").state == (
-            "completed" if is_caught else "dead"
-        )
-        assert run(db, "SELECT pg_replication_slot_advance('kept', pg_current_wal_lsn())").state == "completed"
-        assert db.column("SELECT active FROM pg_replication_slots WHERE slot_name = 'kept'") == [False]
-    finally:
-        db.until("SELECT bool_and(NOT active) IS NOT false FROM pg_replication_slots WHERE slot_name = 'kept'")
-        db.run("SELECT pg_drop_replication_slot('kept')")
+    slot = db.connection.info.dbname
+    db.run("SELECT pg_create_physical_replication_slot(%s, true)", slot)
+    advance = f"pg_replication_slot_advance('{slot}', '0/1')"
+    caught = f"DO $$ BEGIN PERFORM {advance}; EXCEPTION WHEN others THEN END $$"
+    ended = run(db, caught if is_caught else f"SELECT {advance}")
+    assert ended.state == ("completed" if is_caught else "dead")
+    db.until("SELECT NOT active FROM pg_replication_slots WHERE slot_name = %s", slot)
+    # It was not the executor's exit that released it.
+    assert run(db, f"SELECT pg_drop_replication_slot('{slot}')").worker == ended.worker
 
 
 @pytest.mark.parametrize("ending", ["", "; SELECT 1/0"])
