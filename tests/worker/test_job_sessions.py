@@ -94,12 +94,11 @@ def test_the_payload_is_logged_as_a_parameter_within_its_limit(db, logged):
         assert re.findall(r"arameters: \$1 = '(.*)'", logged(pid)) == ([shown] if shown else [])
 
 
-def test_session_libraries_are_loaded_or_the_job_says_why_not(db, logged):
+def test_session_libraries_are_loaded_or_the_job_says_why_not(db):
     alter_database(db, "SET session_preload_libraries = no_such_library")
     assert "no_such_library" in run(db, "SELECT 1").last_error
-    alter_database(db, "SET session_preload_libraries = auto_explain")
-    alter_database(db, "SET auto_explain.log_min_duration = 0")
-    assert "plan:" in logged(executor(run(db, "SELECT 1")))
+    alter_database(db, "SET session_preload_libraries = plpgsql")
+    assert run(db, "SHOW plpgsql.variable_conflict").last_error is None
 
 
 def test_each_statement_shows_its_own_query_id(db):

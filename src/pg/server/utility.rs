@@ -38,10 +38,8 @@ pub(super) unsafe fn transaction_control(node: *mut pg_sys::Node) -> Option<Tran
 pub(super) unsafe fn finishes_prepared(node: *mut pg_sys::Node) -> bool {
     use TransactionStmtKind::{TRANS_STMT_COMMIT_PREPARED, TRANS_STMT_ROLLBACK_PREPARED};
     // SAFETY: the caller's promise.
-    matches!(
-        unsafe { transaction_control(node) },
-        Some(TRANS_STMT_COMMIT_PREPARED | TRANS_STMT_ROLLBACK_PREPARED)
-    )
+    let control = unsafe { transaction_control(node) };
+    matches!(control, Some(TRANS_STMT_COMMIT_PREPARED | TRANS_STMT_ROLLBACK_PREPARED))
 }
 
 fn for_each_watcher(tell: impl Fn(&Watcher)) {

@@ -54,11 +54,8 @@ fn after(tag: NodeTag) {
     let may_alter =
         matches!(tag, T_AlterTableStmt | T_CreateStmt | T_CreateTrigStmt | T_RenameStmt | T_RuleStmt);
     // SAFETY: only reads the backend's state. Our own scripts pass through other shapes on their way.
-    if !may_alter
-        || ONLY_REMOVES.get()
-        || unsafe { pg_sys::creating_extension }
-        || process::is_binary_upgrade()
-    {
+    let is_in_script = unsafe { pg_sys::creating_extension };
+    if !may_alter || ONLY_REMOVES.get() || is_in_script || process::is_binary_upgrade() {
         return;
     }
     let schema = catalog::schema();
