@@ -20,7 +20,7 @@ from harness.client import Client, until
 
 ROOT = Path(__file__).parent.parent
 TROUBLE = re.compile(
-    r"signal (6|11)\b|PANIC|TRAP:|leak|not closed|duty again|executor is stopping|you don't own"
+    r"signal (6|11)\b|PANIC|TRAP:|leak|not closed|is set aside|executor is stopping|you don't own"
     r"|write past chunk end|problem in alloc set|inconsistent page found"
 )
 
@@ -39,9 +39,10 @@ def has_assertions() -> bool:
     return "--enable-cassert" in pg_config("--configure")
 
 
-def trouble(log: str) -> str:
+def trouble(log: str, allows_set_aside: bool = False) -> str:
     """The first lines of a server's log which show that a process misbehaved."""
-    return "\n".join([line for line in log.splitlines() if TROUBLE.search(line)][:10])
+    lines = [line for line in log.splitlines() if TROUBLE.search(line)]
+    return "\n".join([line for line in lines if not (allows_set_aside and "is set aside" in line)][:10])
 
 
 def unprivileged() -> dict[str, Any]:

@@ -6,13 +6,40 @@ CREATE FUNCTION scheduler._worker_status(
 CREATE FUNCTION scheduler._library_version() RETURNS text
 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_library_version';
 
+CREATE FUNCTION scheduler._duties()
+RETURNS TABLE (name text, place integer, succeeded_at timestamptz, due_since timestamptz)
+ROWS 20 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_duties';
+
+CREATE FUNCTION scheduler._troubles() RETURNS TABLE (duty text, is_grave boolean, since timestamptz, detail text)
+ROWS 10 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_troubles';
+
 -- Runs with the caller's rights, so it names only what the caller may see.
 CREATE FUNCTION scheduler.health() RETURNS TABLE (name text, status text, detail text)
 LANGUAGE sql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 WITH pool AS (
     SELECT *, scheduler._now() AS now, pg_is_in_recovery() AS is_standby,
            current_setting('pg_scheduler.enabled')::boolean AS is_enabled
-    FROM scheduler._worker_status()
+    FROM scheduler._worker_status(), LATERAL (
+        SELECT extversion, (SELECT datistemplate FROM pg_database WHERE datname = current_database()) AS is_template,
+               EXISTS (SELECT FROM pg_locks l JOIN pg_database d ON d.oid = l.database AND d.datname = current_database()
+                       WHERE l.locktype = 'advisory' AND l.objsubid = 23555 AND l.mode = 'RowExclusiveLock') AS is_restoring
+        FROM pg_extension WHERE extname = 'pg_scheduler'
+    ) here
+),
+stuck AS (
+    SELECT array_agg(subject || ': ' || detail ORDER BY subject) FILTER (WHERE invariant = 'blocked_job') AS jobs,
+           array_agg(subject ORDER BY subject) FILTER (WHERE invariant = 'unplanned_schedule') AS schedules
+    FROM scheduler.stuck_work
+),
+duty AS (
+    SELECT 'duty_' || name AS name, 100 + 10 * min(place) AS place, min(due_since) AS due_since,
+           coalesce('last succeeded at ' || max(succeeded_at), 'has not run since the server started') AS record
+    FROM scheduler._duties() GROUP BY name
+),
+trouble AS (
+    SELECT 'duty_' || duty AS name, bool_or(is_grave) AS is_grave,
+           array_agg(detail ORDER BY is_grave DESC, since) AS details
+    FROM scheduler._troubles() GROUP BY duty
 ),
 schedule AS (
     SELECT count(*) FILTER (WHERE next_run_at < now - interval '5 seconds') AS late,
@@ -25,12 +52,7 @@ schedule AS (
     FROM scheduler.schedules, pool
 ),
 queue AS (
-    SELECT array_agg(q.name ORDER BY q.name) AS unconsumed
-    FROM scheduler.queues q
-    WHERE NOT q.paused AND q.running = 0 AND q.oldest_ready_age > interval '1 minute'
-      AND q.name NOT IN (
-          SELECT queue FROM scheduler.workers, pool WHERE last_seen_at > now - interval '1 minute'
-      )
+    SELECT array_agg(name ORDER BY name) AS unconsumed FROM scheduler.queues WHERE unconsumed
 ),
 holder AS (
     SELECT array_agg(who) AS old FROM pool, LATERAL (
@@ -48,25 +70,20 @@ holder AS (
 ),
 -- For each check, the first finding that applies is reported.
 finding (place, name, applies, status, detail) AS (
-    SELECT f.* FROM pool, schedule, queue, holder,
-    (SELECT extversion FROM pg_extension WHERE extname = 'pg_scheduler') extension,
+    SELECT f.* FROM pool, schedule, queue, holder, stuck,
     LATERAL (VALUES
         (10, 'worker', extversion <> scheduler._library_version(), 'error',
          format('the library is %s and the schema %s: run ALTER EXTENSION pg_scheduler UPDATE',
                 scheduler._library_version(), extversion)),
         (11, 'worker', is_standby, 'ok', 'this is a standby: workers start when it is promoted'),
         (12, 'worker', NOT has_launcher, 'error', 'the launcher is not running: see the server log'),
-        (13, 'worker', (SELECT datistemplate FROM pg_database WHERE datname = current_database()), 'warning',
-         'no worker runs in a template database'),
+        (13, 'worker', is_template, 'warning', 'no worker runs in a template database'),
         (14, 'worker', NOT has_ticker AND is_short_of_slots
                        AND coalesce(last_pass_at < now - interval '2 minutes', true), 'error',
          'no ticker can start: raise max_worker_processes'),
         (15, 'worker', has_ticker AND last_pass_at < now - interval '1 minute', 'error',
          'the ticker has been stuck since ' || last_pass_at),
-        (16, 'worker', EXISTS (
-            SELECT FROM pg_locks l JOIN pg_database d ON d.oid = l.database AND d.datname = current_database()
-            WHERE l.locktype = 'advisory' AND l.objsubid = 23555 AND l.mode = 'RowExclusiveLock'
-         ), 'warning', 'workers wait for the session that is restoring this database to end'),
+        (16, 'worker', is_restoring, 'warning', 'workers wait for the session that is restoring this database to end'),
         (17, 'worker', NOT is_enabled, 'warning', 'pg_scheduler.enabled is off: no schedule fires and no SQL job runs'),
         (18, 'worker', has_ticker, 'ok', 'running'),
         (19, 'worker', true, 'ok', 'running; this database gets a ticker when it has work'),
@@ -90,8 +107,25 @@ finding (place, name, applies, status, detail) AS (
          format('SQL jobs wait for a worker slot: pg_scheduler.max_executors is %s and all are busy', max_executors)),
         (62, 'worker_slots', true, 'ok', format('%s of %s executors running', executors, max_executors)),
         (70, 'old_transactions', old IS NOT NULL, 'warning', 'vacuum is held back by ' || array_to_string(old[:10], ', ')),
-        (71, 'old_transactions', true, 'ok', 'none')
+        (71, 'old_transactions', true, 'ok', 'none'),
+        (80, 'stuck_jobs', jobs IS NOT NULL, 'error',
+         format('%s blocked on nothing, until a superuser calls scheduler.repair(): %s',
+                cardinality(jobs), array_to_string(jobs[:5], '; '))),
+        (81, 'stuck_jobs', true, 'ok', 'none'),
+        (90, 'stuck_schedules', schedules IS NOT NULL, 'error',
+         format('%s active with nothing planned, until a superuser calls scheduler.repair(): %s',
+                cardinality(schedules), array_to_string(schedules[:10], ', '))),
+        (91, 'stuck_schedules', true, 'ok', 'none')
     ) f
+    UNION ALL
+    SELECT place + f.rank, name, f.applies, f.status, concat_ws('; ', f.problem, record)
+    FROM pool, duty LEFT JOIN trouble USING (name),
+    LATERAL (VALUES
+        (0, is_standby OR is_template OR is_restoring, 'ok', 'no work is expected here now'),
+        (1, due_since < now - interval '1 minute', 'error', 'no progress on work that has been due since ' || due_since),
+        (2, details IS NOT NULL, CASE WHEN is_grave THEN 'error' ELSE 'warning' END, array_to_string(details[:5], '; ')),
+        (3, true, 'ok', NULL)
+    ) f (rank, applies, status, problem)
 )
 SELECT DISTINCT ON (place / 10) name, status, detail FROM finding WHERE applies ORDER BY place / 10, place
 $$;

@@ -44,7 +44,7 @@ COMMENT ON FUNCTION scheduler.ack_many IS 'Completes claimed jobs, and returns t
 CREATE FUNCTION scheduler.fail(id bigint, token bigint, error text, retry_in interval DEFAULT NULL)
 RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_fail';
 COMMENT ON FUNCTION scheduler.fail IS
-    'Ends an attempt in failure, and returns the new state: scheduled, ready or dead.';
+    'Ends an attempt in failure, and returns the new state: scheduled, ready, dead or cancelled.';
 
 CREATE FUNCTION scheduler.dead_letter(id bigint, token bigint, error text)
 RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_dead_letter';

@@ -1,3 +1,522 @@
 SET LOCAL search_path = pg_catalog, pg_temp;
 
+-- Tables. New columns are added at the end and without a rewrite.
+
+ALTER TABLE scheduler._job
+    ADD ready_at timestamptz, ADD inherits_attempts boolean, ADD replacements bigint, ADD superseded_by bigint;
+DROP INDEX scheduler._job_expiring, scheduler._job_unique;
+CREATE INDEX _job_expiring ON scheduler._job (queue_id, expires_at, id) WHERE expires_at IS NOT NULL;
+CREATE INDEX _job_unique ON scheduler._job (queue_id, unique_key) WHERE unique_key IS NOT NULL;
+
+ALTER TABLE scheduler._done
+    ADD ready_at timestamptz, ADD inherits_attempts boolean, ADD replacements bigint, ADD superseded_by bigint;
+CREATE INDEX _done_pinned ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL AND shelf >= 3;
+
+ALTER TABLE scheduler._edge ADD lingers boolean;
+DROP INDEX scheduler._edge_open;
+CREATE INDEX _edge_open ON scheduler._edge (child) WHERE outcome IS NULL OR lingers;
+
+ALTER TABLE scheduler._chore
+    ADD lane bigint DEFAULT 0, ADD successor bigint, DROP CONSTRAINT _chore_pkey, ADD PRIMARY KEY (lane, id);
+CREATE INDEX _chore_superseded ON scheduler._chore (subject) WHERE successor IS NOT NULL;
+
+ALTER TABLE scheduler._tally DROP CONSTRAINT _tally_pkey, ADD PRIMARY KEY (queue_id, id);
+ALTER TABLE scheduler._outbox DROP CONSTRAINT _outbox_pkey, ADD PRIMARY KEY (topic_id, seq);
+
+ALTER TABLE scheduler._run ADD revived boolean;
+CREATE INDEX _run_held ON scheduler._run (schedule_id, id) WHERE held;
+
+DROP INDEX scheduler._start_expiry;
+
+-- Functions and views.
+
+COMMENT ON FUNCTION scheduler.fail IS
+    'Ends an attempt in failure, and returns the new state: scheduled, ready, dead or cancelled.';
+
+CREATE FUNCTION scheduler._state(word text) RETURNS smallint IMMUTABLE PARALLEL SAFE
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_state';
+
+CREATE FUNCTION scheduler._shelf(word text) RETURNS smallint IMMUTABLE PARALLEL SAFE
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_shelf';
+
+CREATE FUNCTION scheduler._chore_kind(word text) RETURNS smallint IMMUTABLE PARALLEL SAFE
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_chore_kind';
+
+CREATE FUNCTION scheduler._right(word text) RETURNS smallint IMMUTABLE PARALLEL SAFE
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_right';
+
+CREATE OR REPLACE VIEW scheduler._rights AS
+SELECT o.id, o.name,
+       CASE WHEN (SELECT is_superuser FROM scheduler._caller)
+              OR o.owner = ANY ((SELECT roles FROM scheduler._caller)::bigint[]) THEN ~0
+            ELSE (SELECT coalesce(bit_or(g.rights), 0) FROM scheduler._grant g
+                  WHERE g.object = o.id AND g.grantee = ANY ((SELECT roles FROM scheduler._caller)::bigint[]))
+       END AS rights
+FROM (SELECT id, owner, name FROM scheduler._queue UNION ALL SELECT id, owner, name FROM scheduler._topic) o;
+
+CREATE OR REPLACE VIEW scheduler._readable_queue AS
+SELECT id, name, max_attempts FROM scheduler._queue
+WHERE id = ANY (ARRAY(SELECT id FROM scheduler._rights WHERE rights & scheduler._right('read') <> 0));
+
+CREATE OR REPLACE VIEW scheduler._readable_job AS
+SELECT j.id, q.name AS queue,
+       CASE WHEN j.state = scheduler._state('ready') AND j.run_at > scheduler._now() THEN 'scheduled'
+            ELSE ('{ready,running,blocked,completed,dead,cancelled,expired,skipped}'::text[])[j.state + 1]
+       END AS state,
+       j.payload, j.priority, j.attempt, coalesce(j.max_attempts, q.max_attempts) AS max_attempts, j.run_at,
+       j.created_at, j.started_at, j.finished_at, j.lease_until, j.worker, j.schedule, j.scheduled_for,
+       j.progress, j.message, j.result, j.last_error,
+       CASE WHEN j.unique_key IS NULL
+              OR NOT EXISTS (SELECT FROM scheduler._chore WHERE subject = j.id AND successor IS NOT NULL)
+            THEN j.unique_key END AS unique_key,
+       j.serial_key, j.depends_on, j.tags, j.metadata, j.command, j.step, j.inputs, j.checkpoint, j.expires_at,
+       j.schedule_id,
+       (SELECT name FROM scheduler._owner WHERE id = j.runner AND j.runner <> 0) AS run_as, j.shelf
+FROM (SELECT * FROM scheduler._job UNION ALL SELECT * FROM scheduler._done) j
+JOIN scheduler._readable_queue q ON q.id = j.queue_id;
+
+CREATE OR REPLACE VIEW scheduler.jobs WITH (security_barrier) AS
+SELECT id, queue, state, payload, priority, attempt, max_attempts, run_at, created_at, started_at, finished_at,
+       lease_until, worker, schedule, scheduled_for, progress, message, result, last_error, unique_key,
+       serial_key, depends_on, tags, metadata, command, step, inputs, checkpoint, expires_at, schedule_id, run_as
+FROM scheduler._readable_job WHERE shelf IS NULL OR shelf <> scheduler._shelf('hidden');
+
+CREATE OR REPLACE VIEW scheduler.dead_letters WITH (security_barrier) AS
+SELECT id, queue, state, payload, priority, attempt, max_attempts, run_at, created_at, started_at, finished_at,
+       lease_until, worker, schedule, scheduled_for, progress, message, result, last_error, unique_key,
+       serial_key, depends_on, tags, metadata, command, step, inputs, checkpoint, expires_at, schedule_id, run_as
+FROM scheduler._readable_job WHERE shelf IN (scheduler._shelf('dead'), scheduler._shelf('pinned dead')) AND finished_at IS NOT NULL;
+
+CREATE OR REPLACE VIEW scheduler.job_dependencies WITH (security_barrier) AS
+SELECT child AS job_id, parent AS depends_on FROM scheduler._edge
+WHERE coalesce((SELECT queue_id FROM scheduler._job WHERE id = child),
+               (SELECT queue_id FROM scheduler._done WHERE id = child AND shelf <> scheduler._shelf('hidden')))
+      IN (SELECT id FROM scheduler._readable_queue);
+
+CREATE OR REPLACE VIEW scheduler.schedules WITH (security_barrier) AS
+SELECT s.name, s.expression AS schedule, s.timezone,
+       coalesce(s.queue, CASE WHEN s.command IS NOT NULL THEN 'sql:' || o.name END) AS queue,
+       CASE WHEN s.broken IS NOT NULL THEN 'broken' WHEN s.finished THEN 'finished'
+            WHEN s.paused OR s.held THEN 'paused' ELSE 'active' END AS state,
+       s.next_run_at, s.last_run_at, t.last_success_at, s.runs, coalesce(t.succeeded, 0) AS succeeded,
+       coalesce(t.failed, 0) AS failed, s.missed, s.skipped,
+       interval '1 microsecond' * (t.duration / nullif(t.succeeded, 0)) AS avg_duration,
+       coalesce(s.broken, CASE WHEN is_own THEN t.last_error END) AS last_error, o.name AS owner,
+       CASE WHEN is_own THEN s.payload END AS payload, s.priority, s.max_attempts, s.timeout, s.expires_in,
+       c.catch_up, s.grace,
+       coalesce(('{allow,skip,queue,replace}'::text[])[s.overlap + 1],
+                CASE WHEN s.command IS NULL THEN 'allow' WHEN c.catch_up = 'all' THEN 'queue' ELSE 'skip' END) AS overlap,
+       s.jitter, s.starts_at, s.ends_at, s.max_runs, s.exclude, s.run_immediately, s.expect_success_every,
+       s.description, s.tags, CASE WHEN is_own THEN s.metadata END AS metadata,
+       CASE WHEN is_own THEN s.command END AS command, CASE WHEN is_own THEN s.flow END AS flow,
+       s.created_at, s.id
+FROM scheduler._schedule s
+CROSS JOIN LATERAL (
+    SELECT (SELECT is_superuser FROM scheduler._caller)
+        OR s.owner = ANY ((SELECT roles FROM scheduler._caller)::bigint[]) AS is_own,
+        ('{latest,all,none}'::text[])[s.catch_up + 1] AS catch_up
+) c
+LEFT JOIN scheduler._owner o ON o.id = s.owner
+LEFT JOIN scheduler._total t ON t.id = s.id
+WHERE is_own OR (SELECT is_monitor FROM scheduler._caller);
+
+CREATE OR REPLACE VIEW scheduler._estimate AS
+WITH job AS (SELECT fraction FROM scheduler._sampling WHERE relation = 'scheduler._job'::regclass),
+     done AS (SELECT fraction FROM scheduler._sampling WHERE relation = 'scheduler._done'::regclass),
+     sample AS (
+         SELECT queue_id, state, run_at, ready_at, ctid, (TABLE job) AS fraction
+         FROM scheduler._job TABLESAMPLE SYSTEM (100 * (TABLE job)) REPEATABLE (0) WHERE (TABLE job) > 0
+         UNION ALL
+         SELECT queue_id, state, run_at, ready_at, ctid, (TABLE done)
+         FROM scheduler._done TABLESAMPLE SYSTEM (100 * (TABLE done)) REPEATABLE (0)
+         WHERE (TABLE done) > 0 AND state = scheduler._state('dead')
+     ),
+     page AS (
+         SELECT queue_id, state, sum(1 / fraction) AS jobs, min(greatest(run_at, ready_at)) AS oldest,
+                sum((run_at <= scheduler._now())::integer / fraction) AS due
+         FROM sample GROUP BY queue_id, state, (ctid::text::point)[0]
+     )
+SELECT queue_id, state, sum(jobs)::bigint AS jobs, sum(due)::bigint AS due, min(oldest) AS oldest
+FROM page GROUP BY queue_id, state HAVING count(*) >= 10;
+
+CREATE OR REPLACE VIEW scheduler.queues WITH (security_barrier) AS
+WITH estimate AS MATERIALIZED (TABLE scheduler._estimate)
+SELECT q.name, q.paused, coalesce(w.jobs - w.due, waiting.jobs - waiting.due) AS scheduled,
+       coalesce(b.jobs, (SELECT count(*) FROM scheduler._job
+                         WHERE queue_id = q.id AND state = scheduler._state('blocked'))) AS blocked,
+       coalesce(w.due, waiting.due) AS ready,
+       (SELECT count(*) FROM scheduler._job WHERE queue_id = q.id AND state = scheduler._state('running')) AS running,
+       coalesce(d.jobs, (SELECT count(*) FROM scheduler._done WHERE queue_id = q.id
+                         AND shelf IN (scheduler._shelf('dead'), scheduler._shelf('pinned dead')))) AS dead,
+       CASE WHEN coalesce(w.due, waiting.due) > 0 THEN scheduler._now() - least(w.oldest, waiting.oldest) END
+           AS oldest_ready_age,
+       coalesce(t.succeeded, 0) AS completed_total, coalesce(t.failed, 0) AS failed_total,
+       (SELECT name FROM scheduler._owner WHERE id = q.owner) AS owner,
+       q.lease, q.max_attempts, q.timeout, ('{exponential,linear,fixed}'::text[])[q.backoff + 1] AS backoff,
+       q.backoff_base, q.backoff_max, q.keep_completed, q.keep_dead, q.concurrency, q.rate_limit, q.rate_period,
+       q.max_pending, (SELECT name FROM scheduler._topic WHERE id = q.events_topic_id) AS events_topic,
+       coalesce(w.jobs, b.jobs, d.jobs) IS NOT NULL AS estimated,
+       -- A consumer that has settled a job, or had to wait for the rate limit, is there.
+       CASE WHEN NOT q.paused AND least(w.oldest, waiting.oldest) < recently.since THEN NOT (
+           EXISTS (SELECT FROM scheduler._job WHERE queue_id = q.id AND state = scheduler._state('running'))
+           OR EXISTS (SELECT FROM scheduler._worker WHERE queue_id = q.id AND last_seen_at > recently.since)
+           OR EXISTS (SELECT FROM scheduler._tally WHERE queue_id = q.id AND worker IS NOT NULL)
+           OR (q.rate_limit <= (SELECT sum(count) FROM scheduler._start
+                                WHERE scope = q.id AND at > recently.since - q.rate_period)) IS TRUE
+       ) ELSE false END AS unconsumed
+FROM scheduler._queue q
+CROSS JOIN (SELECT scheduler._now() - interval '1 minute') recently (since)
+LEFT JOIN scheduler._total t ON t.id = q.id
+LEFT JOIN estimate w ON w.queue_id = q.id AND w.state = scheduler._state('ready')
+LEFT JOIN estimate b ON b.queue_id = q.id AND b.state = scheduler._state('blocked')
+LEFT JOIN estimate d ON d.queue_id = q.id AND d.state = scheduler._state('dead')
+LEFT JOIN LATERAL (
+    SELECT count(*) AS jobs, count(*) FILTER (WHERE run_at <= (SELECT scheduler._now())) AS due,
+           min(greatest(run_at, ready_at)) AS oldest
+    FROM ((SELECT run_at, ready_at FROM scheduler._job
+           WHERE queue_id = q.id AND state = scheduler._state('ready') AND runner = 0
+           ORDER BY priority DESC, run_at LIMIT CASE WHEN w.jobs IS NOT NULL THEN 1 END)
+          UNION ALL
+          (SELECT run_at, ready_at FROM scheduler._job
+           WHERE queue_id = q.id AND state = scheduler._state('ready') AND runner <> 0
+           ORDER BY runner, priority DESC, run_at LIMIT CASE WHEN w.jobs IS NOT NULL THEN 1 END)) line
+) waiting ON true
+WHERE (SELECT is_monitor FROM scheduler._caller)
+   OR q.id = ANY (ARRAY(SELECT id FROM scheduler._rights WHERE rights <> 0));
+
+CREATE OR REPLACE VIEW scheduler.workers WITH (security_barrier) AS
+SELECT w.worker, q.name AS queue, sum(w.running)::bigint AS running, max(w.last_seen_at) AS last_seen_at
+FROM scheduler._readable_queue q,
+LATERAL (
+    SELECT worker, 1 AS running, greatest(started_at, lease_until - lease * interval '1 microsecond') AS last_seen_at
+    FROM scheduler._job WHERE queue_id = q.id AND state = scheduler._state('running')
+    UNION ALL
+    SELECT worker, 0, last_seen_at FROM scheduler._worker WHERE queue_id = q.id
+) w
+GROUP BY w.worker, q.name;
+
+CREATE OR REPLACE VIEW scheduler.stream_consumers WITH (security_barrier) AS
+SELECT t.name AS topic, p.consumer, p.seq, coalesce(h.last_seq, 0) - p.seq AS lag
+FROM scheduler._position p
+JOIN scheduler._rights t ON t.id = p.topic_id AND t.rights & scheduler._right('read') <> 0
+LEFT JOIN scheduler._topic_head h ON h.topic_id = p.topic_id;
+
+CREATE FUNCTION scheduler._is_reboot(schedule text) RETURNS boolean IMMUTABLE PARALLEL SAFE
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_is_reboot';
+
+CREATE VIEW scheduler._visible_scope AS
+SELECT id FROM scheduler._rights WHERE rights & scheduler._right('read') <> 0
+UNION ALL
+SELECT id FROM scheduler._schedule WHERE owner = ANY ((SELECT roles FROM scheduler._caller)::bigint[]);
+
+CREATE VIEW scheduler.stuck_work WITH (security_barrier) AS
+WITH rechecked AS (SELECT subject AS id FROM scheduler._chore WHERE kind = scheduler._chore_kind('check parents')),
+     telling AS (SELECT subject AS id FROM scheduler._chore WHERE kind = scheduler._chore_kind('tell children')),
+     advancing AS (
+         SELECT subject AS id FROM scheduler._chore WHERE kind = scheduler._chore_kind('advance schedule')
+         UNION
+         SELECT schedule_id FROM scheduler._tally WHERE schedule_id IS NOT NULL
+     ),
+     open_edge AS NOT MATERIALIZED (SELECT * FROM scheduler._edge WHERE outcome IS NULL OR lingers),
+     failed_edge AS (SELECT * FROM scheduler._edge WHERE required AND outcome <> scheduler._state('completed')),
+     awaiting AS NOT MATERIALIZED (
+         SELECT * FROM scheduler._job j WHERE state = scheduler._state('blocked') AND awaits_parents
+           AND NOT EXISTS (SELECT FROM rechecked WHERE id = j.id)
+     ),
+     first_blocked AS (
+         SELECT DISTINCT ON (queue_id, serial_key) id, queue_id, serial_key, state, awaits_parents
+         FROM scheduler._job WHERE serial_key IS NOT NULL
+         ORDER BY queue_id, serial_key, state, id
+     ),
+     finding (scope, invariant, subject, detail) AS (
+    SELECT queue_id, 'blocked_job', 'job ' || id, 'its parents have all finished'
+    FROM awaiting j
+    WHERE NOT EXISTS (SELECT FROM open_edge WHERE child = j.id) AND NOT EXISTS (SELECT FROM failed_edge WHERE child = j.id)
+      AND NOT EXISTS (SELECT FROM scheduler._run WHERE held AND (schedule_id, id) = (j.schedule_id, j.run_id))
+    UNION ALL
+    SELECT queue_id, 'blocked_job', 'job ' || id, 'it was not skipped when job ' || parent || ' failed'
+    FROM awaiting JOIN failed_edge ON child = id
+    UNION ALL
+    SELECT coalesce((SELECT queue_id FROM scheduler._job WHERE id = child),
+                    (SELECT queue_id FROM scheduler._done WHERE id = child)),
+           'blocked_job', 'job ' || child, 'it waits for job ' || parent || ', which has finished'
+    FROM open_edge e
+    WHERE NOT EXISTS (SELECT FROM scheduler._job WHERE id = e.parent)
+      AND (outcome IS NULL OR NOT EXISTS (SELECT FROM open_edge WHERE child = e.parent))
+      AND NOT EXISTS (SELECT FROM rechecked WHERE id = e.child)
+      AND NOT EXISTS (SELECT FROM rechecked WHERE id = e.parent AND e.outcome IS NOT NULL)
+      AND NOT EXISTS (SELECT FROM telling WHERE id = e.parent)
+    UNION ALL
+    SELECT queue_id, 'blocked_job', 'job ' || id, 'it is first in line for its serial_key'
+    FROM first_blocked j
+    WHERE state = scheduler._state('blocked') AND awaits_parents IS NULL AND NOT EXISTS (
+        SELECT FROM scheduler._chore
+        WHERE kind = scheduler._chore_kind('advance key') AND subject = j.queue_id AND key COLLATE "C" = j.serial_key)
+    UNION ALL
+    SELECT queue_id, 'blocked_job', 'job ' || id, 'it has neither parents to wait for nor a serial_key'
+    FROM scheduler._job WHERE state = scheduler._state('blocked') AND awaits_parents IS NULL AND serial_key IS NULL
+    UNION ALL
+    SELECT r.schedule_id, 'blocked_job', 'job ' || (
+               SELECT coalesce(min(id), r.id) FROM scheduler._job WHERE (schedule_id, run_id) = (r.schedule_id, r.id)),
+           'its run is held, and no run before it is open'
+    FROM (SELECT DISTINCT ON (schedule_id) * FROM scheduler._run WHERE held ORDER BY schedule_id, id) r
+    WHERE NOT EXISTS (SELECT FROM scheduler._job WHERE schedule_id = r.schedule_id AND run_id < r.id)
+      AND NOT EXISTS (SELECT FROM scheduler._job WHERE r.revived AND schedule_id = r.schedule_id AND run_id > r.id
+                      AND state <> scheduler._state('blocked'))
+      AND NOT EXISTS (SELECT FROM advancing WHERE id = r.schedule_id)
+    UNION ALL
+    SELECT id, 'unplanned_schedule', 'schedule ' || name, 'it is active, with nothing planned and no run open'
+    FROM scheduler._schedule s
+    WHERE next_run_at IS NULL AND NOT (paused OR held OR finished) AND broken IS NULL
+      AND NOT scheduler._is_reboot(expression)
+      AND NOT EXISTS (SELECT FROM scheduler._job WHERE schedule_id = s.id)
+      AND NOT EXISTS (SELECT FROM advancing WHERE id = s.id)
+)
+SELECT invariant, subject COLLATE "default", detail FROM finding
+WHERE (SELECT is_monitor FROM scheduler._caller) OR scope IN (TABLE scheduler._visible_scope);
+
+COMMENT ON VIEW scheduler.stuck_work IS 'The half of verify() that health() runs: what waits for nothing.';
+
+CREATE VIEW scheduler.inconsistencies WITH (security_barrier) AS
+WITH any_job AS NOT MATERIALIZED (SELECT id FROM scheduler._job UNION ALL SELECT id FROM scheduler._done),
+     finding (scope, invariant, subject, detail) AS (
+    SELECT queue_id, 'job_state', 'job ' || id, 'it is both finished and unfinished'
+    FROM scheduler._job WHERE id IN (SELECT id FROM scheduler._done)
+    UNION ALL
+    SELECT queue_id, 'job_state', 'job ' || id, 'its columns do not fit its state'
+    FROM scheduler._job
+    WHERE state NOT BETWEEN scheduler._state('ready') AND scheduler._state('blocked')
+       OR num_nonnulls(finished_at, shelf) > 0 OR attempt < 0
+       OR num_nonnulls(token, lease, lease_until) <> CASE state WHEN scheduler._state('running') THEN 3 ELSE 0 END
+       OR (awaits_parents AND state <> scheduler._state('blocked'))
+       OR (runner = 0) <> (command IS NULL)
+    UNION ALL
+    SELECT queue_id, 'job_state', 'job ' || id, 'its columns do not fit its state'
+    FROM scheduler._done
+    WHERE state NOT BETWEEN scheduler._state('completed') AND scheduler._state('skipped')
+       OR num_nulls(finished_at, shelf) > 0 OR token IS NOT NULL
+       OR (shelf <> scheduler._shelf('hidden') AND (state = scheduler._state('dead'))
+           <> (shelf IN (scheduler._shelf('dead'), scheduler._shelf('pinned dead'))))
+    UNION ALL
+    SELECT queue_id, 'job_queue', 'job ' || id, 'its queue does not exist'
+    FROM scheduler._job j WHERE NOT EXISTS (SELECT FROM scheduler._queue WHERE id = j.queue_id)
+    UNION ALL
+    SELECT queue_id, 'job_queue', 'job ' || id, 'its queue was dropped, and nothing will delete it'
+    FROM scheduler._done j
+    WHERE shelf <> scheduler._shelf('hidden') AND NOT EXISTS (SELECT FROM scheduler._queue WHERE id = j.queue_id)
+      AND NOT EXISTS (SELECT FROM scheduler._chore WHERE kind = scheduler._chore_kind('forget queue') AND subject = j.queue_id)
+    UNION ALL
+    SELECT queue_id, 'unique_key', 'job ' || min(id), 'job ' || max(id) || ' has the same unique_key'
+    FROM scheduler._job j
+    WHERE unique_key IS NOT NULL
+      AND NOT EXISTS (SELECT FROM scheduler._chore WHERE subject = j.id AND successor IS NOT NULL)
+    GROUP BY queue_id, unique_key HAVING count(*) > 1
+    UNION ALL
+    SELECT queue_id, 'serial_key', 'job ' || min(id), 'job ' || max(id) || ' has the same serial_key, and neither is blocked'
+    FROM scheduler._job WHERE serial_key IS NOT NULL AND state <> scheduler._state('blocked')
+    GROUP BY queue_id, serial_key HAVING count(*) > 1
+    UNION ALL
+    SELECT queue_id, 'dependency', 'job ' || id, 'it has got past job ' || parent || ', which does not allow that'
+    FROM scheduler._job JOIN scheduler._edge ON child = id
+    WHERE awaits_parents IS NULL AND (outcome IS NULL OR (required AND outcome <> scheduler._state('completed')))
+    UNION ALL
+    SELECT queue_id, 'dependency', 'job ' || id, 'its dependency on job ' || p.parent || ' is missing'
+    FROM scheduler._job j, unnest(depends_on) p (parent)
+    WHERE NOT EXISTS (SELECT FROM scheduler._edge e WHERE (e.child, e.parent) = (j.id, p.parent))
+    UNION ALL
+    SELECT NULL, 'leftover', 'job ' || child, 'it is gone, and its dependency on job ' || parent || ' is not'
+    FROM scheduler._edge WHERE NOT EXISTS (SELECT FROM any_job WHERE id = child)
+    UNION ALL
+    SELECT DISTINCT queue_id, 'leftover', 'job ' || job_id, 'it is gone, and its errors are not'
+    FROM scheduler._error e WHERE NOT EXISTS (SELECT FROM any_job j WHERE j.id = e.job_id)
+    UNION ALL
+    SELECT r.schedule_id, 'run', 'run ' || id, 'its jobs have all finished, and it will not be counted'
+    FROM scheduler._run r
+    WHERE NOT held AND NOT EXISTS (SELECT FROM scheduler._job WHERE (schedule_id, run_id) = (r.schedule_id, r.id))
+      AND NOT EXISTS (SELECT FROM scheduler._tally WHERE flow_run_id = r.id)
+    UNION ALL
+    SELECT DISTINCT j.schedule_id, 'run', 'run ' || run_id, 'it has unfinished steps, and is not listed as open'
+    FROM scheduler._job j JOIN scheduler._schedule s ON s.id = j.schedule_id
+    WHERE step IS NOT NULL AND NOT EXISTS (SELECT FROM scheduler._run WHERE (schedule_id, id) = (j.schedule_id, j.run_id))
+    UNION ALL
+    SELECT id, 'schedule_state', 'schedule ' || name, 'it has a next run, and is not active'
+    FROM scheduler._schedule WHERE next_run_at IS NOT NULL AND (paused OR held OR finished OR broken IS NOT NULL)
+    UNION ALL
+    SELECT t.id, 'stream', 'topic ' || name,
+           format('its events should be %s to %s, and it has %s of %s to %s', first, last, e.events, e.lowest, e.highest)
+    FROM scheduler._topic t LEFT JOIN scheduler._topic_head h ON h.topic_id = t.id,
+         LATERAL (SELECT coalesce(h.pruned_through, 0) + 1, coalesce(h.last_seq, 0)) kept (first, last),
+         LATERAL (SELECT count(*), min(seq), max(seq) FROM scheduler._event WHERE topic_id = t.id) e (events, lowest, highest)
+    WHERE e.events <> last - first + 1 OR e.lowest <> first OR e.highest <> last
+    UNION ALL
+    SELECT NULL, 'ids', 'job ' || max(id), 'its id has not been handed out yet'
+    FROM any_job HAVING max(id) > (SELECT last_value FROM scheduler._job_id_seq)
+)
+SELECT invariant, subject COLLATE "default", detail FROM finding
+WHERE (SELECT is_monitor FROM scheduler._caller) OR scope IN (TABLE scheduler._visible_scope);
+
+COMMENT ON VIEW scheduler.inconsistencies IS 'The other half of verify(): rows that contradict each other.';
+
+CREATE FUNCTION scheduler.verify() RETURNS TABLE (invariant text, subject text, detail text)
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+    TABLE scheduler.stuck_work UNION ALL TABLE scheduler.inconsistencies
+$$;
+
+COMMENT ON FUNCTION scheduler.verify IS 'Reads the tables, and returns one row for each broken invariant.';
+
+CREATE FUNCTION scheduler.repair() RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_repair';
+
+COMMENT ON FUNCTION scheduler.repair IS 'Sets going the jobs and schedules that wait for nothing. For superusers.';
+
+CREATE FUNCTION scheduler._duties()
+RETURNS TABLE (name text, place integer, succeeded_at timestamptz, due_since timestamptz)
+ROWS 20 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_duties';
+
+CREATE FUNCTION scheduler._troubles() RETURNS TABLE (duty text, is_grave boolean, since timestamptz, detail text)
+ROWS 10 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_troubles';
+
+CREATE OR REPLACE FUNCTION scheduler.health() RETURNS TABLE (name text, status text, detail text)
+LANGUAGE sql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+WITH pool AS (
+    SELECT *, scheduler._now() AS now, pg_is_in_recovery() AS is_standby,
+           current_setting('pg_scheduler.enabled')::boolean AS is_enabled
+    FROM scheduler._worker_status(), LATERAL (
+        SELECT extversion, (SELECT datistemplate FROM pg_database WHERE datname = current_database()) AS is_template,
+               EXISTS (SELECT FROM pg_locks l JOIN pg_database d ON d.oid = l.database AND d.datname = current_database()
+                       WHERE l.locktype = 'advisory' AND l.objsubid = 23555 AND l.mode = 'RowExclusiveLock') AS is_restoring
+        FROM pg_extension WHERE extname = 'pg_scheduler'
+    ) here
+),
+stuck AS (
+    SELECT array_agg(subject || ': ' || detail ORDER BY subject) FILTER (WHERE invariant = 'blocked_job') AS jobs,
+           array_agg(subject ORDER BY subject) FILTER (WHERE invariant = 'unplanned_schedule') AS schedules
+    FROM scheduler.stuck_work
+),
+duty AS (
+    SELECT 'duty_' || name AS name, 100 + 10 * min(place) AS place, min(due_since) AS due_since,
+           coalesce('last succeeded at ' || max(succeeded_at), 'has not run since the server started') AS record
+    FROM scheduler._duties() GROUP BY name
+),
+trouble AS (
+    SELECT 'duty_' || duty AS name, bool_or(is_grave) AS is_grave,
+           array_agg(detail ORDER BY is_grave DESC, since) AS details
+    FROM scheduler._troubles() GROUP BY duty
+),
+schedule AS (
+    SELECT count(*) FILTER (WHERE next_run_at < now - interval '5 seconds') AS late,
+           max(now - next_run_at) AS lateness,
+           array_agg(name || ': ' || last_error ORDER BY name) FILTER (WHERE state = 'broken') AS broken,
+           array_agg(name ORDER BY name) FILTER (
+               WHERE state = 'active'
+                 AND greatest(last_success_at, created_at, starts_at) + expect_success_every < now
+           ) AS overdue
+    FROM scheduler.schedules, pool
+),
+queue AS (
+    SELECT array_agg(name ORDER BY name) AS unconsumed FROM scheduler.queues WHERE unconsumed
+),
+holder AS (
+    SELECT array_agg(who) AS old FROM pool, LATERAL (
+        SELECT 'process ' || pid, xact_start, greatest(age(backend_xmin), age(backend_xid))
+        FROM pg_stat_activity
+        WHERE (datname = current_database() OR datname IS NULL) AND pid <> pg_backend_pid()
+          AND coalesce(backend_xmin, backend_xid) IS NOT NULL AND backend_type IS DISTINCT FROM 'autovacuum worker'
+        UNION ALL
+        SELECT 'a prepared transaction of ' || owner, prepared, age(transaction)
+        FROM pg_prepared_xacts WHERE database = current_database()
+        UNION ALL
+        SELECT 'replication slot ' || slot_name, NULL, age(xmin) FROM pg_replication_slots
+    ) holders (who, since, transactions)
+    WHERE since < now - interval '5 minutes' OR transactions > 100000
+),
+-- For each check, the first finding that applies is reported.
+finding (place, name, applies, status, detail) AS (
+    SELECT f.* FROM pool, schedule, queue, holder, stuck,
+    LATERAL (VALUES
+        (10, 'worker', extversion <> scheduler._library_version(), 'error',
+         format('the library is %s and the schema %s: run ALTER EXTENSION pg_scheduler UPDATE',
+                scheduler._library_version(), extversion)),
+        (11, 'worker', is_standby, 'ok', 'this is a standby: workers start when it is promoted'),
+        (12, 'worker', NOT has_launcher, 'error', 'the launcher is not running: see the server log'),
+        (13, 'worker', is_template, 'warning', 'no worker runs in a template database'),
+        (14, 'worker', NOT has_ticker AND is_short_of_slots
+                       AND coalesce(last_pass_at < now - interval '2 minutes', true), 'error',
+         'no ticker can start: raise max_worker_processes'),
+        (15, 'worker', has_ticker AND last_pass_at < now - interval '1 minute', 'error',
+         'the ticker has been stuck since ' || last_pass_at),
+        (16, 'worker', is_restoring, 'warning', 'workers wait for the session that is restoring this database to end'),
+        (17, 'worker', NOT is_enabled, 'warning', 'pg_scheduler.enabled is off: no schedule fires and no SQL job runs'),
+        (18, 'worker', has_ticker, 'ok', 'running'),
+        (19, 'worker', true, 'ok', 'running; this database gets a ticker when it has work'),
+        (20, 'ticks', is_standby OR NOT is_enabled, 'ok', 'schedules are not meant to fire here'),
+        (21, 'ticks', late > 0, CASE WHEN lateness > interval '1 minute' THEN 'error' ELSE 'warning' END,
+         format('%s late, by up to %s', late, date_trunc('second', lateness))),
+        (22, 'ticks', true, 'ok', 'on time'),
+        (30, 'broken_schedules', broken IS NOT NULL, 'error',
+         format('%s broken: %s', cardinality(broken), array_to_string(broken[:5], '; '))),
+        (31, 'broken_schedules', true, 'ok', 'none'),
+        (40, 'overdue_schedules', overdue IS NOT NULL, 'error',
+         format('%s past expect_success_every: %s', cardinality(overdue), array_to_string(overdue[:10], ', '))),
+        (41, 'overdue_schedules', true, 'ok', 'none'),
+        (50, 'unconsumed_queues', unconsumed IS NOT NULL, 'warning',
+         format('%s with jobs ready for over a minute and no consumer: %s',
+                cardinality(unconsumed), array_to_string(unconsumed[:10], ', '))),
+        (51, 'unconsumed_queues', true, 'ok', 'none'),
+        (60, 'worker_slots', is_short_of_slots, 'warning',
+         'no worker slot is free, so tickers or SQL jobs wait: raise max_worker_processes'),
+        (61, 'worker_slots', waiting_queues > 0 AND executors >= max_executors, 'warning',
+         format('SQL jobs wait for a worker slot: pg_scheduler.max_executors is %s and all are busy', max_executors)),
+        (62, 'worker_slots', true, 'ok', format('%s of %s executors running', executors, max_executors)),
+        (70, 'old_transactions', old IS NOT NULL, 'warning', 'vacuum is held back by ' || array_to_string(old[:10], ', ')),
+        (71, 'old_transactions', true, 'ok', 'none'),
+        (80, 'stuck_jobs', jobs IS NOT NULL, 'error',
+         format('%s blocked on nothing, until a superuser calls scheduler.repair(): %s',
+                cardinality(jobs), array_to_string(jobs[:5], '; '))),
+        (81, 'stuck_jobs', true, 'ok', 'none'),
+        (90, 'stuck_schedules', schedules IS NOT NULL, 'error',
+         format('%s active with nothing planned, until a superuser calls scheduler.repair(): %s',
+                cardinality(schedules), array_to_string(schedules[:10], ', '))),
+        (91, 'stuck_schedules', true, 'ok', 'none')
+    ) f
+    UNION ALL
+    SELECT place + f.rank, name, f.applies, f.status, concat_ws('; ', f.problem, record)
+    FROM pool, duty LEFT JOIN trouble USING (name),
+    LATERAL (VALUES
+        (0, is_standby OR is_template OR is_restoring, 'ok', 'no work is expected here now'),
+        (1, due_since < now - interval '1 minute', 'error', 'no progress on work that has been due since ' || due_since),
+        (2, details IS NOT NULL, CASE WHEN is_grave THEN 'error' ELSE 'warning' END, array_to_string(details[:5], '; ')),
+        (3, true, 'ok', NULL)
+    ) f (rank, applies, status, problem)
+)
+SELECT DISTINCT ON (place / 10) name, status, detail FROM finding WHERE applies ORDER BY place / 10, place
+$$;
+
+-- ALTER DEFAULT PRIVILEGES may have granted or withheld something on the new objects.
+DO $$
+DECLARE
+    object record;
+BEGIN
+    FOR object IN
+        SELECT 'TABLE' AS kind, c.oid::regclass::text AS name, a.grantee
+        FROM pg_class c, aclexplode(c.relacl) a
+        WHERE c.relnamespace = 'scheduler'::regnamespace AND a.grantee <> c.relowner
+          AND c.relname IN ('_visible_scope', 'stuck_work', 'inconsistencies')
+        UNION
+        SELECT 'ROUTINE', p.oid::regprocedure::text, a.grantee
+        FROM pg_proc p, aclexplode(p.proacl) a
+        WHERE p.pronamespace = 'scheduler'::regnamespace AND a.grantee <> p.proowner
+          AND p.proname IN ('_state', '_shelf', '_chore_kind', '_right', '_is_reboot', '_duties', '_troubles', 'verify', 'repair')
+    LOOP
+        EXECUTE format('REVOKE ALL ON %s %s FROM %s', object.kind, object.name,
+            CASE WHEN object.grantee = 0 THEN 'PUBLIC' ELSE object.grantee::regrole::text END);
+    END LOOP;
+END
+$$;
+GRANT EXECUTE ON FUNCTION scheduler._state, scheduler._shelf, scheduler._chore_kind, scheduler._right, scheduler._is_reboot,
+    scheduler._duties, scheduler._troubles, scheduler.verify, scheduler.repair TO PUBLIC;
+GRANT SELECT ON scheduler.stuck_work, scheduler.inconsistencies TO PUBLIC;
+
+-- A later library cannot read these tables yet. Its ticker repairs them once they are current.
+SELECT scheduler.repair() WHERE scheduler._library_version() = '0.2.0';
+
 SELECT scheduler._installed();

@@ -83,15 +83,19 @@ CREATE TABLE scheduler._job (
     depends_on bigint[],
     tags text[],
     metadata jsonb,
-    command text
+    command text,
+    ready_at timestamptz,
+    inherits_attempts boolean,
+    replacements bigint,
+    superseded_by bigint
 -- Truncating would take a lock that stops every producer, only for the table to grow again.
 ) WITH (autovacuum_vacuum_scale_factor = 0.05, vacuum_truncate = false);
 CREATE INDEX _job_ready ON scheduler._job (queue_id, priority DESC, run_at, id) WHERE state = 0 AND runner = 0;
 CREATE INDEX _job_command ON scheduler._job (queue_id, runner, priority DESC, run_at, id) WHERE state = 0 AND runner <> 0;
 CREATE INDEX _job_running ON scheduler._job (queue_id, lease_until) WHERE state = 1;
 CREATE INDEX _job_blocked ON scheduler._job (queue_id) WHERE state = 2;
-CREATE INDEX _job_expiring ON scheduler._job (expires_at) WHERE expires_at IS NOT NULL;
-CREATE UNIQUE INDEX _job_unique ON scheduler._job (queue_id, unique_key) WHERE unique_key IS NOT NULL;
+CREATE INDEX _job_expiring ON scheduler._job (queue_id, expires_at, id) WHERE expires_at IS NOT NULL;
+CREATE INDEX _job_unique ON scheduler._job (queue_id, unique_key) WHERE unique_key IS NOT NULL;
 CREATE INDEX _job_serial ON scheduler._job (queue_id, serial_key, state, id) WHERE serial_key IS NOT NULL;
 CREATE INDEX _job_run ON scheduler._job (schedule_id, run_id) WHERE schedule_id IS NOT NULL;
 
@@ -100,6 +104,7 @@ CREATE TABLE scheduler._done (LIKE scheduler._job, PRIMARY KEY (id))
 WITH (autovacuum_vacuum_scale_factor = 0.05, vacuum_truncate = false);
 CREATE INDEX _done_shelf ON scheduler._done (queue_id, shelf, finished_at);
 CREATE INDEX _done_run ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL;
+CREATE INDEX _done_pinned ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL AND shelf >= 3;
 
 CREATE TABLE scheduler._error (
     job_id bigint,
@@ -119,21 +124,27 @@ CREATE TABLE scheduler._edge (
     required boolean NOT NULL,
     input text NOT NULL,
     result jsonb,
+    lingers boolean,
     PRIMARY KEY (child, parent)
 );
 CREATE INDEX _edge_parent ON scheduler._edge (parent);
-CREATE INDEX _edge_open ON scheduler._edge (child) WHERE outcome IS NULL;
+CREATE INDEX _edge_open ON scheduler._edge (child) WHERE outcome IS NULL OR lingers;
 CREATE INDEX _edge_failed ON scheduler._edge (child) WHERE required AND outcome <> 3;
 
 CREATE TABLE scheduler._chore (
-    id bigint PRIMARY KEY,
+    id bigint,
     subject bigint NOT NULL,
     kind smallint NOT NULL,
-    key text
+    key text,
+    -- The default is for the dumps of 0.1.0.
+    lane bigint DEFAULT 0,
+    successor bigint,
+    PRIMARY KEY (lane, id)
 ) WITH (vacuum_truncate = false);
+CREATE INDEX _chore_superseded ON scheduler._chore (subject) WHERE successor IS NOT NULL;
 
 CREATE TABLE scheduler._tally (
-    id bigint PRIMARY KEY,
+    id bigint,
     queue_id bigint NOT NULL,
     at timestamptz NOT NULL,
     completed bigint NOT NULL,
@@ -143,7 +154,8 @@ CREATE TABLE scheduler._tally (
     flow_run_id bigint,
     duration bigint,
     outcome smallint,
-    error text
+    error text,
+    PRIMARY KEY (queue_id, id)
 ) WITH (vacuum_truncate = false);
 
 CREATE TABLE scheduler._total (
@@ -211,8 +223,10 @@ CREATE TABLE scheduler._run (
     schedule_id bigint,
     id bigint,
     held boolean NOT NULL,
+    revived boolean,
     PRIMARY KEY (schedule_id, id)
 );
+CREATE INDEX _run_held ON scheduler._run (schedule_id, id) WHERE held;
 
 CREATE TABLE scheduler._topic (
     id bigint PRIMARY KEY,
@@ -222,11 +236,12 @@ CREATE TABLE scheduler._topic (
 );
 
 CREATE TABLE scheduler._outbox (
-    topic_id bigint NOT NULL,
-    seq bigint PRIMARY KEY,
+    topic_id bigint,
+    seq bigint,
     published_at timestamptz NOT NULL,
     payload jsonb NOT NULL,
-    key text
+    key text,
+    PRIMARY KEY (topic_id, seq)
 ) WITH (vacuum_truncate = false);
 
 CREATE TABLE scheduler._event (LIKE scheduler._outbox, PRIMARY KEY (topic_id, seq));
@@ -264,6 +279,5 @@ CREATE TABLE scheduler._start (
     expires_at timestamptz NOT NULL,
     PRIMARY KEY (scope, at, total)
 ) WITH (vacuum_truncate = false);
-CREATE INDEX _start_expiry ON scheduler._start (expires_at);
 
 SET LOCAL default_table_access_method TO DEFAULT;

@@ -1,10 +1,20 @@
--- What each role may see. The bits of "rights" are those of src/access.rs: 4 is read.
+-- What each role may see.
 -- Every public view is a security barrier, so a caller's function in a WHERE clause sees no hidden row.
 
 -- The real clock, as the functions use it. clock_timestamp() is volatile, which would keep the
 -- planner from pushing conditions on state into the views.
 CREATE FUNCTION scheduler._now() RETURNS timestamptz STABLE PARALLEL SAFE
 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_now';
+
+-- The numbers that are stored for these, by name.
+CREATE FUNCTION scheduler._state(word text) RETURNS smallint IMMUTABLE PARALLEL SAFE
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_state';
+CREATE FUNCTION scheduler._shelf(word text) RETURNS smallint IMMUTABLE PARALLEL SAFE
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_shelf';
+CREATE FUNCTION scheduler._chore_kind(word text) RETURNS smallint IMMUTABLE PARALLEL SAFE
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_chore_kind';
+CREATE FUNCTION scheduler._right(word text) RETURNS smallint IMMUTABLE PARALLEL SAFE
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_right';
 
 CREATE VIEW scheduler._caller AS
 SELECT (SELECT rolsuper FROM pg_catalog.pg_roles WHERE rolname = current_user) AS is_superuser,
@@ -18,7 +28,7 @@ FROM scheduler._role;
 CREATE VIEW scheduler._rights AS
 SELECT o.id, o.name,
        CASE WHEN (SELECT is_superuser FROM scheduler._caller)
-              OR o.owner = ANY ((SELECT roles FROM scheduler._caller)::bigint[]) THEN 15
+              OR o.owner = ANY ((SELECT roles FROM scheduler._caller)::bigint[]) THEN ~0
             ELSE (SELECT coalesce(bit_or(g.rights), 0) FROM scheduler._grant g
                   WHERE g.object = o.id AND g.grantee = ANY ((SELECT roles FROM scheduler._caller)::bigint[]))
        END AS rights
@@ -26,17 +36,21 @@ FROM (SELECT id, owner, name FROM scheduler._queue UNION ALL SELECT id, owner, n
 
 CREATE VIEW scheduler._readable_queue AS
 SELECT id, name, max_attempts FROM scheduler._queue
-WHERE id = ANY (ARRAY(SELECT id FROM scheduler._rights WHERE rights & 4 <> 0));
+WHERE id = ANY (ARRAY(SELECT id FROM scheduler._rights WHERE rights & scheduler._right('read') <> 0));
 
 CREATE VIEW scheduler._readable_job AS
 SELECT j.id, q.name AS queue,
-       CASE WHEN j.state = 0 AND j.run_at > scheduler._now() THEN 'scheduled'
+       CASE WHEN j.state = scheduler._state('ready') AND j.run_at > scheduler._now() THEN 'scheduled'
             ELSE ('{ready,running,blocked,completed,dead,cancelled,expired,skipped}'::text[])[j.state + 1]
        END AS state,
        j.payload, j.priority, j.attempt, coalesce(j.max_attempts, q.max_attempts) AS max_attempts, j.run_at,
        j.created_at, j.started_at, j.finished_at, j.lease_until, j.worker, j.schedule, j.scheduled_for,
-       j.progress, j.message, j.result, j.last_error, j.unique_key, j.serial_key, j.depends_on, j.tags,
-       j.metadata, j.command, j.step, j.inputs, j.checkpoint, j.expires_at, j.schedule_id,
+       j.progress, j.message, j.result, j.last_error,
+       CASE WHEN j.unique_key IS NULL
+              OR NOT EXISTS (SELECT FROM scheduler._chore WHERE subject = j.id AND successor IS NOT NULL)
+            THEN j.unique_key END AS unique_key,
+       j.serial_key, j.depends_on, j.tags, j.metadata, j.command, j.step, j.inputs, j.checkpoint, j.expires_at,
+       j.schedule_id,
        (SELECT name FROM scheduler._owner WHERE id = j.runner AND j.runner <> 0) AS run_as, j.shelf
 FROM (SELECT * FROM scheduler._job UNION ALL SELECT * FROM scheduler._done) j
 JOIN scheduler._readable_queue q ON q.id = j.queue_id;
@@ -45,14 +59,14 @@ CREATE VIEW scheduler.jobs WITH (security_barrier) AS
 SELECT id, queue, state, payload, priority, attempt, max_attempts, run_at, created_at, started_at, finished_at,
        lease_until, worker, schedule, scheduled_for, progress, message, result, last_error, unique_key,
        serial_key, depends_on, tags, metadata, command, step, inputs, checkpoint, expires_at, schedule_id, run_as
-FROM scheduler._readable_job WHERE shelf IS NULL OR shelf <> 2;
+FROM scheduler._readable_job WHERE shelf IS NULL OR shelf <> scheduler._shelf('hidden');
 COMMENT ON VIEW scheduler.jobs IS 'Unfinished jobs, and finished ones within their retention.';
 
 CREATE VIEW scheduler.dead_letters WITH (security_barrier) AS
 SELECT id, queue, state, payload, priority, attempt, max_attempts, run_at, created_at, started_at, finished_at,
        lease_until, worker, schedule, scheduled_for, progress, message, result, last_error, unique_key,
        serial_key, depends_on, tags, metadata, command, step, inputs, checkpoint, expires_at, schedule_id, run_as
-FROM scheduler._readable_job WHERE shelf IN (1, 4) AND finished_at IS NOT NULL;
+FROM scheduler._readable_job WHERE shelf IN (scheduler._shelf('dead'), scheduler._shelf('pinned dead')) AND finished_at IS NOT NULL;
 COMMENT ON VIEW scheduler.dead_letters IS 'Jobs that failed for good.';
 
 CREATE VIEW scheduler.job_errors WITH (security_barrier) AS
@@ -63,7 +77,7 @@ COMMENT ON VIEW scheduler.job_errors IS 'Every failed attempt of the jobs that a
 CREATE VIEW scheduler.job_dependencies WITH (security_barrier) AS
 SELECT child AS job_id, parent AS depends_on FROM scheduler._edge
 WHERE coalesce((SELECT queue_id FROM scheduler._job WHERE id = child),
-               (SELECT queue_id FROM scheduler._done WHERE id = child))
+               (SELECT queue_id FROM scheduler._done WHERE id = child AND shelf <> scheduler._shelf('hidden')))
       IN (SELECT id FROM scheduler._readable_queue);
 COMMENT ON VIEW scheduler.job_dependencies IS 'One row for each job and each job that it depends on.';
 
@@ -77,8 +91,9 @@ SELECT s.name, s.expression AS schedule, s.timezone,
        interval '1 microsecond' * (t.duration / nullif(t.succeeded, 0)) AS avg_duration,
        coalesce(s.broken, CASE WHEN is_own THEN t.last_error END) AS last_error, o.name AS owner,
        CASE WHEN is_own THEN s.payload END AS payload, s.priority, s.max_attempts, s.timeout, s.expires_in,
-       ('{latest,all,none}'::text[])[s.catch_up + 1] AS catch_up, s.grace,
-       ('{allow,skip,queue,replace}'::text[])[coalesce(s.overlap, (s.command IS NOT NULL)::integer) + 1] AS overlap,
+       c.catch_up, s.grace,
+       coalesce(('{allow,skip,queue,replace}'::text[])[s.overlap + 1],
+                CASE WHEN s.command IS NULL THEN 'allow' WHEN c.catch_up = 'all' THEN 'queue' ELSE 'skip' END) AS overlap,
        s.jitter, s.starts_at, s.ends_at, s.max_runs, s.exclude, s.run_immediately, s.expect_success_every,
        s.description, s.tags, CASE WHEN is_own THEN s.metadata END AS metadata,
        CASE WHEN is_own THEN s.command END AS command, CASE WHEN is_own THEN s.flow END AS flow,
@@ -86,7 +101,8 @@ SELECT s.name, s.expression AS schedule, s.timezone,
 FROM scheduler._schedule s
 CROSS JOIN LATERAL (
     SELECT (SELECT is_superuser FROM scheduler._caller)
-        OR s.owner = ANY ((SELECT roles FROM scheduler._caller)::bigint[]) AS is_own
+        OR s.owner = ANY ((SELECT roles FROM scheduler._caller)::bigint[]) AS is_own,
+        ('{latest,all,none}'::text[])[s.catch_up + 1] AS catch_up
 ) c
 LEFT JOIN scheduler._owner o ON o.id = s.owner
 LEFT JOIN scheduler._total t ON t.id = s.id
@@ -104,15 +120,15 @@ CREATE VIEW scheduler._estimate AS
 WITH job AS (SELECT fraction FROM scheduler._sampling WHERE relation = 'scheduler._job'::regclass),
      done AS (SELECT fraction FROM scheduler._sampling WHERE relation = 'scheduler._done'::regclass),
      sample AS (
-         SELECT queue_id, state, run_at, ctid, (TABLE job) AS fraction
+         SELECT queue_id, state, run_at, ready_at, ctid, (TABLE job) AS fraction
          FROM scheduler._job TABLESAMPLE SYSTEM (100 * (TABLE job)) REPEATABLE (0) WHERE (TABLE job) > 0
          UNION ALL
-         SELECT queue_id, state, run_at, ctid, (TABLE done)
+         SELECT queue_id, state, run_at, ready_at, ctid, (TABLE done)
          FROM scheduler._done TABLESAMPLE SYSTEM (100 * (TABLE done)) REPEATABLE (0)
-         WHERE (TABLE done) > 0 AND state = 4
+         WHERE (TABLE done) > 0 AND state = scheduler._state('dead')
      ),
      page AS (
-         SELECT queue_id, state, sum(1 / fraction) AS jobs, min(run_at) AS oldest,
+         SELECT queue_id, state, sum(1 / fraction) AS jobs, min(greatest(run_at, ready_at)) AS oldest,
                 sum((run_at <= scheduler._now())::integer / fraction) AS due
          FROM sample GROUP BY queue_id, state, (ctid::text::point)[0]
      )
@@ -122,10 +138,12 @@ FROM page GROUP BY queue_id, state HAVING count(*) >= 10;
 CREATE VIEW scheduler.queues WITH (security_barrier) AS
 WITH estimate AS MATERIALIZED (TABLE scheduler._estimate)
 SELECT q.name, q.paused, coalesce(w.jobs - w.due, waiting.jobs - waiting.due) AS scheduled,
-       coalesce(b.jobs, (SELECT count(*) FROM scheduler._job WHERE queue_id = q.id AND state = 2)) AS blocked,
+       coalesce(b.jobs, (SELECT count(*) FROM scheduler._job
+                         WHERE queue_id = q.id AND state = scheduler._state('blocked'))) AS blocked,
        coalesce(w.due, waiting.due) AS ready,
-       (SELECT count(*) FROM scheduler._job WHERE queue_id = q.id AND state = 1) AS running,
-       coalesce(d.jobs, (SELECT count(*) FROM scheduler._done WHERE queue_id = q.id AND shelf IN (1, 4))) AS dead,
+       (SELECT count(*) FROM scheduler._job WHERE queue_id = q.id AND state = scheduler._state('running')) AS running,
+       coalesce(d.jobs, (SELECT count(*) FROM scheduler._done WHERE queue_id = q.id
+                         AND shelf IN (scheduler._shelf('dead'), scheduler._shelf('pinned dead')))) AS dead,
        CASE WHEN coalesce(w.due, waiting.due) > 0 THEN scheduler._now() - least(w.oldest, waiting.oldest) END
            AS oldest_ready_age,
        coalesce(t.succeeded, 0) AS completed_total, coalesce(t.failed, 0) AS failed_total,
@@ -133,18 +151,30 @@ SELECT q.name, q.paused, coalesce(w.jobs - w.due, waiting.jobs - waiting.due) AS
        q.lease, q.max_attempts, q.timeout, ('{exponential,linear,fixed}'::text[])[q.backoff + 1] AS backoff,
        q.backoff_base, q.backoff_max, q.keep_completed, q.keep_dead, q.concurrency, q.rate_limit, q.rate_period,
        q.max_pending, (SELECT name FROM scheduler._topic WHERE id = q.events_topic_id) AS events_topic,
-       coalesce(w.jobs, b.jobs, d.jobs) IS NOT NULL AS estimated
+       coalesce(w.jobs, b.jobs, d.jobs) IS NOT NULL AS estimated,
+       -- A consumer that has settled a job, or had to wait for the rate limit, is there.
+       CASE WHEN NOT q.paused AND least(w.oldest, waiting.oldest) < recently.since THEN NOT (
+           EXISTS (SELECT FROM scheduler._job WHERE queue_id = q.id AND state = scheduler._state('running'))
+           OR EXISTS (SELECT FROM scheduler._worker WHERE queue_id = q.id AND last_seen_at > recently.since)
+           OR EXISTS (SELECT FROM scheduler._tally WHERE queue_id = q.id AND worker IS NOT NULL)
+           OR (q.rate_limit <= (SELECT sum(count) FROM scheduler._start
+                                WHERE scope = q.id AND at > recently.since - q.rate_period)) IS TRUE
+       ) ELSE false END AS unconsumed
 FROM scheduler._queue q
+CROSS JOIN (SELECT scheduler._now() - interval '1 minute') recently (since)
 LEFT JOIN scheduler._total t ON t.id = q.id
-LEFT JOIN estimate w ON w.queue_id = q.id AND w.state = 0
-LEFT JOIN estimate b ON b.queue_id = q.id AND b.state = 2
-LEFT JOIN estimate d ON d.queue_id = q.id AND d.state = 4
+LEFT JOIN estimate w ON w.queue_id = q.id AND w.state = scheduler._state('ready')
+LEFT JOIN estimate b ON b.queue_id = q.id AND b.state = scheduler._state('blocked')
+LEFT JOIN estimate d ON d.queue_id = q.id AND d.state = scheduler._state('dead')
 LEFT JOIN LATERAL (
-    SELECT count(*) AS jobs, count(*) FILTER (WHERE run_at <= (SELECT scheduler._now())) AS due, min(run_at) AS oldest
-    FROM ((SELECT run_at FROM scheduler._job WHERE queue_id = q.id AND state = 0 AND runner = 0
+    SELECT count(*) AS jobs, count(*) FILTER (WHERE run_at <= (SELECT scheduler._now())) AS due,
+           min(greatest(run_at, ready_at)) AS oldest
+    FROM ((SELECT run_at, ready_at FROM scheduler._job
+           WHERE queue_id = q.id AND state = scheduler._state('ready') AND runner = 0
            ORDER BY priority DESC, run_at LIMIT CASE WHEN w.jobs IS NOT NULL THEN 1 END)
           UNION ALL
-          (SELECT run_at FROM scheduler._job WHERE queue_id = q.id AND state = 0 AND runner <> 0
+          (SELECT run_at, ready_at FROM scheduler._job
+           WHERE queue_id = q.id AND state = scheduler._state('ready') AND runner <> 0
            ORDER BY runner, priority DESC, run_at LIMIT CASE WHEN w.jobs IS NOT NULL THEN 1 END)) line
 ) waiting ON true
 WHERE (SELECT is_monitor FROM scheduler._caller)
@@ -156,7 +186,7 @@ SELECT w.worker, q.name AS queue, sum(w.running)::bigint AS running, max(w.last_
 FROM scheduler._readable_queue q,
 LATERAL (
     SELECT worker, 1 AS running, greatest(started_at, lease_until - lease * interval '1 microsecond') AS last_seen_at
-    FROM scheduler._job WHERE queue_id = q.id AND state = 1
+    FROM scheduler._job WHERE queue_id = q.id AND state = scheduler._state('running')
     UNION ALL
     SELECT worker, 0, last_seen_at FROM scheduler._worker WHERE queue_id = q.id
 ) w
@@ -166,6 +196,6 @@ COMMENT ON VIEW scheduler.workers IS 'Consumers that hold a job, or settled one 
 CREATE VIEW scheduler.stream_consumers WITH (security_barrier) AS
 SELECT t.name AS topic, p.consumer, p.seq, coalesce(h.last_seq, 0) - p.seq AS lag
 FROM scheduler._position p
-JOIN scheduler._rights t ON t.id = p.topic_id AND t.rights & 4 <> 0
+JOIN scheduler._rights t ON t.id = p.topic_id AND t.rights & scheduler._right('read') <> 0
 LEFT JOIN scheduler._topic_head h ON h.topic_id = p.topic_id;
 COMMENT ON VIEW scheduler.stream_consumers IS 'Saved stream positions, and how many events each is behind.';

@@ -150,7 +150,7 @@ fn former_owner(name: &Name) -> Result<Role> {
 }
 
 /// The ids of the two roles of a `reassign_owned`, or `None` if the first owns nothing.
-pub fn handover(old_role: &Name, new_role: &Name) -> Result<Option<(i64, i64)>> {
+pub fn reassignment(old_role: &Name, new_role: &Name) -> Result<Option<(i64, i64)>> {
     if !Role::current().is_superuser() {
         return Err(error!(NotAllowed, "permission denied: only a superuser may call reassign_owned"));
     }

@@ -4,9 +4,12 @@
 mod access;
 mod calendar;
 mod check;
+mod codes;
 mod hints;
+mod locks;
 mod pg;
 mod queue;
+mod repair;
 mod schedule;
 mod store;
 mod stream;
@@ -22,7 +25,7 @@ mod extension {
         if crate::pg::shared::is_preloading() {
             crate::pg::init(crate::store::TABLES);
             crate::hints::init();
-            crate::queue::handover::init();
+            crate::queue::consume::handover::init();
             crate::worker::init();
         }
     }
@@ -33,7 +36,8 @@ mod extension {
     pgrx::extension_sql_file!("../sql/schedules.sql", name = "schedules");
     pgrx::extension_sql_file!("../sql/coordination.sql", name = "coordination");
     pgrx::extension_sql_file!("../sql/views.sql", name = "views");
-    pgrx::extension_sql_file!("../sql/health.sql", name = "health", requires = ["views"]);
+    pgrx::extension_sql_file!("../sql/verify.sql", name = "verify", requires = ["views"]);
+    pgrx::extension_sql_file!("../sql/health.sql", name = "health", requires = ["verify"]);
     pgrx::extension_sql_file!("../sql/import.sql", name = "import");
     pgrx::extension_sql_file!("../sql/finish.sql", name = "finish", finalize);
 }

@@ -32,7 +32,7 @@ def server(common_settings):
     with Cluster(**settings | common_settings) as cluster:
         yield cluster.start()
         # Some tests use the server without `connect`.
-        assert not trouble(cluster.log())
+        assert not trouble(cluster.log(), allows_set_aside=True)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -45,10 +45,16 @@ def replicas(request):
         replicas.check_standby()
 
 
+def broken_invariants(server, database):
+    with contextlib.closing(server.connect(database)) as db:
+        return db.verify() if db.value("SELECT to_regproc('scheduler.verify')") else []
+
+
 @pytest.fixture
-def connect(server, replicas):
+def connect(request, server, replicas):
     """Connects to a database that is new for this test and has the extension."""
     name, clients, log_start = f"test_{next(NUMBERS)}", [], len(server.log())
+    damages = bool(request.node.get_closest_marker("damages"))
 
     def administer(sql):
         """In a new session, since a crash ends the old ones."""
@@ -70,9 +76,11 @@ def connect(server, replicas):
             print(server.log()[log_start:][-4000:], *administer(ACTIVITY), sep="\n")
             for client in clients:
                 client.close()
+            if not damages:
+                assert broken_invariants(server, name) == []
     finally:
         administer(f"DROP DATABASE {name} WITH (FORCE)")
-        assert not trouble(server.log()[log_start:])
+        assert not trouble(server.log()[log_start:], allows_set_aside=damages)
 
 
 @pytest.fixture
@@ -100,7 +108,7 @@ def user(db, connect):
 
 
 @pytest.fixture
-def new_cluster(common_settings):
+def new_cluster(request, common_settings):
     """Makes servers for a test that restarts or reconfigures them. They are not started yet."""
     clusters = []
     with contextlib.ExitStack() as stack:
@@ -111,7 +119,7 @@ def new_cluster(common_settings):
 
         yield new_cluster
         for cluster in clusters:
-            assert not trouble(cluster.log())
+            assert not trouble(cluster.log(), allows_set_aside=bool(request.node.get_closest_marker("damages")))
 
 
 @pytest.fixture

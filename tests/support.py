@@ -1,4 +1,5 @@
 import contextlib
+import json
 from datetime import UTC, datetime
 
 import psycopg
@@ -114,3 +115,19 @@ def ticker_catches_up(db):
 
 def notification(db, timeout=20):
     return next(iter([notice.payload for notice in db.connection.notifies(timeout=timeout, stop_after=1)]), None)
+
+
+def flow(db, *steps):
+    """Enqueues steps that default to queue q, and returns their ids by name."""
+    return dict(db.enqueue_flow(json.dumps([{"queue": "q"} | step for step in steps])))
+
+
+def settle(db, name="q", ending="ack", *arguments):
+    """Waits for a job, claims it and ends the claim."""
+    claimed = claim_one(db, name)
+    getattr(db, ending)(claimed.id, claimed.token, *arguments)
+    return claimed
+
+
+def transaction(db):
+    return db.connection.transaction()

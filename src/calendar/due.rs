@@ -17,6 +17,7 @@ pub enum Missed {
 pub struct Policy {
     pub missed: Missed,
     pub grace: Option<i64>,
+    pub starts_at: Option<i64>,
     pub ends_at: Option<i64>,
 }
 
@@ -32,19 +33,21 @@ pub struct Due {
 struct Series<'a, Z> {
     calendar: &'a Calendar<Z>,
     first: i64,
+    /// The others are all later than this.
+    floor: i64,
 }
 
 impl<Z: Zone> Series<'_, Z> {
     fn count(&self, after: i64, until: i64) -> i64 {
         i64::from(after < self.first && self.first <= until)
-            + self.calendar.count(after.max(self.first), until)
+            + self.calendar.count(after.max(self.floor), until)
     }
 
     fn list(&self, after: i64, until: i64) -> impl Iterator<Item = i64> {
         let first = (after < self.first).then_some(self.first);
         first
             .into_iter()
-            .chain(self.calendar.fires(after.max(self.first)))
+            .chain(self.calendar.fires(after.max(self.floor)))
             .take_while(move |fire| *fire <= until)
     }
 
@@ -69,11 +72,12 @@ pub fn due<Z: Zone>(calendar: &Calendar<Z>, first: i64, now: i64, policy: Policy
     let has_not_ended = |fire: &i64| policy.ends_at.is_none_or(|end| *fire <= end);
     let too_late = policy.grace.map_or(first - 1, |grace| (now - grace - 1).max(first - 1));
     let late = (now - ON_TIME - 1).max(too_late);
-    let second = calendar.next(first);
+    let floor = policy.starts_at.map_or(first, |start| first.max(start - 1));
+    let second = calendar.next(floor);
     if late < first && first <= until && second.is_none_or(|second| second > now) {
         return Due { fires: vec![first], dropped: 0, next: second.filter(has_not_ended) };
     }
-    let series = Series { calendar, first };
+    let series = Series { calendar, first, floor };
     let on_time: Vec<_> = series.list(late, until).collect();
     let most = match policy.missed {
         Missed::All => MOST_CAUGHT_UP,
@@ -85,6 +89,6 @@ pub fn due<Z: Zone>(calendar: &Calendar<Z>, first: i64, now: i64, policy: Policy
     Due {
         dropped: series.count(first - 1, until) - fires.len() as i64,
         fires,
-        next: calendar.next(now).filter(has_not_ended),
+        next: calendar.next(now.max(floor)).filter(has_not_ended),
     }
 }

@@ -161,7 +161,7 @@ fn fires_and_counts_agree_with_a_minute_by_minute_reference_around_clock_changes
 #[test]
 fn ticking_in_any_steps_yields_the_fires_of_one_tick() {
     let (mut random, zone) = (Rng::with_seed(4), Changes::of("Australia/Lord_Howe"));
-    let policy = Policy { missed: Missed::All, grace: None, ends_at: None };
+    let policy = Policy { missed: Missed::All, grace: None, starts_at: None, ends_at: None };
     let expressions = [
         "*/20 * * * *",
         "30 2 * * *; 15,45 1-3 * * *",
@@ -207,7 +207,8 @@ fn catching_up_keeps_the_newest_fires_and_counts_the_rest() {
         for (missed, kept) in
             [(Missed::All, 1_000 + on_time), (Missed::Latest, on_time.max(1)), (Missed::Drop, on_time)]
         {
-            let due = due(&calendar, first, now, Policy { missed, grace: None, ends_at: None });
+            let due =
+                due(&calendar, first, now, Policy { missed, grace: None, starts_at: None, ends_at: None });
             let dropped = all.len().saturating_sub(kept);
             assert_eq!(
                 (&due.fires[..], due.dropped),
@@ -238,7 +239,12 @@ fn metered(expression: Expression, anchor: i64) -> Calendar<Metered> {
 #[test]
 fn a_year_of_missed_seconds_costs_only_the_fires_that_are_kept() {
     let calendar = metered(Expression::parse("* * * * * *").unwrap(), 0);
-    let due = due(&calendar, 0, 365 * DAY, Policy { missed: Missed::All, grace: None, ends_at: None });
+    let due = due(
+        &calendar,
+        0,
+        365 * DAY,
+        Policy { missed: Missed::All, grace: None, starts_at: None, ends_at: None },
+    );
     assert_eq!((due.fires.len(), due.dropped), (1_006, 365 * 86_400 + 1 - 1_006));
     assert!(calendar.zone.0.get() < 5_000);
 }

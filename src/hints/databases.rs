@@ -1,5 +1,7 @@
-//! What commits tell a database's ticker: which duty is due when, and where its scan must start.
+//! Each database's ticker as others see it: when each duty is due, and when it last succeeded.
 
+use super::board::STRIPE_COUNT;
+use super::duties::Duty;
 use super::pool;
 use super::waiters::set_bits;
 use crate::pg::shared::SharedArray;
@@ -7,89 +9,52 @@ use crate::pg::{Oid, Time, process};
 use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
-const NEWS_BITS: usize = 4096;
-
 pub(super) static DATABASES: SharedArray<Database> = SharedArray::new(c"pg_scheduler databases", 4096);
 
-/// In the order that a ticker performs them.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Duty {
-    Sweep,
-    Fire,
-    Rescue,
-    Expire,
-    Chores,
-    Sequence,
-    Announce,
-    Tally,
-    Prune,
-}
+/// A time that may be unset.
+pub struct SharedTime(AtomicI64);
 
-impl Duty {
-    pub const ALL: [Self; 9] = [
-        Self::Sweep,
-        Self::Fire,
-        Self::Rescue,
-        Self::Expire,
-        Self::Chores,
-        Self::Sequence,
-        Self::Announce,
-        Self::Tally,
-        Self::Prune,
-    ];
-}
-
-/// A duty has work at `due`, no earlier than `from` in its index: a time or an id.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Mark {
-    pub due: Time,
-    pub from: i64,
-}
-
-impl Default for Mark {
+impl Default for SharedTime {
     fn default() -> Self {
-        Self::NONE
+        Self(AtomicI64::new(Time::MAX.0))
     }
 }
 
-impl Mark {
-    pub const NONE: Self = Self { due: Time::MAX, from: i64::MAX };
-    pub const EVERYTHING: Self = Self { due: Time::MIN, from: i64::MIN };
-
-    /// For an index that is ordered by the time of the work.
-    pub fn at(due: Time) -> Self {
-        Self { due, from: due.0 }
+impl SharedTime {
+    pub fn get(&self) -> Option<Time> {
+        Some(Time(self.0.load(SeqCst))).filter(|time| *time < Time::MAX)
     }
 
-    pub fn now_from(from: i64) -> Self {
-        Self { due: Time::MIN, from }
+    pub fn replace(&self, time: Option<Time>) -> Option<Time> {
+        Some(Time(self.0.swap(time.unwrap_or(Time::MAX).0, SeqCst))).filter(|time| *time < Time::MAX)
     }
 
-    pub fn and(self, other: Self) -> Self {
-        Self { due: self.due.min(other.due), from: self.from.min(other.from) }
-    }
-}
-
-struct Earliest(AtomicI64);
-
-impl Default for Earliest {
-    fn default() -> Self {
-        Self(AtomicI64::new(i64::MAX))
-    }
-}
-
-impl Earliest {
     /// Only writes when it changes something, so that busy producers share the cache line.
-    fn lower(&self, value: i64) -> bool {
-        self.0.load(SeqCst) > value && self.0.fetch_min(value, SeqCst) > value
+    fn lower(&self, time: Time) -> bool {
+        self.0.load(SeqCst) > time.0 && self.0.fetch_min(time.0, SeqCst) > time.0
     }
 }
 
-struct News([AtomicU64; NEWS_BITS / 64]);
+#[derive(Default)]
+pub struct DutyState {
+    /// The earliest of the marks posted since the ticker last began the duty.
+    pub posted: SharedTime,
+    /// The earliest work that the ticker knows of. It outlasts the ticker.
+    pub planned: SharedTime,
+    pub succeeded_at: SharedTime,
+    /// It has work that no mark tells of.
+    pub must_sweep: AtomicBool,
+}
 
-impl Default for News {
-    fn default() -> Self {
-        Self(std::array::from_fn(|_| AtomicU64::new(0)))
+impl DutyState {
+    pub fn due(&self) -> Option<Time> {
+        self.posted.get().into_iter().chain(self.planned.get()).min()
+    }
+
+    pub fn wake_by(&self, database: &Database, due: Time) {
+        if self.posted.lower(due) && due.0 < database.watcher_wakes_at.load(SeqCst) {
+            database.watcher.load(SeqCst).checked_sub(1).map(process::wake);
+        }
     }
 }
 
@@ -99,8 +64,9 @@ pub struct Database {
     /// The number, plus one, of the process to wake: its ticker, or the launcher while it has none.
     watcher: AtomicUsize,
     watcher_wakes_at: AtomicI64,
-    marks: [(Earliest, Earliest); Duty::ALL.len()],
-    news: News,
+    duties: [DutyState; Duty::ALL.len()],
+    /// The stripes of the board that have its marks.
+    stripes: [AtomicU64; STRIPE_COUNT / 64],
     pub has_extension: AtomicBool,
     pub last_pass: AtomicI64,
     /// No ticker starts before this, because the last one was ended or failed.
@@ -108,15 +74,22 @@ pub struct Database {
     /// Commits that published events, and how many of them the ticker has given positions.
     pub published: AtomicU64,
     pub sequenced: AtomicU64,
-}
-
-pub fn news_slot(queue: i64) -> usize {
-    queue as usize % NEWS_BITS
+    /// Counts the moments from which events can be in the outbox without a mark, and those that end them.
+    pub doubts_raised: AtomicU64,
+    pub doubts_ended: AtomicU64,
 }
 
 impl Database {
     pub fn all() -> impl Iterator<Item = &'static Self> {
         DATABASES.all().iter().filter(|database| database.oid() != Oid::INVALID)
+    }
+
+    pub(super) fn at(place: usize) -> &'static Self {
+        &DATABASES.all()[place]
+    }
+
+    pub(super) fn place(&self) -> usize {
+        (std::ptr::from_ref(self).addr() - DATABASES.all().as_ptr().addr()) / size_of::<Self>()
     }
 
     /// Returns `None` only when the table is full.
@@ -126,7 +99,8 @@ impl Database {
                 let free = DATABASES.all().iter().find(|database| database.oid() == Oid::INVALID)?;
                 free.has_extension.store(false, SeqCst);
                 free.last_pass.store(0, SeqCst);
-                free.mark(Duty::Sweep, Mark::EVERYTHING);
+                free.duties.iter().for_each(|duty| _ = duty.succeeded_at.replace(None));
+                free.start_over();
                 free.oid.store(oid.to_u32(), SeqCst);
                 pool.wake_launcher();
                 Some(free)
@@ -150,45 +124,54 @@ impl Database {
         self.oid.store(0, SeqCst);
     }
 
-    pub fn mark(&self, duty: Duty, mark: Mark) {
-        let (due, from) = &self.marks[duty as usize];
-        from.lower(mark.from);
-        if due.lower(mark.due.0) && mark.due.0 < self.watcher_wakes_at.load(SeqCst) {
-            self.watcher.load(SeqCst).checked_sub(1).map(process::wake);
+    pub fn duty(&self, duty: Duty) -> &DutyState {
+        &self.duties[duty as usize]
+    }
+
+    /// When it next has work, as far as is known.
+    pub fn due(&self) -> Time {
+        self.duties.iter().filter_map(DutyState::due).fold(Time::MAX, Time::min)
+    }
+
+    pub fn ask_for_sweep(&self, duty: Duty, due: Time) {
+        self.duty(duty).must_sweep.store(true, SeqCst);
+        self.duty(duty).wake_by(self, due);
+    }
+
+    /// Has the ticker forget all that it knew, because the server, the extension or the data is new.
+    pub fn start_over(&self) {
+        self.ask_for_sweep(Duty::Review, Time::now());
+    }
+
+    pub(super) fn note_lost_mark(&self, duty: Duty, due: Time) {
+        if duty == Duty::Sequence {
+            self.doubts_raised.fetch_add(1, SeqCst);
+            self.doubts_ended.fetch_add(1, SeqCst);
         }
+        self.ask_for_sweep(duty, due);
     }
 
-    pub fn peek(&self, duty: Duty) -> Mark {
-        let (due, from) = &self.marks[duty as usize];
-        Mark { due: Time(due.0.load(SeqCst)), from: from.0.load(SeqCst) }
+    /// Call once the events' marks are posted: a turn that has read the count then has them, and one follows.
+    pub(super) fn note_published(&self) {
+        self.published.fetch_add(1, SeqCst);
+        self.duty(Duty::Sequence).wake_by(self, Time::now());
     }
 
-    /// In the opposite order to `mark`, so that a position never outlives its deadline.
-    pub fn take(&self, duty: Duty) -> Mark {
-        let (due, from) = &self.marks[duty as usize];
-        Mark { due: Time(due.0.swap(i64::MAX, SeqCst)), from: from.0.swap(i64::MAX, SeqCst) }
-    }
-
-    /// Asks to be woken for any mark that is due before `until`. Look at the marks again afterwards.
+    /// Asks to be woken for any mark that is due before `until`. Look at the duties again afterwards.
     pub fn watch(&self, until: Time) {
         self.watcher.store(process::number() + 1, SeqCst);
         self.watcher_wakes_at.store(until.0, SeqCst);
     }
 
-    /// Has the ticker look at a queue whose jobs may have become claimable.
-    pub fn announce(&self, queue: i64, due: Time) {
-        let (word, bit) = (&self.news.0[news_slot(queue) / 64], 1 << (news_slot(queue) % 64));
+    pub(super) fn note_stripe(&self, stripe: usize) {
+        let (word, bit) = (&self.stripes[stripe / 64], 1 << (stripe % 64));
         if word.load(SeqCst) & bit == 0 {
             word.fetch_or(bit, SeqCst);
         }
-        self.mark(Duty::Announce, Mark { due, from: 0 });
     }
 
-    /// The `news_slot` of every queue announced since the last call.
-    pub fn take_news(&self) -> Vec<usize> {
-        let words = self.news.0.iter().enumerate();
-        words
-            .flat_map(|(place, word)| set_bits(word.swap(0, SeqCst)).map(move |bit| place * 64 + bit))
-            .collect()
+    pub(super) fn take_stripes(&self) -> impl Iterator<Item = usize> {
+        let words = self.stripes.iter().enumerate();
+        words.flat_map(|(place, word)| set_bits(word.swap(0, SeqCst)).map(move |bit| place * 64 + bit))
     }
 }

@@ -4,11 +4,13 @@
 //! `recent`, and a walk's result is merged with that before it replaces the frontier.
 
 use super::frontier::Frontier;
+use super::room::Room;
 use crate::pg::shared::{Mutex, SharedArray};
 use crate::pg::{SECOND, Time};
+use std::ops::Range;
 
 const SET_COUNT: usize = 512;
-/// `COMMIT PREPARED` tells us nothing, so a frontier that no full walk has confirmed is given up.
+/// A prepared transaction moves no frontier, so one that no full walk has confirmed is given up.
 const TRUSTED_FOR: i64 = 5 * SECOND;
 
 pub(super) static SETS: SharedArray<Mutex<Set>> = SharedArray::new(c"pg_scheduler lines", SET_COUNT);
@@ -30,16 +32,9 @@ struct Entry {
     recent: Frontier,
     /// Shared by the walks in progress. The first to finish ends it.
     round: Option<u64>,
-    confirmed_at: Time,
+    trusted: Range<Time>,
     used: u64,
     room: Room,
-}
-
-/// How many more jobs `max_pending` allowed at the last count.
-#[derive(Clone, Copy, Default)]
-pub struct Room {
-    pub limit: i64,
-    pub left: i64,
 }
 
 #[derive(Default)]
@@ -82,8 +77,9 @@ impl Line {
     pub fn begin_walk(self, now: Time) -> Walk {
         self.with(|set| {
             let entry = set.find_or_evict(self);
-            if (now - entry.confirmed_at).abs() > TRUSTED_FOR {
-                (entry.frontier, entry.confirmed_at, entry.round) = (Frontier::unknown(), now, None);
+            if !entry.trusted.contains(&now) {
+                (entry.frontier, entry.round) = (Frontier::unknown(), None);
+                entry.trusted = now - TRUSTED_FOR..now + TRUSTED_FOR;
             }
             if entry.round.is_none() {
                 entry.recent = Frontier::default();
@@ -92,13 +88,14 @@ impl Line {
         })
     }
 
-    /// Makes sure that walks see these jobs. `confirmed_at` says that they are all there were then.
-    pub fn cover(self, jobs: &Frontier, confirmed_at: Option<Time>) {
+    /// Makes sure that walks see these jobs. If they are all there are, `next_check` says when the
+    /// ticker will look again.
+    pub fn cover(self, jobs: &Frontier, next_check: Option<Time>) {
         self.with(|set| {
             if let Some(entry) = set.find(self) {
                 entry.frontier.merge(jobs);
                 entry.recent.merge(jobs);
-                entry.confirmed_at = confirmed_at.unwrap_or(entry.confirmed_at);
+                entry.trusted.end = next_check.map_or(entry.trusted.end, |time| time + SECOND);
             }
         });
     }

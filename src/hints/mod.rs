@@ -1,24 +1,33 @@
 //! Shared memory: where to start looking, and whom to wake. Losing any of it only delays a job
 //! until the ticker's next sweep.
 
+pub mod board;
 pub mod databases;
+pub mod duties;
+pub mod errands;
+pub mod excerpt;
 pub mod frontier;
 pub mod lines;
 pub mod offers;
 pub mod orphans;
 pub mod pending;
 pub mod pool;
+pub mod room;
+pub mod troubles;
 pub mod waiters;
 
 use crate::pg::{shared, transaction};
 
 pub fn init() {
     shared::init(vec![
+        &board::STRIPES,
         &databases::DATABASES,
+        &errands::DESKS,
         &lines::SETS,
         &offers::SLOTS,
         &orphans::ORPHANS,
         &pool::POOL,
+        &troubles::LIST,
         &waiters::BUCKETS,
     ]);
     transaction::on_ending(|ending| {

@@ -30,6 +30,41 @@ enum Stage {
     Delivered,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Transition {
+    Post,
+    Withdraw,
+    /// The consumer has committed with the delivered job.
+    Accept,
+    Take,
+    Commit,
+    /// The producer rolled back, or found nothing to claim.
+    Return,
+}
+
+/// The life of an offer. The first three transitions are the consumer's, and the others the producer's.
+/// A claim that is left in a slot that becomes free by `Withdraw` or `Commit` is an orphan.
+const TRANSITIONS: [(Stage, Transition, Stage); 10] = [
+    (Stage::Free, Transition::Post, Stage::Open),
+    (Stage::Open, Transition::Withdraw, Stage::Free),
+    (Stage::Taken, Transition::Withdraw, Stage::Abandoned),
+    (Stage::Delivered, Transition::Withdraw, Stage::Free),
+    (Stage::Delivered, Transition::Accept, Stage::Free),
+    (Stage::Open, Transition::Take, Stage::Taken),
+    (Stage::Taken, Transition::Commit, Stage::Delivered),
+    (Stage::Taken, Transition::Return, Stage::Open),
+    (Stage::Abandoned, Transition::Commit, Stage::Free),
+    (Stage::Abandoned, Transition::Return, Stage::Free),
+];
+
+impl Stage {
+    /// Returns the stage that it left, or `None` if the transition does not apply.
+    fn apply(&mut self, transition: Transition) -> Option<Self> {
+        let (_, _, next) = TRANSITIONS.iter().find(|(from, by, _)| (*from, *by) == (*self, transition))?;
+        Some(std::mem::replace(self, *next))
+    }
+}
+
 pub(super) struct Slot {
     stage: Stage,
     claim: Claim,
@@ -69,7 +104,6 @@ fn with_own_slot<T>(work: impl FnOnce(&mut Slot) -> T) -> T {
 pub fn post(lines: impl Iterator<Item = Line>, lease: Option<i64>, worker: &Text) {
     let worker = worker.bytes();
     let mut offer = Slot {
-        stage: Stage::Open,
         consumer: process::number(),
         durability: transaction::durability(),
         lease,
@@ -80,7 +114,8 @@ pub fn post(lines: impl Iterator<Item = Line>, lease: Option<i64>, worker: &Text
     name.copy_from_slice(worker);
     offer.lines.iter_mut().zip(lines).for_each(|(place, line)| *place = line);
     with_own_slot(|slot| {
-        if slot.stage == Stage::Free {
+        if slot.stage.apply(Transition::Post).is_some() {
+            offer.stage = slot.stage;
             *slot = offer;
             HAS_OFFER.set(true);
         }
@@ -105,7 +140,7 @@ pub fn collect() -> Answer {
             Answer::Delivered(slot.claim)
         }
         _ => {
-            slot.stage = Stage::Free;
+            slot.stage.apply(Transition::Withdraw);
             HAS_OFFER.set(false);
             Answer::None
         }
@@ -116,9 +151,7 @@ pub fn collect() -> Answer {
 pub fn withdraw() {
     if !HAS_ACCEPTED.get() && HAS_OFFER.replace(false) {
         let delivered = with_own_slot(|slot| {
-            let delivered = (slot.stage == Stage::Delivered).then_some(slot.claim);
-            slot.stage = if slot.stage == Stage::Taken { Stage::Abandoned } else { Stage::Free };
-            delivered
+            (slot.stage.apply(Transition::Withdraw) == Some(Stage::Delivered)).then_some(slot.claim)
         });
         delivered.into_iter().for_each(orphans::add);
     }
@@ -136,16 +169,14 @@ pub fn take(line: Line, bell: Bell) -> Option<Offer> {
     let durability = transaction::durability();
     let offer = bell.listeners().find_map(|place| {
         with_slot(place, |slot| {
-            (slot.stage == Stage::Open && slot.durability <= durability && slot.lines.contains(&line)).then(
-                || {
-                    (slot.stage, slot.claim) = (Stage::Taken, Claim::default());
-                    Offer {
-                        lease: slot.lease,
-                        worker: Text::from_bytes(&slot.worker[..slot.worker_length]),
-                        place,
-                    }
-                },
-            )
+            (slot.durability <= durability && slot.lines.contains(&line)).then_some(())?;
+            slot.stage.apply(Transition::Take)?;
+            slot.claim = Claim::default();
+            Some(Offer {
+                lease: slot.lease,
+                worker: Text::from_bytes(&slot.worker[..slot.worker_length]),
+                place,
+            })
         })
     })?;
     TAKEN_SLOT.set(Some(offer.place));
@@ -166,12 +197,8 @@ impl Offer {
 fn conclude(has_committed: bool) {
     let Some(place) = TAKEN_SLOT.take() else { return };
     let (is_abandoned, claim, consumer) = with_slot(place, |slot| {
-        let is_abandoned = slot.stage == Stage::Abandoned;
-        slot.stage = match (is_abandoned, has_committed) {
-            (true, _) => Stage::Free,
-            (false, true) => Stage::Delivered,
-            (false, false) => Stage::Open,
-        };
+        let transition = if has_committed { Transition::Commit } else { Transition::Return };
+        let is_abandoned = slot.stage.apply(transition) == Some(Stage::Abandoned);
         (is_abandoned, slot.claim, slot.consumer)
     });
     if !is_abandoned {
@@ -187,7 +214,7 @@ pub(super) fn publish(ending: Ending) {
             conclude(true);
             if HAS_ACCEPTED.replace(false) {
                 HAS_OFFER.set(false);
-                with_own_slot(|slot| slot.stage = Stage::Free);
+                with_own_slot(|slot| slot.stage.apply(Transition::Accept));
             }
         }
         Ending::Rollback => {

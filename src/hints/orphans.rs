@@ -1,7 +1,9 @@
 //! Claims that were committed for a sleeping consumer and reached no client. The ticker gives their
 //! jobs back. One that is overwritten before then waits for its lease to lapse.
 
-use super::databases::{Database, Duty, Mark};
+use super::board;
+use super::databases::Database;
+use super::duties::{Duty, Mark, ONLY_LANE};
 use super::offers::Claim;
 use crate::pg::shared::{Mutex, SharedArray};
 use crate::pg::{Oid, process};
@@ -26,7 +28,8 @@ pub(super) fn add(claim: Claim) {
         ring.entries[ring.next] = (process::database(), claim);
         ring.next = (ring.next + 1) % CAPACITY;
     });
-    Database::current().inspect(|database| database.mark(Duty::Rescue, Mark::now_from(i64::MAX)));
+    Database::current()
+        .inspect(|database| board::post(database, Duty::Recall, ONLY_LANE, Mark::whole_lane()));
 }
 
 /// Those of this database.

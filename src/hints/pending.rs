@@ -1,10 +1,12 @@
 //! What the current transaction will tell shared memory when it ends.
 
-use super::databases::{Database, Duty, Mark};
+use super::databases::Database;
+use super::duties::{Duty, Mark, Start};
 use super::frontier::{Frontier, Position};
 use super::lines::Line;
-use super::pool;
+use super::room::RoomUse;
 use super::waiters::{BUCKET_COUNT, Bell};
+use super::{board, pool};
 use crate::pg::transaction::Ending;
 use crate::pg::{MILLISECOND, Time};
 use std::cell::RefCell;
@@ -37,10 +39,14 @@ struct Pending {
     first_locked_queue: Option<u64>,
     has_several_arrivals: bool,
     lines: BTreeMap<Line, Box<Touched>>,
-    marks: [Mark; Duty::ALL.len()],
+    marks: BTreeMap<(Duty, i64), Mark>,
+    rooms: BTreeMap<Line, RoomUse>,
     bells: Vec<Bell>,
     later_locked_queues: BTreeSet<u64>,
+    dropped_queues: usize,
     retires_executors: bool,
+    starts_over: bool,
+    finishes_prepared: bool,
 }
 
 thread_local!(static PENDING: RefCell<Option<Box<Pending>>> = const { RefCell::new(None) });
@@ -99,8 +105,28 @@ pub fn cover_own(line: Line, frontier: &mut Frontier) {
     });
 }
 
-pub fn mark(duty: Duty, mark: Mark) {
-    with(|pending| pending.marks[duty as usize] = pending.marks[duty as usize].and(mark));
+pub fn mark(duty: Duty, lane: i64, mark: Mark) {
+    with(|pending| {
+        pending.marks.entry((duty, lane)).and_modify(|earlier| *earlier = earlier.and(mark)).or_insert(mark);
+    });
+}
+
+/// As `Database::start_over`, at commit.
+pub fn start_over() {
+    with(|pending| pending.starts_over = true);
+}
+
+/// The transaction is a `COMMIT PREPARED` or a `ROLLBACK PREPARED`, whose work leaves no marks.
+pub fn finish_prepared() {
+    if let Some(database) = Database::current()
+        && !with(|pending| std::mem::replace(&mut pending.finishes_prepared, true))
+    {
+        database.doubts_raised.fetch_add(1, SeqCst);
+    }
+}
+
+pub fn with_room_use<T>(line: Line, work: impl FnOnce(&mut RoomUse) -> T) -> T {
+    with(|pending| work(pending.rooms.entry(line).or_default()))
 }
 
 pub fn ring(bell: Bell) {
@@ -126,6 +152,14 @@ pub fn is_among_first_queues(queue: u64, most: usize) -> bool {
     })
 }
 
+/// Returns how many queues this transaction has dropped, this one included.
+pub fn count_dropped_queue() -> usize {
+    with(|pending| {
+        pending.dropped_queues += 1;
+        pending.dropped_queues
+    })
+}
+
 pub fn retire_executors() {
     with(|pending| pending.retires_executors = true);
 }
@@ -135,8 +169,9 @@ fn reopen(line: Line, bell: Bell, jobs: &Frontier) {
         line.cover(jobs, None);
     }
     // A consumer that was woken gets the processor before the ticker does.
-    let due = if bell.ring() { Time::now() + 3 * MILLISECOND } else { Time::MIN };
-    Database::current().inspect(|database| database.announce(line.queue, due));
+    let due = Time::now() + if bell.ring() { 3 * MILLISECOND } else { 0 };
+    let news = Mark { due, from: Start::Beginning };
+    Database::current().inspect(|database| board::post(database, Duty::Announce, line.queue, news));
 }
 
 impl Pending {
@@ -157,34 +192,62 @@ impl Pending {
             reopen(*line, touched.bell, &touched.added);
         }
         self.bells.iter().for_each(|bell| _ = bell.ring());
-        for (duty, mark) in Duty::ALL.into_iter().zip(self.marks).filter(|(_, mark)| *mark != Mark::NONE) {
-            let Some(database) = Database::current() else { break };
-            database.mark(duty, mark);
-            if duty == Duty::Sequence {
-                // Counted between two marks: a pass that reads the count has the position, and one follows.
-                database.published.fetch_add(1, SeqCst);
-                database.mark(duty, Mark::now_from(i64::MAX));
-            }
+        for (line, used) in self.rooms.iter().filter(|(_, used)| !used.is_empty()) {
+            line.with_room(|room| used.committed(room));
+        }
+        if self.starts_over || !self.marks.is_empty() {
+            Database::current().inspect(|database| self.tell_ticker(database));
         }
         if self.retires_executors {
             pool::with(|pool| pool.seats().filter(|seat| !seat.is_ticker()).for_each(|seat| seat.dismiss()));
         }
     }
 
-    fn rolled_back(&self) {
+    fn tell_ticker(&self, database: &Database) {
+        let now = Time::now();
+        for ((duty, lane), mark) in &self.marks {
+            // The work was not due before the commit, however old its time is.
+            board::post(database, *duty, *lane, Mark { due: mark.due.max(now), ..*mark });
+        }
+        if self.marks.keys().any(|(duty, _)| *duty == Duty::Sequence) {
+            database.note_published();
+        }
+        if self.starts_over {
+            database.start_over();
+        }
+    }
+
+    fn rolled_back(&mut self) {
         for (line, touched) in self.lines.iter().filter(|(_, touched)| !touched.taken.is_empty()) {
             reopen(*line, touched.bell, &touched.taken);
         }
+        for (line, used) in self.rooms.iter_mut().filter(|(_, used)| !used.is_empty()) {
+            line.with_room(|room| used.rolled_back(room));
+        }
+    }
+}
+
+fn sweep_after_prepared(database: &Database) {
+    database.doubts_ended.fetch_add(1, SeqCst);
+    if database.has_extension.load(SeqCst) {
+        let swept = Duty::ALL.into_iter().filter(|duty| duty.is_swept());
+        swept.for_each(|duty| database.ask_for_sweep(duty, Time::now()));
+        database.note_published();
     }
 }
 
 pub(super) fn publish(ending: Ending) {
     if ending == Ending::RollbackToSavepoint {
-        return PENDING.with_borrow(|pending| pending.iter().for_each(|pending| pending.rolled_back()));
+        return PENDING
+            .with_borrow_mut(|pending| pending.iter_mut().for_each(|pending| pending.rolled_back()));
     }
-    match (ending, PENDING.take()) {
-        (Ending::Commit, Some(mut pending)) => pending.committed(),
-        (Ending::Rollback, Some(pending)) => pending.rolled_back(),
+    let Some(mut pending) = PENDING.take() else { return };
+    match ending {
+        Ending::Commit => pending.committed(),
+        Ending::Rollback => pending.rolled_back(),
         _ => {}
+    }
+    if pending.finishes_prepared {
+        Database::current().map(sweep_after_prepared);
     }
 }

@@ -11,9 +11,11 @@ pub use pgrx::pg_sys::Oid;
 pub use server::catch::Failure;
 pub use server::error::{Code, Error, Result, warn};
 pub use server::interrupts::check_interrupts;
-pub use server::json::{Json, JsonKind, JsonObject};
+pub use server::json::{Json, JsonKind};
+pub use server::json_object::JsonObject;
 pub use server::text::Text;
 pub use server::time::{DAY, HOUR, Interval, MILLISECOND, MINUTE, SECOND, Time};
+pub use server::timer::Alarm;
 pub use server::value::Array;
 pub use server::zone::ServerZone;
 pub use server::{background, catalog, command, function, hooks, lock, process, record, role};
@@ -22,7 +24,7 @@ pub use server::{settings, shared, transaction, value};
 pub use table::query::{Found, Index, Key, Query};
 pub use table::sequence::Sequence;
 pub use table::shape::Shape;
-pub use table::version::{Change, Standing, Stored, Wait};
+pub use table::version::{Bookmark, Change, Standing, Stored, Wait};
 pub use table::write::Table;
 
 /// Call once, while the library is being preloaded.

@@ -4,11 +4,18 @@
 #[allow(clippy::module_inception, reason = "pgrx looks for tests in a schema of this name")]
 mod tests {
     use crate::pg::*;
-    use crate::store::{CHORE_BY_ID, CHORES, Chore, ChoreKind};
+    use crate::store::{CHORE_BY_LANE, CHORES, Chore, ChoreKind};
     use pgrx::{Spi, pg_test};
 
     fn chore(id: i64, key: &str) -> Chore {
-        Chore { id, subject: 0, kind: ChoreKind::AdvanceKey, key: Some(Text::new(key)) }
+        Chore {
+            id,
+            subject: 0,
+            kind: ChoreKind::AdvanceKey,
+            key: Some(Text::new(key)),
+            lane: id,
+            successor: None,
+        }
     }
 
     /// Tests run side by side, and would deadlock over the table and its keys.
@@ -40,18 +47,18 @@ mod tests {
         current.key = Some(Text::new(&"long ".repeat(100_000)));
         assert_eq!(CHORES.update(&mut current, Wait::Skip), Change::Done);
         assert_eq!(CHORES.delete(&old, Wait::Block), Change::Stale);
-        assert!(CHORE_BY_ID.get(-1_i64).unwrap().key == current.key);
+        assert!(CHORE_BY_LANE.get(-1_i64).unwrap().key == current.key);
     }
 
     #[pg_test]
     fn a_scanned_row_that_we_changed_is_stale_in_the_same_command_and_in_a_later_one() {
         keep_other_tests_out();
         CHORES.insert(chore(-1, "first"));
-        let mut current = CHORE_BY_ID.get(-1_i64).unwrap();
+        let mut current = CHORE_BY_LANE.get(-1_i64).unwrap();
         let old = current.clone();
         assert_eq!(CHORES.update(&mut current, Wait::Skip), Change::Done);
         assert_eq!(CHORES.delete(&old, Wait::Skip), Change::Stale);
-        assert!(CHORE_BY_ID.get(-1_i64).is_some());
+        assert!(CHORE_BY_LANE.get(-1_i64).is_some());
         assert_eq!(CHORES.delete(&old, Wait::Block), Change::Stale);
         assert_eq!(CHORES.delete(&current, Wait::Skip), Change::Done);
     }
@@ -60,11 +67,11 @@ mod tests {
     fn one_pass_finds_each_key_that_is_there_in_its_newest_version() {
         keep_other_tests_out();
         CHORES.insert_many(&(-900..0).map(|id| chore(id, "old")).collect::<Vec<_>>());
-        let mut changed = CHORE_BY_ID.get(-450_i64).unwrap();
+        let mut changed = CHORE_BY_LANE.get(-450_i64).unwrap();
         changed.key = Some(Text::new(&"new".repeat(300)));
         assert!(CHORES.update(&mut changed, Wait::Skip).done());
-        assert_eq!(CHORE_BY_ID.eq(-7_i64).delete_all(), 1);
-        let found = CHORE_BY_ID.get_each(&[-901, -900, -450, -7, -1]);
+        assert_eq!(CHORE_BY_LANE.eq(-7_i64).delete_all(), 1);
+        let found = CHORE_BY_LANE.get_each(&[-901, -900, -450, -7, -1]);
         let sizes: Vec<_> = found.iter().map(|chore| Some(chore.as_ref()?.key.as_ref()?.size())).collect();
         assert_eq!(sizes, [None, Some(3), Some(900), None, Some(3)]);
     }
@@ -74,11 +81,11 @@ mod tests {
         keep_other_tests_out();
         let outcome = transaction::attempt(|| {
             CHORES.insert(chore(-1, "once"));
-            let _open_scan = CHORE_BY_ID.all().rows();
+            let _open_scan = CHORE_BY_LANE.all().rows();
             Ok(CHORES.insert(chore(-1, "twice")).id)
         });
         assert_eq!(outcome.err().map(|failure| failure.sqlstate).as_deref(), Some("23505"));
-        assert!(CHORE_BY_ID.get(-1_i64).is_none());
+        assert!(CHORE_BY_LANE.get(-1_i64).is_none());
     }
 
     #[pg_test]

@@ -1,9 +1,9 @@
 //! Pausing, resuming, running and removing schedules.
 
 use super::fire::{self, Work};
+use super::state::Transition;
 use super::timing::Calendars;
 use super::{lock_own, no_such_schedule, save_locked, tell_ticker};
-use crate::hints::databases::{Duty, Mark};
 use crate::hints::pending;
 use crate::pg::role::{Name, Role};
 use crate::pg::{Found, Result, Text, Time, Wait};
@@ -21,11 +21,13 @@ pub(super) fn is_all_paused(owner: i64) -> bool {
 
 /// Makes the next run agree with the flags: none in a pause, and counted from now after one.
 fn replan(schedule: &mut Schedule, calendars: &mut Calendars) {
-    schedule.next_run_at = None;
-    if schedule.is_active() {
-        schedule.plan_or_break(calendars, Time::now());
-        tell_ticker(schedule);
-    }
+    schedule.transition(Transition::Toggle, |schedule| {
+        schedule.next_run_at = None;
+        if schedule.is_active() {
+            schedule.plan_or_break(calendars, Time::now());
+        }
+    });
+    tell_ticker(schedule);
 }
 
 fn set_paused(name: &Text, paused: bool) -> Result<bool> {
@@ -96,28 +98,28 @@ sql_functions!(
 
     fn unregister(name: Text) -> Result<bool> {
         let Some(schedule) = lock_own(&name)? else { return Ok(false) };
-        Chore::leave(ChoreKind::ForgetSchedule, schedule.id, None);
+        Chore::new(ChoreKind::ForgetSchedule, schedule.id, schedule.id).leave();
         Ok(SCHEDULES.delete(&schedule, Wait::Block).done())
     }
 
     fn reassign_owned(old_role: Name, new_role: Name) -> Result<()> {
-        let Some((old, new)) = access::handover(&old_role, &new_role)? else { return Ok(()) };
-        let hand_over = |owner: &mut i64| Ok(std::mem::replace(owner, new) == old);
-        QUEUE_BY_ID.all().update_all(|queue| hand_over(&mut queue.owner))?;
+        let Some((old, new)) = access::reassignment(&old_role, &new_role)? else { return Ok(()) };
+        let reassign = |owner: &mut i64| Ok(std::mem::replace(owner, new) == old);
+        QUEUE_BY_ID.all().update_all(|queue| reassign(&mut queue.owner))?;
         QUEUES.announce_change();
-        TOPIC_BY_ID.all().update_all(|topic| hand_over(&mut topic.owner))?;
-        RESOURCE_BY_NAME.all().update_all(|resource| hand_over(&mut resource.owner))?;
+        TOPIC_BY_ID.all().update_all(|topic| reassign(&mut topic.owner))?;
+        RESOURCE_BY_NAME.all().update_all(|resource| reassign(&mut resource.owner))?;
         PAUSE_BY_ROLE.eq(old).delete_all();
         let mut calendars = Calendars::default();
         SCHEDULE_BY_ID.all().update_all(|schedule| {
-            let was_theirs = hand_over(&mut schedule.owner)?;
+            let was_theirs = reassign(&mut schedule.owner)?;
             if was_theirs && schedule.broken.take().is_some() {
                 replan(schedule, &mut calendars);
             }
             Ok(was_theirs)
         })?;
-        manage::reassign_commands(old, new)?;
-        pending::mark(Duty::Sweep, Mark::EVERYTHING);
+        manage::jobs::reassign_commands(old, new)?;
+        pending::start_over();
         Ok(())
     }
 );

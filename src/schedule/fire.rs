@@ -1,15 +1,20 @@
 //! Turning one due schedule into jobs.
 
+use super::state::Next;
 use super::timing::ServerCalendar;
 use crate::calendar::Expression;
 use crate::calendar::due::{self, Missed, Policy};
 use crate::pg::role::Role;
 use crate::pg::{Interval, Result, Text, Time};
-use crate::queue::enqueue::{Draft, Options, Request};
-use crate::queue::flow::Flow;
-use crate::queue::{Batch, manage};
+use crate::queue::limits::capacity;
+use crate::queue::produce::enqueue::{Draft, Options, Request};
+use crate::queue::produce::flow::Flow;
+use crate::queue::transition::run;
+use crate::queue::{Batch, LiveQueue};
 use crate::store::*;
 use crate::{access, error, record};
+use std::collections::BTreeMap;
+use std::rc::Rc;
 
 record! {
     pub struct Fired { schedule: Text, scheduled_for: Time, job_id: i64 }
@@ -58,15 +63,31 @@ impl Work {
         Ok(Self { role, jobs })
     }
 
-    fn queues(&self) -> Vec<&Text> {
+    fn drafts(&self) -> Vec<&Draft> {
         match &self.jobs {
-            Jobs::One(draft) => vec![&draft.queue],
-            Jobs::Flow(flow) => flow.queues().collect(),
+            Jobs::One(draft) => vec![draft],
+            Jobs::Flow(flow) => flow.drafts().collect(),
         }
     }
 
     pub fn open_queues(&self, batch: &mut Batch) -> Result<()> {
-        self.queues().into_iter().try_for_each(|name| batch.target(self.role, name).map(drop))
+        match &self.jobs {
+            Jobs::One(draft) => batch.target(self.role, &draft.queue).map(drop),
+            Jobs::Flow(flow) => flow.open_queues(batch, self.role),
+        }
+    }
+
+    /// The queues that have a `max_pending`, and the fewest jobs that a run adds to each.
+    pub fn limited_queues(&self) -> impl Iterator<Item = (Rc<LiveQueue>, usize)> {
+        let mut limited = BTreeMap::new();
+        for draft in self.drafts().into_iter().filter(|draft| draft.job.unique_key.is_none()) {
+            if let Some(queue) =
+                LiveQueue::find(&draft.queue).ok().flatten().filter(|queue| queue.max_pending.is_some())
+            {
+                limited.entry(queue.id).or_insert((queue, 0)).1 += 1;
+            }
+        }
+        limited.into_values()
     }
 
     /// Enqueues one run, to start `delay` after its fire time, and returns its first job.
@@ -80,26 +101,34 @@ impl Work {
             (job.run_at, job.expires_at) =
                 (job.run_at + shift, job.expires_at.map(|expiry| expiry + delay + (fire - now).max(0)));
         };
-        let takes_turns = schedule.overlap() == Overlap::Queue;
+        let awaits = |is_held| if is_held { Parents::Awaited } else { Parents::Passed };
         let first_job = match &self.jobs {
             Jobs::One(draft) => {
-                let mut draft = Draft::clone(draft);
+                let (mut draft, mut is_held) = (Draft::clone(draft), false);
                 stamp(&mut draft.job);
-                draft.job.serial_key = takes_turns.then(|| schedule.name.prefixed("schedule:"));
-                draft.add(batch)?.0
+                if schedule.overlap() == Overlap::Queue {
+                    draft.job.serial_key = Some(schedule.name.prefixed("schedule:"));
+                    draft.job.queue_id = batch.target(self.role, &draft.queue)?.id;
+                    is_held = run::must_wait(schedule, Some(&draft.job));
+                }
+                draft.job.awaits_parents = awaits(is_held);
+                let id = draft.add(batch)?.id;
+                if is_held {
+                    run::list(schedule.id, id, is_held);
+                }
+                id
             }
             Jobs::Flow(flow) => {
-                let held = takes_turns && RUN_BY_SCHEDULE.eq(schedule.id).backward().first().is_some();
-                let run = JOB_IDS.next();
+                let (is_held, id) = (run::must_wait(schedule, None), JOB_IDS.next());
                 let jobs = flow.add(batch, |draft| {
                     stamp(&mut draft.job);
-                    (draft.job.run_id, draft.job.awaits_parents) = (Some(run), held.then_some(true));
+                    (draft.job.run_id, draft.job.awaits_parents) = (Some(id), awaits(is_held));
                 })?;
                 // With unique keys, a run may consist only of jobs that were there before it.
-                if jobs.iter().any(|job| job.id > run) {
-                    RUNS.insert(Run { schedule_id: schedule.id, id: run, held });
+                if jobs.iter().any(|(_, added)| added.created_in.is_some()) {
+                    run::list(schedule.id, id, is_held);
                 }
-                jobs[0].id
+                jobs[0].1.id
             }
         };
         schedule.runs += 1;
@@ -108,7 +137,7 @@ impl Work {
     }
 
     fn report_missed(&self, batch: &mut Batch, schedule: &Schedule, count: i64) -> Result<()> {
-        let queue = batch.target(self.role, self.queues()[0])?;
+        let queue = batch.target(self.role, &self.drafts()[0].queue)?;
         queue.emit(
             "missed",
             || schedule.name.clone(),
@@ -121,11 +150,12 @@ impl Work {
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Mode {
     Enqueue,
-    /// Its queue is full, so every due fire counts as missed.
+    /// A queue turned out to be full, so every due fire counts as missed.
     Drop,
 }
 
-/// Enqueues what is due at `now` and advances the row, which the caller holds and then saves.
+/// Enqueues what is due at `now`, or as much as the batch has time for, and advances the row. The caller
+/// holds that, and then saves it.
 pub(super) fn fire(
     batch: &mut Batch,
     schedule: &mut Schedule,
@@ -142,6 +172,7 @@ pub(super) fn fire(
     let policy = Policy {
         missed,
         grace: schedule.grace.map(Interval::length),
+        starts_at: schedule.starts_at.map(Time::unix),
         ends_at: schedule.ends_at.map(Time::unix),
     };
     let mut due = due::due(calendar, first.unix(), now.unix(), policy);
@@ -150,15 +181,26 @@ pub(super) fn fire(
     }
     let work = Work::of(schedule, role, batch.now)?;
     let mut fired = Vec::new();
-    for time in due.fires.into_iter().map(Time::from_unix) {
+    for (place, time) in due.fires.into_iter().map(Time::from_unix).enumerate() {
+        if place > 0 && batch.is_out_of_time() {
+            due.next = Some(time.unix());
+            break;
+        }
+        if place > 0 && schedule.overlap() != Overlap::Allow {
+            batch.write_buffered();
+        }
         match schedule.overlap() {
             _ if schedule.runs_left() == 0 => break,
-            Overlap::Skip if !fired.is_empty() || schedule.has_unfinished_job() => {
+            Overlap::Skip if schedule.has_unfinished_job() => {
                 schedule.skipped += 1;
                 continue;
             }
-            Overlap::Replace => manage::cancel_all(batch, &JOB_BY_RUN.eq(schedule.id)),
+            Overlap::Replace => batch.cancel_all(&JOB_BY_RUN.eq(schedule.id)),
             _ => {}
+        }
+        if !work.limited_queues().all(|(queue, jobs)| capacity::would_fit(&queue, jobs)) {
+            due.dropped += 1;
+            continue;
         }
         let jitter = schedule.jitter.map_or(0, |jitter| fastrand::i64(0..=jitter.length()));
         let job_id = work.enqueue(batch, schedule, time, jitter)?;
@@ -170,9 +212,12 @@ pub(super) fn fire(
         work.report_missed(batch, schedule, due.dropped)?;
     }
     match &*calendar.expression {
-        Expression::After(_) if fired.is_empty() => schedule.plan(calendar, now),
-        Expression::After(_) | Expression::Reboot => schedule.expect(None, true, now),
-        _ => schedule.expect(due.next, false, now),
+        Expression::After(_) => {
+            batch.write_buffered();
+            schedule.plan(calendar, now);
+        }
+        Expression::Reboot => schedule.expect(Next::AfterEvent, now),
+        _ => schedule.expect(due.next.into(), now),
     }
     schedule.planned_at = batch.now;
     Ok(fired)

@@ -1,15 +1,17 @@
 //! Schedules: what they are, when they are due, and the jobs that they enqueue.
 
+mod advice;
 mod control;
 mod fire;
 mod pg_cron;
 mod preview;
 mod register;
 pub mod runs;
+pub mod state;
 pub mod tick;
 pub mod timing;
 
-use crate::hints::databases::{Duty, Mark};
+use crate::hints::duties::{Duty, Mark};
 use crate::hints::pending;
 use crate::pg::{Change, Error, Result, Stored, Text, Wait};
 use crate::store::*;
@@ -40,7 +42,7 @@ fn lock_own(name: &Text) -> Result<Option<Stored<Schedule>>> {
 
 fn tell_ticker(schedule: &Schedule) {
     if let Some(next) = schedule.next_run_at {
-        pending::mark(Duty::Fire, Mark::at(next));
+        pending::mark(Duty::Fire, schedule.owner, Mark::at(next));
     }
 }
 
@@ -51,27 +53,4 @@ pub fn save(schedule: &mut Stored<Schedule>, wait: Wait) -> Change {
 
 fn save_locked(schedule: &mut Stored<Schedule>) {
     assert!(save(schedule, Wait::Block).done(), "a locked schedule changed");
-}
-
-impl Schedule {
-    pub fn is_active(&self) -> bool {
-        !(self.paused || self.held || self.finished || self.broken.is_some())
-    }
-
-    fn overlap(&self) -> Overlap {
-        self.overlap.unwrap_or(if self.command.is_some() { Overlap::Skip } else { Overlap::Allow })
-    }
-
-    fn runs_left(&self) -> i64 {
-        self.max_runs.map_or(i64::MAX, |most| (most - self.fires).max(0))
-    }
-
-    fn has_unfinished_job(&self) -> bool {
-        JOB_BY_RUN.eq(self.id).backward().first().is_some()
-    }
-
-    /// Takes it out of the ticker's way until someone registers, alters or resumes it.
-    pub fn mark_broken(&mut self, reason: &Text) {
-        (self.broken, self.next_run_at) = (Some(check::cut(reason)), None);
-    }
 }

@@ -56,6 +56,10 @@ sql_functions!(
         Ok(fires.into_iter().map(|fire| Fire { at: Time::from_unix(fire) }).collect())
     }
 
+    fn is_reboot(schedule: Text) -> Result<bool> {
+        Ok(super::state::is_reboot(&schedule))
+    }
+
     fn describe(schedule: Text) -> Result<Text> {
         let calendar = timing::calendar(&schedule, &Text::new("UTC"), &None, Time::now())?;
         require_some_fire(&schedule, &calendar)?;

@@ -1,8 +1,10 @@
 //! Creating and changing a schedule.
 
+use super::state::{Next, Transition};
 use super::timing::ServerCalendar;
-use super::{control, fire, lock_own, no_such_schedule, preview, save_locked, tell_ticker};
+use super::{advice, control, fire, lock_own, no_such_schedule, preview, save_locked, tell_ticker};
 use crate::calendar::Expression;
+use crate::calendar::due::ON_TIME;
 use crate::pg::role::Role;
 use crate::pg::{Array, Found, Interval, Json, Result, Text, Time};
 use crate::queue::Batch;
@@ -105,7 +107,7 @@ impl Options {
 }
 
 /// Checks everything that a fire will need, and creates its queues.
-fn validate(schedule: &Schedule) -> Result<()> {
+fn validate(schedule: &Schedule) -> Result<fire::Work> {
     check::duration("grace", schedule.grace)?;
     check::span("jitter", schedule.jitter)?;
     check::duration("expect_success_every", schedule.expect_success_every)?;
@@ -125,7 +127,8 @@ fn validate(schedule: &Schedule) -> Result<()> {
         (_, Some(_), Some(_)) => Err(error!(BadArgument, "command and flow cannot both be given")
             .hint("Give a step of the flow the command.")),
         _ => Batch::run(|batch| {
-            fire::Work::of(schedule, fire::owner(schedule)?, batch.now)?.open_queues(batch)
+            let work = fire::Work::of(schedule, fire::owner(schedule)?, batch.now)?;
+            work.open_queues(batch).map(|()| work)
         }),
     }
 }
@@ -142,7 +145,10 @@ fn has_same_timing(old: &Schedule, new: &Schedule, calendar: &ServerCalendar) ->
 fn start_afresh(schedule: &mut Schedule, calendar: ServerCalendar, is_new: bool, now: Time) -> Result<()> {
     (schedule.anchor, schedule.fires) = (schedule.starts_at.unwrap_or(now), 0);
     let calendar = ServerCalendar { anchor: schedule.anchor.unix(), ..calendar };
-    schedule.plan(&calendar, now);
+    // `starts_at => now()` is a moment ago by the time that we get it.
+    let is_recent =
+        |start: &Time| *start >= Time::transaction_start() - ON_TIME && Some(*start) > schedule.last_run_at;
+    schedule.plan(&calendar, schedule.starts_at.filter(is_recent).map_or(now, |start| now.min(start - 1)));
     if schedule.finished {
         preview::require_some_fire(&schedule.expression, &calendar)?;
         let cause = match (&*calendar.expression, schedule.ends_at) {
@@ -154,15 +160,15 @@ fn start_afresh(schedule: &mut Schedule, calendar: ServerCalendar, is_new: bool,
             .hint("Preview it with scheduler.next_runs."));
     }
     if is_new && schedule.run_immediately {
-        schedule.expect(Some(now.unix()), false, now);
+        schedule.expect(Next::At(now), now);
     }
     Ok(())
 }
 
 /// Completes `new`, which is `old` with other options, or a schedule that did not exist.
-fn settle(old: Option<&Schedule>, new: &mut Schedule) -> Result<()> {
+fn complete(old: Option<&Schedule>, new: &mut Schedule) -> Result<()> {
     let (now, calendar) = (Time::now(), new.calendar()?);
-    validate(new)?;
+    let work = validate(new)?;
     if (new.command.is_some() || new.flow.is_some()) && !Role::current().may_become(fire::owner(new)?) {
         return Err(error!(
             NotAllowed,
@@ -170,13 +176,14 @@ fn settle(old: Option<&Schedule>, new: &mut Schedule) -> Result<()> {
             new.name
         ));
     }
+    advice::warn_of_conflicts(new, &calendar, &work, now);
     (new.timezone, new.broken) = (Text::new(&calendar.zone.name()), None);
     let Some(old) = old.filter(|old| has_same_timing(old, new, &calendar)) else {
         return start_afresh(new, calendar, old.is_none(), now);
     };
     let has_new_bounds = (old.ends_at, old.max_runs) != (new.ends_at, new.max_runs);
     match old.next_run_at {
-        Some(next) => new.expect(Some(next.unix()), false, old.planned_at),
+        Some(next) => new.expect(Next::At(next), old.planned_at),
         None if has_new_bounds || old.broken.is_some() => new.plan(&calendar, now),
         None => {}
     }
@@ -225,7 +232,7 @@ pub(super) fn register(
     let build = |old: Option<&Schedule>, mut new: Schedule| {
         new.expression = expression.clone();
         options.apply(&mut new, &None)?;
-        settle(old, &mut new).map(|()| new)
+        new.transition(Transition::Define, |new| complete(old, new)).map(|()| new)
     };
     loop {
         if let Some(mut stored) = lock_own(name)? {
@@ -260,7 +267,7 @@ sql_functions!(
         let old = stored.row.clone();
         stored.expression = schedule.unwrap_or_else(|| old.expression.clone());
         options.apply(&mut stored, &reset)?;
-        settle(Some(&old), &mut stored)?;
+        stored.transition(Transition::Define, |new| complete(Some(&old), new))?;
         save_locked(&mut stored);
         Ok(stored.next_run_at)
     }

@@ -1,10 +1,11 @@
 //! What follows when a schedule's run has finished: its totals, and whatever waited for it.
 
-use super::save_locked;
-use super::timing::{Calendars, ServerCalendar};
-use crate::calendar::Expression;
-use crate::pg::{Standing, Stored, Text, Time, Wait};
-use crate::queue::{Batch, depend};
+use super::save;
+use super::state::{Phase, Transition};
+use super::timing::Calendars;
+use crate::pg::{Text, Time, Wait};
+use crate::queue::Batch;
+use crate::queue::transition::{Answer, run};
 use crate::store::*;
 
 pub struct Outcome {
@@ -25,11 +26,14 @@ impl Outcome {
         }
     }
 
-    fn of_flow(run: &Run, tally: &Tally) -> Self {
-        let (mut outcome, mut started_at) = (Self::of_job(tally), tally.at);
-        for job in DONE_BY_RUN.eq(run.schedule_id).eq(run.id).rows() {
+    fn of_flow(schedule: i64, run: i64, tally: &Tally) -> Self {
+        // The tally's own step may have been redriven since.
+        let mut outcome = Self { state: State::Completed, finished_at: tally.at, duration: 0, error: None };
+        let mut started_at = tally.at;
+        for job in DONE_BY_RUN.eq(schedule).eq(run).rows() {
             started_at = started_at.min(job.started_at.unwrap_or(started_at));
-            outcome.finished_at = outcome.finished_at.max(job.finished_at.unwrap_or(tally.at));
+            let finished_at = job.finished_at.filter(|_| job.shelf != Some(Shelf::Hidden));
+            outcome.finished_at = outcome.finished_at.max(finished_at.unwrap_or(tally.at));
             if job.state != State::Completed && outcome.state != State::Dead {
                 (outcome.state, outcome.error) = (job.state, job.last_error.clone());
             }
@@ -38,46 +42,47 @@ impl Outcome {
     }
 }
 
-/// Lets a flow go that waited for the run before it.
-pub fn release(batch: &mut Batch, run: &mut Stored<Run>) {
-    run.held = false;
-    if RUNS.update(run, Wait::Block).done() {
-        let ids: Vec<_> = JOB_BY_RUN.eq(run.schedule_id).eq(run.id).rows().map(|job| job.id).collect();
-        ids.into_iter().for_each(|id| depend::reconsider_soon(batch, id));
+/// Plans an `@after` schedule and releases a held run, if nothing that they wait for is unfinished.
+/// Returns false if it must be repeated.
+pub fn advance(batch: &mut Batch, calendars: &mut Calendars, id: i64, finished_at: Time) -> bool {
+    batch.write_buffered();
+    if let Some(mut schedule) = SCHEDULE_BY_ID.get(id) {
+        // Its holder may be resuming it, or holding a new run, having seen a job that has since finished.
+        if !SCHEDULES.is_free(&schedule) {
+            return false;
+        }
+        if schedule.phase() == Phase::AwaitsRun && !schedule.has_unfinished_job() {
+            schedule
+                .transition(Transition::RunsEnd, |schedule| schedule.plan_or_break(calendars, finished_at));
+            if !save(&mut schedule, Wait::Skip).done() {
+                return false;
+            }
+        }
     }
+    run::release_next(batch, id)
 }
 
-/// Takes in the tally of one of the schedule's jobs. Returns the run's outcome if that was its last
-/// job, or `Err` if another transaction holds the schedule.
-pub fn account(batch: &mut Batch, calendars: &mut Calendars, tally: &Tally) -> Result<Option<Outcome>, ()> {
-    let Some(mut schedule) = tally.schedule_id.and_then(|id| SCHEDULE_BY_ID.get(id)) else { return Ok(None) };
-    let run = match tally.flow_run_id {
-        Some(run) if JOB_BY_RUN.eq(schedule.id).eq(run).backward().first().is_some() => return Ok(None),
-        Some(run) => match RUN_BY_SCHEDULE.eq(schedule.id).eq(run).first() {
-            None => return Ok(None),
-            found => found,
+/// A redrive holds the run.
+pub struct RunInUse;
+
+/// Takes in the tally of one of the schedule's jobs. Returns the run's outcome if that was its last job.
+pub fn account(
+    batch: &mut Batch,
+    calendars: &mut Calendars,
+    schedule: i64,
+    tally: &Tally,
+) -> Result<Option<Outcome>, RunInUse> {
+    let outcome = match tally.flow_run_id {
+        None => Some(Outcome::of_job(tally)),
+        Some(id) => match RUN_BY_SCHEDULE.eq(schedule).eq(id).first().map_or(Answer::No, run::count) {
+            Answer::Yes => Some(Outcome::of_flow(schedule, id, tally)),
+            Answer::No => None,
+            Answer::Unsure => return Err(RunInUse),
         },
-        None => None,
     };
-    let is_waiting = schedule.is_active() && schedule.next_run_at.is_none();
-    // An open transaction may be resuming the schedule, or queueing a run, having seen this job unfinished.
-    let is_in_use = match run.is_some() || is_waiting {
-        true => !SCHEDULES.lock(&schedule, Wait::Skip).done(),
-        false => SCHEDULES.standing(&schedule) != Standing::Stable,
-    };
-    if is_in_use {
-        return Err(());
-    }
-    let outcome = run.as_ref().map_or_else(|| Outcome::of_job(tally), |run| Outcome::of_flow(run, tally));
-    let follows_runs = |calendar: ServerCalendar| matches!(*calendar.expression, Expression::After(_));
-    if is_waiting && calendars.of(&schedule).ok().is_none_or(follows_runs) {
-        schedule.plan_or_break(calendars, outcome.finished_at);
-        save_locked(&mut schedule);
-    }
-    if run.is_some_and(|run| RUNS.delete(&run, Wait::Block).done())
-        && let Some(mut next) = RUN_BY_SCHEDULE.get(schedule.id).filter(|next| next.held)
+    if !advance(batch, calendars, schedule, outcome.as_ref().map_or(tally.at, |outcome| outcome.finished_at))
     {
-        release(batch, &mut next);
+        run::look_again_later(schedule);
     }
-    Ok(Some(outcome))
+    Ok(outcome)
 }

@@ -4,132 +4,129 @@
 //! That is why no crash and no concurrent tick can double or lose a fire.
 
 use super::fire::{self, Fired, Mode};
+use super::state::Transition;
 use super::timing::Calendars;
 use super::{save, save_locked};
 use crate::pg::role::Role;
-use crate::pg::{Change, Code, DAY, MILLISECOND, Result, Stored, Text, Time, Wait, transaction, warn};
+use crate::pg::{Code, DAY, Failure, Result, Stored, Text, Time, Wait, transaction, warn};
 use crate::queue::Batch;
 use crate::store::*;
 use crate::{access, check, error, sql_functions};
 
-const BATCH: usize = 1_000;
-/// After this long, a batch ends so that other owners' schedules get their turn.
-const TURN: i64 = 50 * MILLISECOND;
 const LATEST_TICK: Time = Time::from_unix(84_006 * DAY);
 
-/// A place in one owner's part of the index of due schedules.
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
-pub struct Place(pub Time, pub i64);
-
-impl Place {
-    fn of(schedule: &Schedule) -> Self {
-        Self(schedule.next_run_at.unwrap_or(Time::MAX), schedule.id)
-    }
-
-    fn after(schedule: &Schedule) -> Self {
-        Self(Self::of(schedule).0, schedule.id + 1)
-    }
+#[derive(Clone, Copy, PartialEq)]
+pub enum Progress {
+    Done,
+    /// The time ran out with some of its fires still due.
+    Partial,
+    /// Another transaction holds the schedule, or something that it needs.
+    Held,
 }
 
-#[derive(Default)]
-pub struct Progress {
-    pub fired: Vec<Fired>,
-    /// Where to go on, if this batch did not reach the end of what is due.
-    pub resume: Option<Place>,
-    /// The earliest fire that another transaction kept us from.
-    pub postponed: Option<Time>,
-}
-
-impl Progress {
-    fn postpone(&mut self, schedule: &Schedule) {
-        let due = Place::of(schedule).0;
-        self.postponed = Some(self.postponed.map_or(due, |other| other.min(due)));
-    }
-}
-
-fn fire_together(
-    schedules: impl Iterator<Item = Stored<Schedule>>,
+/// Fires schedules of one owner.
+pub struct Firing {
+    batch: Batch,
     now: Time,
-    mode: Mode,
-) -> Result<Progress> {
-    let (mut progress, mut calendars, mut owner) = (Progress::default(), Calendars::default(), None);
-    Batch::run(|batch| {
-        for (count, mut schedule) in schedules.enumerate() {
-            if count == BATCH || (count > 0 && Time::now() - batch.now > TURN) {
-                progress.resume = Some(Place::of(&schedule));
-                break;
-            }
-            match SCHEDULES.lock(&schedule, Wait::Skip) {
-                Change::Done => {}
-                _ => {
-                    progress.postpone(&schedule);
-                    continue;
-                }
-            }
-            let role = *owner.insert(owner.map_or_else(|| fire::owner(&schedule), Ok)?);
-            let calendar = calendars.of(&schedule)?;
-            progress.fired.extend(fire::fire(batch, &mut schedule, (role, &calendar), now, mode)?);
-            save_locked(&mut schedule);
-        }
-        Ok(())
-    })?;
-    Ok(progress)
+    deadline: Time,
+    calendars: Calendars,
+    owner: Option<Role>,
+    fired: Vec<Fired>,
 }
 
-fn fire_alone(mut schedule: Stored<Schedule>, now: Time, progress: &mut Progress) {
-    let attempt = |mode| transaction::attempt(|| fire_together(std::iter::once(schedule.clone()), now, mode));
-    let outcome = match attempt(Mode::Enqueue) {
-        Ok(Err(error)) if error.code == Code::PastLimit => attempt(Mode::Drop),
-        outcome => outcome,
-    };
-    let reason = match outcome {
-        Ok(Ok(alone)) => {
-            progress.fired.extend(alone.fired);
-            return alone.postponed.into_iter().for_each(|_| progress.postpone(&schedule));
+impl Firing {
+    pub fn new(now: Time, deadline: Time) -> Self {
+        Self {
+            batch: Batch::until(deadline),
+            now,
+            deadline,
+            calendars: Calendars::default(),
+            owner: None,
+            fired: Vec::new(),
         }
-        Ok(Err(error)) => Text::new(&error.message),
-        Err(failure) if failure.is_bad_data() => failure.message(),
-        Err(failure) => {
-            if !failure.is_lock_conflict() {
-                warn(&format!(
-                    "schedule {} will be tried again: {}",
-                    schedule.name,
-                    failure.message().to_utf8()
-                ));
+    }
+
+    fn fire_as(&mut self, mut schedule: Stored<Schedule>, mode: Mode) -> Result<Progress> {
+        if !SCHEDULES.lock(&schedule, Wait::Skip).done() {
+            return Ok(Progress::Held);
+        }
+        let role = *self.owner.insert(self.owner.map_or_else(|| fire::owner(&schedule), Ok)?);
+        let calendar = self.calendars.of(&schedule)?;
+        let fire =
+            |schedule: &mut _| fire::fire(&mut self.batch, schedule, (role, &calendar), self.now, mode);
+        self.fired.extend(schedule.transition(Transition::Fire, fire)?);
+        save_locked(&mut schedule);
+        Ok(if schedule.next_run_at.is_some_and(|next| next <= self.now) {
+            Progress::Partial
+        } else {
+            Progress::Done
+        })
+    }
+
+    /// After an error, roll back and use `fire_or_break`.
+    pub fn fire(&mut self, schedule: Stored<Schedule>) -> Result<Progress> {
+        self.fire_as(schedule, Mode::Enqueue)
+    }
+
+    /// Fires in a subtransaction. A schedule that could never fire as it is becomes broken.
+    pub fn fire_or_break(
+        &mut self,
+        mut schedule: Stored<Schedule>,
+    ) -> std::result::Result<Progress, Failure> {
+        let attempt = |mode| {
+            transaction::attempt(|| {
+                let mut alone = Self::new(self.now, self.deadline);
+                alone.fire_as(schedule.clone(), mode).map(|progress| (progress, alone.close()))
+            })
+        };
+        let outcome = match attempt(Mode::Enqueue) {
+            Ok(Err(error)) if error.code == Code::PastLimit => attempt(Mode::Drop),
+            outcome => outcome,
+        };
+        let reason = match outcome {
+            Ok(Ok((progress, fired))) => {
+                self.fired.extend(fired);
+                return Ok(progress);
             }
-            return progress.postpone(&schedule);
+            Ok(Err(error)) => Text::new(&error.message),
+            Err(failure) if failure.is_bad_data() => failure.message(),
+            Err(failure) if failure.is_lock_conflict() => return Ok(Progress::Held),
+            Err(failure) => return Err(failure),
+        };
+        schedule.transition(Transition::Break, |schedule| schedule.mark_broken(&reason));
+        if !save(&mut schedule, Wait::Skip).done() {
+            return Ok(Progress::Held);
         }
-    };
-    warn(&format!("schedule {} is broken: {}", schedule.name, reason.to_utf8()));
-    let before = schedule.row.clone();
-    schedule.mark_broken(&reason);
-    if !save(&mut schedule, Wait::Skip).done() {
-        progress.postpone(&before);
+        warn(&format!("schedule {} is broken: {}", schedule.name, reason.to_utf8()));
+        Ok(Progress::Done)
+    }
+
+    pub fn close(self) -> Vec<Fired> {
+        self.batch.close();
+        self.fired
     }
 }
 
-/// Fires one batch of an owner's schedules that are due at `now`.
-pub fn fire_batch(owner: i64, from: Place, now: Time) -> Progress {
-    let due = || {
-        DUE.eq(owner).starting_at(from.0, from.1).rows().take_while(|schedule| Place::of(schedule).0 <= now)
+fn fire_all(owner: i64, now: Time) -> Vec<Fired> {
+    let due = || DUE.eq(owner).at_most(now).rows();
+    let together = || {
+        let mut firing = Firing::new(now, Time::MAX);
+        due().try_for_each(|schedule| firing.fire(schedule).map(drop)).map(|()| firing.close())
     };
     if due().next().is_none() {
-        return Progress::default();
+        return Vec::new();
     }
-    if let Ok(Ok(progress)) = transaction::attempt(|| fire_together(due(), now, Mode::Enqueue)) {
-        return progress;
+    if let Ok(Ok(fired)) = transaction::attempt(together) {
+        return fired;
     }
-    // One of them failed. Each gets a subtransaction of its own, and few enough for the server to cache.
-    let (mut progress, started) = (Progress::default(), Time::now());
-    let schedules: Vec<_> = due().take(50).collect();
-    for schedule in schedules {
-        progress.resume = Some(Place::after(&schedule));
-        fire_alone(schedule, now, &mut progress);
-        if Time::now() - started > TURN {
-            break;
+    let mut firing = Firing::new(now, Time::MAX);
+    for schedule in due() {
+        let name = schedule.name.clone();
+        if let Err(failure) = firing.fire_or_break(schedule) {
+            warn(&format!("schedule {name} will be tried again: {}", failure.message().to_utf8()));
         }
     }
-    progress
+    firing.close()
 }
 
 sql_functions!(
@@ -139,21 +136,10 @@ sql_functions!(
             return Err(error!(BadArgument, "at must be before the year 2200, not {at}"));
         }
         transaction::require_writable();
-        let (now, mut fired) = (at.unwrap_or_else(Time::now), Vec::new());
-        let owners: Vec<_> = ROLE_BY_ID
-            .all()
-            .rows()
-            .map(|known| known.id)
-            .filter(|id| access::acts_for(Role::current(), *id))
-            .collect();
-        for owner in owners {
-            let mut from = Some(Place(Time::MIN, 0));
-            while let Some(place) = from {
-                let progress = fire_batch(owner, place, now);
-                fired.extend(progress.fired);
-                from = progress.resume;
-            }
-        }
+        let now = at.unwrap_or_else(Time::now);
+        let owners = ROLE_BY_ID.all().rows().map(|known| known.id);
+        let owners: Vec<_> = owners.filter(|id| access::acts_for(Role::current(), *id)).collect();
+        let mut fired: Vec<_> = owners.into_iter().flat_map(|owner| fire_all(owner, now)).collect();
         fired.sort_by_key(|fired| (fired.scheduled_for, fired.job_id));
         Ok(fired)
     }

@@ -88,46 +88,4 @@ impl Schedule {
     pub(super) fn calendar(&self) -> Result<ServerCalendar> {
         calendar(&self.expression, &self.timezone, &self.exclude, self.anchor)
     }
-
-    /// Sets the next run, or ends the schedule if it will have none. `None` ends it unless it `waits`.
-    pub fn expect(&mut self, next: Option<i64>, waits: bool, now: Time) {
-        let next = next.map(Time::from_unix);
-        let has_ended = self.ends_at.is_some_and(|end| next.unwrap_or(now) > end);
-        self.finished = has_ended || self.runs_left() == 0 || (next.is_none() && !waits);
-        (self.next_run_at, self.planned_at) = (next.filter(|_| self.is_active()), now);
-    }
-
-    /// Works out the next run, counting from `now`.
-    pub fn plan(&mut self, calendar: &ServerCalendar, now: Time) {
-        let start = self.starts_at.filter(|start| *start > now);
-        match &*calendar.expression {
-            Expression::Reboot => self.expect(None, true, now),
-            Expression::After(_) if self.has_unfinished_job() => self.expect(None, true, now),
-            Expression::After(_) => {
-                let next = start.map_or_else(
-                    || calendar.following(now.unix()),
-                    |start| calendar.first_allowed(start.unix()),
-                );
-                self.expect(next, false, now);
-            }
-            _ => self.expect(calendar.next(start.map_or(now, |start| start - 1).unix()), false, now),
-        }
-    }
-
-    /// As `plan`, for a schedule whose zone may have gone since it was registered.
-    pub fn plan_or_break(&mut self, calendars: &mut Calendars, now: Time) {
-        match calendars.of(self) {
-            Ok(calendar) => self.plan(&calendar, now),
-            Err(error) => self.mark_broken(&Text::new(&error.message)),
-        }
-    }
-
-    /// Whether this is an `@reboot` schedule that has not fired since the server started.
-    pub fn awaits_this_start(&self) -> bool {
-        let is_waiting =
-            self.is_active() && self.next_run_at.is_none() && self.planned_at < Time::server_start();
-        is_waiting
-            && self.starts_at.is_none_or(|start| start <= Time::server_start())
-            && expression(&self.expression).is_ok_and(|expression| matches!(*expression, Expression::Reboot))
-    }
 }

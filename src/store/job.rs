@@ -1,7 +1,8 @@
 use super::stored_enum;
+use crate::hints::duties::Duty;
 use crate::hints::frontier::Position;
-use crate::pg::{Array, Index, Json, Sequence, Table, Text, Time};
-use crate::record;
+use crate::pg::{Array, Index, Json, Sequence, Stored, Table, Text, Time};
+use crate::{flag_enum, record};
 
 pub static JOB_IDS: Sequence = Sequence::new(c"_job_id_seq");
 /// The `runner` of a job that consumers claim.
@@ -26,12 +27,27 @@ stored_enum! {
     Shelf {
         Kept = 0 "kept",
         Dead = 1 "dead",
-        /// Hidden from the views, and kept for a moment so that `wait_job` learns the outcome.
-        Tombstone = 2 "tombstone",
+        /// Left out of the views. It stays a moment for `wait_job`, and for as long as its children or its run need it.
+        Hidden = 2 "hidden",
         /// Past retention, but among its schedule's newest runs.
         PinnedKept = 3 "pinned kept",
         PinnedDead = 4 "pinned dead",
     }
+}
+
+flag_enum! {
+    /// Whether a job has got past its parents and its run's turn. A job that ends first stays `Awaited`.
+    Parents { Passed, Awaited }
+}
+
+flag_enum! {
+    /// Whose `max_attempts` a finished job shows. The queue's is dropped again by a redrive.
+    AttemptsFrom { Job, Queue }
+}
+
+flag_enum! {
+    /// Whether all above a finished parent has finished too.
+    Ancestors { Finished, Unfinished }
 }
 
 record! {
@@ -66,8 +82,7 @@ record! {
         scheduled_for: Option<Time>,
         schedule: Option<Text>,
         progress: Option<f32>,
-        /// A blocked job without this is only waiting for its serial key.
-        awaits_parents: Option<bool>,
+        awaits_parents: Parents,
         step: Option<Text>,
         message: Option<Text>,
         checkpoint: Option<Json>,
@@ -79,6 +94,13 @@ record! {
         tags: Option<Array<Text>>,
         metadata: Option<Json>,
         command: Option<Text>,
+        /// When a waiting job became claimable, if that was later than its `run_at`.
+        ready_at: Option<Time>,
+        inherits_attempts: AttemptsFrom,
+        /// How often `replace` has overwritten it.
+        replacements: Option<i64>,
+        /// The job that took over its `unique_key`.
+        superseded_by: Option<i64>,
     }
 }
 
@@ -108,7 +130,7 @@ impl Job {
             run_id: None,
             scheduled_for: None,
             progress: None,
-            awaits_parents: None,
+            awaits_parents: Parents::Passed,
             payload,
             worker: None,
             schedule: None,
@@ -124,6 +146,10 @@ impl Job {
             tags: None,
             metadata: None,
             command: None,
+            ready_at: None,
+            inherits_attempts: AttemptsFrom::Job,
+            replacements: None,
+            superseded_by: None,
         }
     }
 
@@ -135,8 +161,12 @@ impl Job {
         self.finished_at.is_some()
     }
 
+    pub fn table(&self) -> &'static Table<Job> {
+        if self.is_finished() { &DONE } else { &JOBS }
+    }
+
     pub fn is_awaiting_parents(&self) -> bool {
-        self.awaits_parents.is_some()
+        self.awaits_parents == Parents::Awaited
     }
 }
 
@@ -149,8 +179,9 @@ pub static READY_COMMANDS: Index<Job> = JOBS.index(c"_job_command");
 /// Queue, `lease_until`.
 pub static RUNNING: Index<Job> = JOBS.index(c"_job_running");
 pub static BLOCKED: Index<Job> = JOBS.index(c"_job_blocked");
+/// Queue, `expires_at`, id.
 pub static EXPIRING: Index<Job> = JOBS.index(c"_job_expiring");
-/// Queue, key.
+/// Queue, key. A superseded job stays in it until the ticker has marked its row.
 pub static UNIQUE: Index<Job> = JOBS.index(c"_job_unique");
 /// Queue, key, state, id.
 pub static SERIAL: Index<Job> = JOBS.index(c"_job_serial");
@@ -163,6 +194,26 @@ pub static DONE_BY_ID: Index<Job> = DONE.index(c"_done_pkey");
 pub static DONE_BY_SHELF: Index<Job> = DONE.index(c"_done_shelf");
 /// Schedule, run.
 pub static DONE_BY_RUN: Index<Job> = DONE.index(c"_done_run");
+/// Schedule, run: the jobs on the pinned shelves.
+pub static PINNED: Index<Job> = DONE.index(c"_done_pinned");
+
+/// Finds a job, finished or not.
+pub fn find_job(id: i64) -> Option<Stored<Job>> {
+    // The third look finds a job that was redriven between the first two.
+    JOB_BY_ID.get(id).or_else(|| DONE_BY_ID.get(id)).or_else(|| JOB_BY_ID.get(id))
+}
+
+impl Shelf {
+    /// The duty that ends the shelf's retention.
+    pub fn pruner(self) -> Duty {
+        match self {
+            Self::Kept => Duty::PruneKept,
+            Self::Dead => Duty::PruneDead,
+            Self::Hidden => Duty::PruneHidden,
+            Self::PinnedKept | Self::PinnedDead => Duty::Unpin,
+        }
+    }
+}
 
 record! {
     pub struct JobError { job_id: i64, id: i64, queue_id: i64, failed_at: Time, attempt: i32, worker: Option<Text>, error: Text }
@@ -181,12 +232,25 @@ record! {
         /// The parent's key in the child's `inputs`.
         input: Text,
         result: Option<Json>,
+        lingers: Ancestors,
     }
 }
+
+impl Edge {
+    pub fn is_open(&self) -> bool {
+        self.outcome.is_none() || self.lingers == Ancestors::Unfinished
+    }
+}
+
 pub static EDGES: Table<Edge> = Table::new(c"_edge");
 pub static EDGE_BY_CHILD: Index<Edge> = EDGES.index(c"_edge_pkey");
 pub static EDGE_BY_PARENT: Index<Edge> = EDGES.index(c"_edge_parent");
-/// By child: the edges without an outcome.
+/// By child: the edges whose parent, or an ancestor of it, has not finished.
 pub static OPEN_EDGES: Index<Edge> = EDGES.index(c"_edge_open");
 /// By child: the required edges whose parent did not complete.
 pub static FAILED_EDGES: Index<Edge> = EDGES.index(c"_edge_failed");
+
+record! {
+    /// A row of a function that returns job ids.
+    pub struct JobId { id: i64 }
+}

@@ -1,17 +1,17 @@
 //! The rows of the tables in `sql/tables.sql`, and their indexes. Fields are in column order.
 
+mod chore;
 mod job;
 mod queue;
 mod schedule;
 mod stream;
 
+pub use chore::*;
 pub use job::*;
 pub use queue::*;
 pub use schedule::*;
 pub use stream::*;
 
-use crate::hints::databases::{Duty, Mark};
-use crate::hints::pending;
 use crate::pg::role::Role;
 use crate::pg::{Index, Sequence, Shape, Table, Text, Time};
 use crate::record;
@@ -102,34 +102,7 @@ pub static RESOURCE_BY_NAME: Index<Resource> = RESOURCES.index(c"_resource_pkey"
 
 record! {
     /// `count` starts that a queue or a rate limit allowed. `total` is the running sum, this row included.
-    pub struct Start { scope: i64, at: Time, total: i64, count: i64, expires_at: Time }
+    pub struct Starts { scope: i64, at: Time, total: i64, count: i64, expires_at: Time }
 }
-pub static STARTS: Table<Start> = Table::new(c"_start");
-pub static START_BY_SCOPE: Index<Start> = STARTS.index(c"_start_pkey");
-pub static START_BY_EXPIRY: Index<Start> = STARTS.index(c"_start_expiry");
-
-stored_enum! {
-    ChoreKind {
-        /// See whether a blocked job's parents have all finished.
-        CheckParents = 0 "check parents",
-        /// See whether the next job of a queue's serial key may go.
-        AdvanceKey = 1 "advance key",
-        /// Delete what a dropped queue left.
-        ForgetQueue = 2 "forget queue",
-        ForgetSchedule = 3 "forget schedule",
-    }
-}
-
-record! {
-    /// Work that a transaction could not do without waiting for another. The ticker does it afterwards.
-    pub struct Chore { id: i64, subject: i64, kind: ChoreKind, key: Option<Text> }
-}
-pub static CHORES: Table<Chore> = Table::new(c"_chore");
-pub static CHORE_BY_ID: Index<Chore> = CHORES.index(c"_chore_pkey");
-
-impl Chore {
-    pub fn leave(kind: ChoreKind, subject: i64, key: Option<Text>) {
-        let chore = CHORES.insert(Self { id: IDS.next(), subject, kind, key });
-        pending::mark(Duty::Chores, Mark::now_from(chore.id));
-    }
-}
+pub static STARTS: Table<Starts> = Table::new(c"_start");
+pub static START_BY_SCOPE: Index<Starts> = STARTS.index(c"_start_pkey");

@@ -49,7 +49,8 @@ record! {
     }
 }
 pub static TALLIES: Table<Tally> = Table::new(c"_tally");
-pub static TALLY_BY_ID: Index<Tally> = TALLIES.index(c"_tally_pkey");
+/// Queue, id.
+pub static TALLY_BY_QUEUE: Index<Tally> = TALLIES.index(c"_tally_pkey");
 
 record! {
     /// A queue's or a schedule's totals. Only the ticker writes them.

@@ -1,6 +1,6 @@
 use super::stored_enum;
 use crate::pg::{Array, Index, Interval, Json, Table, Text, Time};
-use crate::record;
+use crate::{flag_enum, record};
 
 stored_enum! {
     CatchUp { Latest = 0 "latest", All = 1 "all", None = 2 "none" }
@@ -31,7 +31,7 @@ record! {
         held: bool,
         finished: bool,
         run_immediately: bool,
-        /// `None` unless it is active, and while it waits for a restart or for its job to finish.
+        /// Set in the state `Planned` alone. Read and change it through `schedule::state`.
         next_run_at: Option<Time>,
         last_run_at: Option<Time>,
         name: Text,
@@ -59,6 +59,18 @@ record! {
         broken: Option<Text>,
     }
 }
+
+impl Schedule {
+    /// `sql/views.sql` shows the same defaults.
+    pub fn overlap(&self) -> Overlap {
+        self.overlap.unwrap_or(match (&self.command, self.catch_up) {
+            (None, _) => Overlap::Allow,
+            (Some(_), CatchUp::All) => Overlap::Queue,
+            (Some(_), _) => Overlap::Skip,
+        })
+    }
+}
+
 pub static SCHEDULES: Table<Schedule> = Table::new(c"_schedule");
 pub static SCHEDULE_BY_ID: Index<Schedule> = SCHEDULES.index(c"_schedule_pkey");
 pub static SCHEDULE_BY_NAME: Index<Schedule> = SCHEDULES.index(c"_schedule_name_key");
@@ -72,9 +84,14 @@ record! {
 pub static PAUSES: Table<Pause> = Table::new(c"_pause");
 pub static PAUSE_BY_ROLE: Index<Pause> = PAUSES.index(c"_pause_pkey");
 
+flag_enum! {
+    RunOrigin { Fire, Redrive }
+}
+
 record! {
-    /// A scheduled flow that has not been counted as finished. A held one waits for the run before it.
-    pub struct Run { schedule_id: i64, id: i64, held: bool }
+    /// A run that has not been counted as finished. A single job has this row only if it was held.
+    pub struct Run { schedule_id: i64, id: i64, held: bool, revived: RunOrigin }
 }
 pub static RUNS: Table<Run> = Table::new(c"_run");
 pub static RUN_BY_SCHEDULE: Index<Run> = RUNS.index(c"_run_pkey");
+pub static HELD_RUNS: Index<Run> = RUNS.index(c"_run_held");

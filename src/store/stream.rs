@@ -13,7 +13,7 @@ record! {
     pub struct Event { topic_id: i64, seq: i64, published_at: Time, payload: Json, key: Option<Text> }
 }
 pub static OUTBOX: Table<Event> = Table::new(c"_outbox");
-pub static OUTBOX_IN_ORDER: Index<Event> = OUTBOX.index(c"_outbox_pkey");
+pub static OUTBOX_BY_TOPIC: Index<Event> = OUTBOX.index(c"_outbox_pkey");
 pub static EVENTS: Table<Event> = Table::new(c"_event");
 pub static EVENT_BY_TOPIC: Index<Event> = EVENTS.index(c"_event_pkey");
 

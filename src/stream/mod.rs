@@ -4,10 +4,9 @@
 //! so positions follow commit order and an open transaction holds nobody back.
 
 mod read;
-pub mod sequencer;
 
 use crate::access::{self, Right};
-use crate::hints::databases::{Duty, Mark};
+use crate::hints::duties::{Duty, Mark};
 use crate::hints::pending;
 use crate::pg::role::{Name, Role};
 use crate::pg::{Array, Interval, Json, Result, Stored, Text, Time};
@@ -35,7 +34,7 @@ fn existing(name: &Text) -> Result<Stored<Topic>> {
 
 pub fn append(topic_id: i64, payload: Json, key: Option<Text>) {
     let event = OUTBOX.insert(Event { topic_id, seq: IDS.next(), published_at: Time::now(), payload, key });
-    pending::mark(Duty::Sequence, Mark::now_from(event.seq));
+    pending::mark(Duty::Sequence, topic_id, Mark::now_from(event.seq));
 }
 
 sql_functions!(
@@ -54,7 +53,7 @@ sql_functions!(
         access::require_owner("topic", &topic.name, topic.owner)?;
         let keep = keep.unwrap_or(topic.keep);
         TOPIC_BY_ID.eq(topic.id).update_all(|topic| Ok(std::mem::replace(&mut topic.keep, keep) != keep))?;
-        pending::mark(Duty::Prune, Mark::EVERYTHING);
+        pending::mark(Duty::PruneEvents, topic.id, Mark::whole_lane());
         Ok(())
     }
 

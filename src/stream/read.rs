@@ -4,7 +4,7 @@ use crate::access::{self, Right};
 use crate::hints::databases::Database;
 use crate::hints::waiters::Bell;
 use crate::pg::role::Role;
-use crate::pg::{Json, Result, SECOND, Text, Time, process, transaction, warn};
+use crate::pg::{Json, MILLISECOND, Result, SECOND, Standing, Text, Time, process, transaction, warn};
 use crate::store::*;
 use crate::{check, error, record, sql_functions};
 use std::sync::atomic::Ordering::SeqCst;
@@ -16,16 +16,31 @@ record! {
     struct Delivered { seq: i64, key: Option<Text>, payload: Json, published_at: Time }
 }
 
-/// Gives the ticker a moment to number what has been committed, so that a reader sees its own events.
-fn await_sequencer() {
-    let Some(database) = Database::current().filter(|_| !transaction::is_standby()) else { return };
-    let (published, deadline) = (database.published.load(SeqCst), Time::now() + 2 * SECOND);
-    let is_behind = || database.sequenced.load(SeqCst) < published && Time::now() < deadline;
+/// Returns whether the ticker got there in time.
+fn await_ticker(longest: i64, is_behind: impl Fn() -> bool) -> bool {
+    let deadline = Time::now() + longest;
     while is_behind() {
+        if Time::now() >= deadline {
+            return false;
+        }
         Bell::streams().listen();
         if is_behind() {
             process::sleep(deadline - Time::now());
         }
+    }
+    true
+}
+
+/// Gives the ticker a moment to number what has been committed, so that a reader sees its own events.
+fn await_sequencer(topic: &Topic) {
+    let Some(database) = Database::current().filter(|_| !transaction::is_standby()) else { return };
+    let published = database.published.load(SeqCst);
+    let is_behind = || database.sequenced.load(SeqCst) < published;
+    // A longer wait may be for other topics, which the outbox can tell.
+    if !await_ticker(10 * MILLISECOND, is_behind)
+        && let Some(newest) = OUTBOX_BY_TOPIC.eq(topic.id).backward().first()
+    {
+        await_ticker(2 * SECOND, || is_behind() && OUTBOX.standing(&newest) != Standing::Gone);
     }
 }
 
@@ -50,7 +65,7 @@ sql_functions!(
             after.or_else(|| Some(POSITION_BY_TOPIC.eq(topic.id).named(consumer.as_ref()?).first()?.seq));
         let (last, pruned_through) = head(&topic);
         if last - after.unwrap_or(0).max(pruned_through) < max_events as i64 {
-            await_sequencer();
+            await_sequencer(&topic);
         }
         let events: Vec<_> =
             EVENT_BY_TOPIC.eq(topic.id).above(after.unwrap_or(0)).rows().take(max_events).collect();
@@ -72,7 +87,7 @@ sql_functions!(
         let topic = super::find_or_create(&topic)?;
         access::require(Role::current(), Right::Read, &*topic.row)?;
         if seq > head(&topic).0 {
-            await_sequencer();
+            await_sequencer(&topic);
         }
         let (last, _) = head(&topic);
         if seq > last {

@@ -1,5 +1,6 @@
 //! Ends a database's workers for a statement that needs it empty, if they are all that is in its way.
 
+use crate::hints::errands;
 use crate::hints::pool::{self, Eviction, Seat};
 use crate::pg::occupants::{self, Occupant};
 use crate::pg::{MILLISECOND, Oid, SECOND, Time, process, transaction};
@@ -56,7 +57,7 @@ pub fn attend(now: Time) -> Time {
         if (now - since).abs() < WAITING_AFTER || workers.is_empty() || is_any_stuck(&workers) {
             continue;
         }
-        let ours: Vec<_> = pids(&workers).chain([pid]).collect();
+        let ours: Vec<_> = pids(&workers).chain(errands::deputies(database)).chain([pid]).collect();
         let fails_anyway = || has_other_obstacle(database, &ours, |occupant| !occupant.is_autovacuum);
         if !transaction::run(fails_anyway).unwrap_or(true) {
             end_workers(database, pid);
@@ -71,7 +72,7 @@ pub fn clear_for_force(database: Oid) {
     let mut ours = Vec::new();
     for look in 0..LEAVE_WITHIN / LOOK_EVERY {
         let workers = workers(database, process::pid());
-        ours.extend(pids(&workers));
+        ours.extend(pids(&workers).chain(errands::deputies(database)));
         if !occupants::processes(database).iter().any(|occupant| ours.contains(&occupant.leader)) {
             return;
         }

@@ -1,8 +1,10 @@
 //! Runs SQL jobs, connected as their role. It stays for the next job of that role, until idle.
 
-use super::rescuer::timed_out;
+use super::duty::rescue::timed_out;
 use super::{leave_seat, may_work, take_seat};
+use crate::hints::board;
 use crate::hints::databases::Database;
+use crate::hints::duties::{Duty, Mark};
 use crate::hints::pool::{self, Demand, GRACE_AFTER_CANCEL, Seat};
 use crate::pg::background;
 use crate::pg::command::Command;
@@ -11,9 +13,10 @@ use crate::pg::{
     Change, Json, JsonObject, MILLISECOND, SECOND, Stored, Text, Time, Wait, process, settings, transaction,
     warn,
 };
-use crate::queue::claim::{self, Claimant};
-use crate::queue::settle::{Retry, fail_attempt};
-use crate::queue::{Batch, LiveQueue, ready};
+use crate::queue::consume::claim::{self, Claimant};
+use crate::queue::consume::ready;
+use crate::queue::transition::Retry;
+use crate::queue::{Batch, LiveQueue, Transition};
 use crate::store::*;
 
 /// Short, so that a job whose executor died is soon taken back. The ticker renews it.
@@ -52,7 +55,8 @@ fn settle(task: &Task, mut outcome: impl FnMut(&mut Batch, &LiveQueue, Stored<Jo
 /// If the line has no room, the queue waits with the ticker, behind those that were refused before it.
 fn ask_again(demand: Demand) {
     if !pool::with(|pool| pool.ask_again(demand)) {
-        Database::current().inspect(|database| database.announce(demand.queue, Time::MIN));
+        Database::current()
+            .inspect(|database| board::post(database, Duty::Announce, demand.queue, Mark::whole_lane()));
     }
 }
 
@@ -108,7 +112,7 @@ impl Executor {
             is_acked = !is_late()
                 && settle(task, |batch, queue, mut job| {
                     job.result = Some(result.clone());
-                    batch.finish(queue, job, State::Completed, Wait::Block)
+                    batch.finish(queue, job, Transition::Ack, Wait::Block)
                 });
             self.let_go();
             is_acked
@@ -132,7 +136,7 @@ impl Executor {
                     Ok(()) if has_timed_out => Text::new(&timed_out(&job)),
                     Ok(()) => Text::new("the command settled or cancelled its own job, and was rolled back"),
                 };
-                fail_attempt(batch, queue, job, &error, Retry::AfterBackoff, Wait::Block).0
+                batch.fail(queue, job, &error, Retry::AfterBackoff, Wait::Block).0
             });
         })
     }

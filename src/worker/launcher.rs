@@ -3,8 +3,9 @@
 //! All that it knows is in shared memory, so it can be ended and restarted while the others run on.
 
 use super::{EXECUTOR, SWEEP_EVERY, TICKER, eviction};
-use crate::hints::databases::{Database, Duty};
+use crate::hints::databases::Database;
 use crate::hints::pool::{self, Demand, Pool, Process, Seat};
+use crate::hints::troubles;
 use crate::pg::background;
 use crate::pg::{
     MILLISECOND, MINUTE, Oid, SECOND, Time, catalog, check_interrupts, process, settings, transaction,
@@ -25,6 +26,7 @@ fn list_databases() -> HashSet<Oid> {
     let (listed, known): (HashSet<_>, HashSet<_>) =
         (listed.into_iter().collect(), Database::all().map(Database::oid).collect());
     Database::all().filter(|database| !listed.contains(&database.oid())).for_each(Database::remove);
+    troubles::forget(|oid| !listed.contains(&oid));
     listed.difference(&known).for_each(|oid| _ = Database::find_or_add(*oid));
     listed
 }
@@ -32,12 +34,11 @@ fn list_databases() -> HashSet<Oid> {
 /// When a database without a ticker next needs one.
 fn needs_ticker_at(database: &Database, now: Time) -> Time {
     database.watch(Time::MAX);
-    let mut due = Duty::ALL.map(|duty| database.peek(duty).due).into_iter().fold(Time::MAX, Time::min);
+    let mut due = database.due();
     if database.has_extension.load(SeqCst) {
-        // Commits tell us of all work but that of prepared transactions.
-        let revisit = if settings::allows_prepared_transactions() { SWEEP_EVERY } else { MINUTE };
+        // Commits tell us of all work, so this is only a safeguard.
         let last_pass = Time(database.last_pass.load(SeqCst));
-        due = due.min(if last_pass > now + SECOND { now } else { last_pass + revisit });
+        due = due.min(if last_pass > now + SECOND { now } else { last_pass + MINUTE });
     }
     let rests_until = Time(database.rests_until.load(SeqCst));
     if rests_until > now + MINUTE { due } else { due.max(rests_until) }

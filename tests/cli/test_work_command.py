@@ -119,7 +119,10 @@ def test_status_prints_tables_or_json_and_fails_on_an_error_row(db, server, spaw
     db.register("late", "@daily", "emails", expect_success_every="1ms")
     status = spawn(PROGRAM, "status", "--json", "--url", db.url)
     report = json.load(status.stdout)
-    assert (status.wait(), [len(report[part]) for part in ("health", "queues", "schedules")]) == (1, [7, 1, 2])
+    assert (status.wait(), [len(report[part]) for part in ("health", "queues", "schedules")]) == (
+        1,
+        [len(db.health()), 1, 2],
+    )
 
 
 @pytest.mark.parametrize("command", [["status"], ["dashboard"], ["work", "q", "--", "true"]])

@@ -99,7 +99,11 @@ def test_a_callers_look_alike_objects_are_never_touched(db, user):
     ann.register("s", "10ms", "q")
     claimed = claim_one(ann)
     ann.ack(claimed.id, claimed.token)
-    assert (len(ann.health()), count(ann, "state = 'completed'"), ann.rows("TABLE _job")) == (7, 1, [])
+    assert (len(ann.health()), count(ann, "state = 'completed'"), ann.rows("TABLE _job")) == (
+        len(db.health()),
+        1,
+        [],
+    )
 
 
 @pytest.mark.parametrize("encoding", ["LATIN1", "SQL_ASCII"])

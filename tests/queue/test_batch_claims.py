@@ -64,7 +64,6 @@ def test_keys_stay_unique_while_batches_come_and_go(db, connect, background):
     assert ([producer.result() for producer in producers], count(db)) == ([True] * 3, 50)
 
 
-@pytest.mark.debian
 def test_every_index_holds_the_rows_of_a_batch(db):
     db.run("CREATE EXTENSION amcheck; CREATE INDEX ON scheduler._job ((payload ->> 'n'), attempt)")
     for n in range(50):

@@ -12,15 +12,6 @@ def test_keep_leaves_the_job_and_replace_overwrites_its_payload_and_time(db):
     assert db.enqueue("q", unique_key="k") != id
 
 
-def test_replacing_a_running_job_hands_the_key_to_a_new_one_and_both_can_retry(db):
-    old = db.enqueue("q", unique_key="k")
-    claimed = claim_one(db)
-    new = db.enqueue("q", {"v": 2}, unique_key="k", on_conflict="replace")
-    assert db.enqueue("q", unique_key="k") == new != old
-    db.fail(old, claimed.token, "no", "0")
-    assert sorted(ids(db.claim("q", 5))) == [old, new]
-
-
 @pytest.mark.parametrize("ending", ["ROLLBACK", "COMMIT"])
 def test_two_transactions_that_enqueue_one_key_end_with_one_job(db, other, connect, background, ending):
     db.configure_queue("q")

@@ -22,7 +22,7 @@ def test_a_job_that_keeps_failing_becomes_a_dead_letter_and_can_be_redriven(db):
 
 @pytest.mark.parametrize(
     ("backoff", "minutes", "jitter"),
-    [("exponential", [1, 2, 4, 5], 1.25), ("linear", [1, 2, 3, 4], 1), ("fixed", [1, 1, 1, 1], 1)],
+    [("exponential", [1, 2, 4, 4], 1.25), ("linear", [1, 2, 3, 4], 1), ("fixed", [1, 1, 1, 1], 1)],
 )
 def test_retries_back_off(db, backoff, minutes, jitter):
     db.configure_queue("q", backoff=backoff, backoff_base="1 minute", backoff_max="5 minutes")

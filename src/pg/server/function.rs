@@ -73,6 +73,7 @@ impl Output for () {
 /// A type that a function may return alone: text, or one that is passed by value.
 pub trait Scalar: Field {}
 impl Scalar for bool {}
+impl Scalar for i16 {}
 impl Scalar for i64 {}
 impl Scalar for super::text::Text {}
 impl Scalar for super::time::Time {}

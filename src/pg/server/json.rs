@@ -6,7 +6,7 @@ use super::value::{Element, Owner, Value, Varlena};
 use pgrx::pg_sys::{self, Datum, JsonbIteratorToken as Token, JsonbValue, Oid, jbvType};
 
 #[derive(Clone)]
-pub struct Json(Varlena);
+pub struct Json(pub(super) Varlena);
 
 impl Value for Json {
     const TYPE: Oid = pg_sys::JSONBOID;
@@ -90,74 +90,6 @@ impl Json {
                 0 => JsonKind::Array(members),
                 _ => JsonKind::Object(keys.into_iter().zip(members).collect()),
             })
-        })
-    }
-}
-
-/// Builds an object. Values stay binary throughout; a missing one becomes JSON null.
-#[derive(Default)]
-pub struct JsonObject(Vec<(Text, Member)>);
-
-enum Member {
-    Null,
-    Number(i64),
-    String(Text),
-    Json(Json),
-}
-
-impl JsonObject {
-    pub fn number(mut self, key: &str, value: i64) -> Self {
-        self.0.push((Text::new(key), Member::Number(value)));
-        self
-    }
-
-    pub fn text(mut self, key: &str, value: Option<&Text>) -> Self {
-        self.0.push((Text::new(key), value.cloned().map_or(Member::Null, Member::String)));
-        self
-    }
-
-    pub fn json(mut self, key: Text, value: Option<Json>) -> Self {
-        self.0.push((key, value.map_or(Member::Null, Member::Json)));
-        self
-    }
-
-    pub fn build(self) -> Json {
-        let text_value = |text: &Text| {
-            let mut value = JsonbValue { type_: jbvType::jbvString, ..Default::default() };
-            let bytes = text.bytes();
-            value.val.string.val = bytes.as_ptr().cast_mut().cast();
-            value.val.string.len = bytes.len() as _;
-            value
-        };
-        let mut state = std::ptr::null_mut();
-        // SAFETY: tokens are pushed in a valid order, and what they point to outlives the conversion.
-        super::memory::in_scratch_memory(|| unsafe {
-            pg_sys::pushJsonbValue(&mut state, Token::WJB_BEGIN_OBJECT, std::ptr::null_mut());
-            for (key, member) in &self.0 {
-                check_interrupts();
-                pg_sys::pushJsonbValue(&mut state, Token::WJB_KEY, &mut text_value(key));
-                let mut value = JsonbValue { type_: jbvType::jbvNull, ..Default::default() };
-                match member {
-                    Member::Null => {}
-                    Member::String(text) => value = text_value(text),
-                    Member::Number(number) => {
-                        value.type_ = jbvType::jbvNumeric;
-                        value.val.numeric = pg_sys::int64_to_numeric(*number);
-                    }
-                    Member::Json(json) => {
-                        let jsonb =
-                            pg_sys::pg_detoast_datum(json.datum().cast_mut_ptr()).cast::<pg_sys::Jsonb>();
-                        if !pg_sys::JsonbExtractScalar(&raw mut (*jsonb).root, &mut value) {
-                            value.type_ = jbvType::jbvBinary;
-                            value.val.binary.data = &raw mut (*jsonb).root;
-                            value.val.binary.len = json.size() as _;
-                        }
-                    }
-                }
-                pg_sys::pushJsonbValue(&mut state, Token::WJB_VALUE, &mut value);
-            }
-            let object = pg_sys::pushJsonbValue(&mut state, Token::WJB_END_OBJECT, std::ptr::null_mut());
-            Json(Varlena::adopt(pg_sys::JsonbValueToJsonb(object).into()))
         })
     }
 }

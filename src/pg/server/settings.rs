@@ -72,15 +72,6 @@ pub fn max_tickers() -> usize {
     MAX_TICKERS.get() as usize
 }
 
-fn read(name: &CStr) -> &CStr {
-    // SAFETY: the setting exists, and callers use its value before anything can change it.
-    unsafe { CStr::from_ptr(pg_sys::GetConfigOption(name.as_ptr(), false, false)) }
-}
-
-pub fn allows_prepared_transactions() -> bool {
-    read(c"max_prepared_transactions") != c"0"
-}
-
 /// The session's `application_name` and process id.
 pub fn session_label() -> super::text::Text {
     // SAFETY: the setting is a C string of ASCII, or null before the session is set up.

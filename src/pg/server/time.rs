@@ -40,6 +40,12 @@ impl Time {
         Self(unsafe { pg_sys::PgStartTime })
     }
 
+    /// SQL's `now()`.
+    pub fn transaction_start() -> Self {
+        // SAFETY: only reads the transaction's state.
+        Self(unsafe { pg_sys::GetCurrentTransactionStartTimestamp() })
+    }
+
     pub const fn from_unix(micros: i64) -> Self {
         Self(micros.saturating_sub(UNIX_TO_POSTGRES_EPOCH))
     }

@@ -62,3 +62,25 @@ pub(super) fn stop_all() {
     // SAFETY: valid at any time.
     unsafe { pg_guard_ffi_boundary(|| disable_all_timeouts(false)) };
 }
+
+/// Cancels a worker's transaction, as `statement_timeout` does, unless it is dropped in time.
+#[must_use]
+pub struct Alarm(());
+
+impl Alarm {
+    pub fn after(micros: i64) -> Self {
+        cancel_at(Some(Time::now() + micros));
+        Self(())
+    }
+}
+
+impl Drop for Alarm {
+    fn drop(&mut self) {
+        // After an error, the worker's recovery does this.
+        if !std::thread::panicking() {
+            cancel_at(None);
+            // SAFETY: a cancel that has not been served yet must not reach the commit.
+            unsafe { pg_sys::QueryCancelPending = 0 };
+        }
+    }
+}

@@ -36,6 +36,12 @@ pub fn is_serializable() -> bool {
     unsafe { pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32 }
 }
 
+/// Whether the innermost subtransaction has an id, of which the server caches only 64 for each backend.
+pub fn has_written() -> bool {
+    // SAFETY: only reads the transaction's state.
+    unsafe { pg_sys::GetCurrentTransactionIdIfAny() != pg_sys::TransactionId::INVALID }
+}
+
 /// False where one more write could make the commit fail.
 pub fn takes_extra_writes() -> bool {
     !is_read_only() && !is_serializable()

@@ -92,6 +92,28 @@ macro_rules! word_value {
     };
 }
 
+/// Declares two named states that are stored as a `boolean`: the first as NULL, which takes no space.
+#[macro_export]
+macro_rules! flag_enum {
+    ($(#[$meta:meta])* $name:ident { $(#[$usual_doc:meta])* $usual:ident, $(#[$set_doc:meta])* $set:ident $(,)? }) => {
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, PartialEq)]
+        pub enum $name { $(#[$usual_doc])* $usual, $(#[$set_doc])* $set }
+
+        #[allow(unsafe_code)]
+        impl $crate::pg::value::Field for $name {
+            const TYPE: $crate::pg::Oid = pgrx::pg_sys::BOOLOID;
+            const IS_REQUIRED: bool = false;
+            unsafe fn load(datum: Option<pgrx::pg_sys::Datum>, _: &$crate::pg::value::Owner) -> Option<Self> {
+                Some(if datum.is_some() { Self::$set } else { Self::$usual })
+            }
+            fn store(&self) -> Option<pgrx::pg_sys::Datum> {
+                (*self == Self::$set).then(|| true.into())
+            }
+        }
+    };
+}
+
 const _: () = assert!(size_of::<usize>() == 8, "bigint must be passed by value");
 word_value!(bool, BOOLOID, |word| word as u8 != 0, usize::from);
 word_value!(i16, INT2OID, |word| word as i16, |value| value as usize);
@@ -112,9 +134,13 @@ impl Varlena {
     }
 
     pub fn from_content(content: &[u8]) -> Self {
-        let header =
-            ((content.len() as u32 + 4) << if cfg!(target_endian = "little") { 2 } else { 0 }).to_ne_bytes();
-        let copy = aligned_copy(&[&header, content]);
+        Self::from_parts(content, &[])
+    }
+
+    pub fn from_parts(head: &[u8], tail: &[u8]) -> Self {
+        let size = (head.len() + tail.len()) as u32 + 4;
+        let header = (size << if cfg!(target_endian = "little") { 2 } else { 0 }).to_ne_bytes();
+        let copy = aligned_copy(&[&header, head, tail]);
         Self { pointer: copy.as_ptr().cast_mut().cast(), owner: Some(copy) }
     }
 

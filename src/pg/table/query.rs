@@ -87,6 +87,11 @@ impl<R: Record> Index<R> {
         self.all().named(text)
     }
 
+    /// The next value of a leading `bigint` column. Only the index is read, so its rows may all be dead.
+    pub fn key_after(&self, key: i64) -> Option<i64> {
+        Scan::<R>::start(&self.all().above(key).request, Reading::Keys).next_key()
+    }
+
     /// Looks up ascending values of a unique `bigint` key, in one pass over the range that they span.
     pub fn get_each(&self, keys: &[i64]) -> Vec<Option<Stored<R>>> {
         let (Some(lowest), Some(highest)) = (keys.first(), keys.last()) else { return Vec::new() };

@@ -2,12 +2,11 @@
 
 use super::open::Open;
 use super::shape::Shape;
-use super::version::{Standing, Stored, Version, dirty_snapshot};
+use super::version::{Standing, Stored, dirty_snapshot};
 use crate::pg::server::interrupts::check_interrupts;
-use crate::pg::server::record::{Cells, Record};
+use crate::pg::server::record::Record;
 use crate::pg::server::text::Text;
 use crate::pg::server::transaction;
-use crate::pg::server::value::aligned_copy;
 use pgrx::pg_sys::{self, Datum, Oid, ScanDirection, ScanKeyData};
 use std::ffi::CStr;
 
@@ -234,27 +233,10 @@ impl<R: Record> Scan<R> {
 
     /// Copies the row that the scan is at.
     pub(super) fn read(&self) -> Stored<R> {
-        // SAFETY: the tuple is copied while its page is pinned, and the row's values keep the copy alive.
-        // The table's columns were checked against `R`.
+        // SAFETY: the slot pins the tuple's page, and the snapshot is still registered.
         unsafe {
-            let mut tuple = *(*self.slot.cast::<pg_sys::HeapTupleTableSlot>()).tuple;
-            let copy = aligned_copy(&[std::slice::from_raw_parts(tuple.t_data.cast(), tuple.t_len as usize)]);
-            tuple.t_data = copy.as_ptr().cast_mut().cast();
-            let (layout, mut cells) = (&self.table.layout, Cells::new());
-            let width = (u32::from((*tuple.t_data).t_infomask2) & pg_sys::HEAP_NATTS_MASK) as usize;
-            let description =
-                if layout.has_missing_values { layout.description() } else { layout.first_columns(width) };
-            pg_sys::heap_deform_tuple(
-                &mut tuple,
-                description,
-                cells.values.as_mut_ptr(),
-                cells.nulls.as_mut_ptr(),
-            );
-            layout.gather(&mut cells);
-            let seen_by = self.registered.map(|snapshot| (*snapshot).curcid);
-            let is_inline = u32::from((*tuple.t_data).t_infomask) & pg_sys::HEAP_HASEXTERNAL == 0;
-            let row = Box::new(R::read(&mut cells, &Some(copy)));
-            Stored { version: Version { seen_by, is_inline, ..tuple.t_self.into() }, row }
+            let tuple = *(*self.slot.cast::<pg_sys::HeapTupleTableSlot>()).tuple;
+            self.table.read(tuple, self.registered.map(|snapshot| (*snapshot).curcid))
         }
     }
 }

@@ -1,7 +1,9 @@
 //! Row versions: which one was read, how it stands now, and whether it can be changed.
 
 use super::open::Open;
-use crate::pg::server::lock;
+use crate::pg::server::record::{Cells, Record};
+use crate::pg::server::value::aligned_copy;
+use crate::pg::server::{lock, transaction};
 use pgrx::pg_sys::{self, ItemPointerData, TM_Result, TransactionId};
 
 /// A row, and which version of it was read. Changing the fields changes nothing until `update`.
@@ -25,6 +27,27 @@ pub(super) struct Version {
 impl From<ItemPointerData> for Version {
     fn from(place: ItemPointerData) -> Self {
         Self { place, seen_by: None, is_inline: false, awaits_successor: false }
+    }
+}
+
+/// Where this transaction wrote a row, so that it can find it again without an index.
+#[derive(Clone, Copy)]
+pub struct Bookmark {
+    pub(super) place: ItemPointerData,
+    era: u64,
+}
+
+impl Bookmark {
+    /// False once the transaction has ended, rolled anything back, or perhaps rewritten the table.
+    pub fn is_valid(self) -> bool {
+        self.era == transaction::era()
+    }
+}
+
+impl<R> Stored<R> {
+    /// This transaction must have just written the row.
+    pub fn bookmark(&self) -> Bookmark {
+        Bookmark { place: self.version.place, era: transaction::era() }
     }
 }
 
@@ -100,21 +123,71 @@ impl Standing {
 }
 
 impl Open {
-    pub(super) fn standing(&self, place: ItemPointerData) -> Standing {
+    /// # Safety
+    /// The tuple's page is pinned, and the table's columns were checked against `R`.
+    pub(super) unsafe fn read<R: Record>(
+        &self,
+        mut tuple: pg_sys::HeapTupleData,
+        seen_by: Option<pg_sys::CommandId>,
+    ) -> Stored<R> {
+        // SAFETY: the caller's promise. The tuple is copied, and the row's values keep the copy alive.
+        unsafe {
+            let copy = aligned_copy(&[std::slice::from_raw_parts(tuple.t_data.cast(), tuple.t_len as usize)]);
+            tuple.t_data = copy.as_ptr().cast_mut().cast();
+            let (layout, mut cells) = (&self.layout, Cells::new());
+            let width = (u32::from((*tuple.t_data).t_infomask2) & pg_sys::HEAP_NATTS_MASK) as usize;
+            let description =
+                if layout.has_missing_values { layout.description() } else { layout.first_columns(width) };
+            pg_sys::heap_deform_tuple(
+                &mut tuple,
+                description,
+                cells.values.as_mut_ptr(),
+                cells.nulls.as_mut_ptr(),
+            );
+            layout.gather(&mut cells);
+            let is_inline = u32::from((*tuple.t_data).t_infomask) & pg_sys::HEAP_HASEXTERNAL == 0;
+            let row = Box::new(R::read(&mut cells, &Some(copy)));
+            Stored { version: Version { seen_by, is_inline, ..tuple.t_self.into() }, row }
+        }
+    }
+
+    /// Shows `look` the version, with its page pinned, unless it is gone.
+    pub(super) fn fetch<T>(
+        &self,
+        place: ItemPointerData,
+        look: impl FnOnce(pg_sys::HeapTupleData, pg_sys::Buffer, Standing) -> T,
+    ) -> Option<T> {
         let (mut snapshot, mut buffer) = (dirty_snapshot(), 0);
         let mut tuple = pg_sys::HeapTupleData { t_self: place, ..Default::default() };
-        // SAFETY: the relation is open. The statement's snapshot keeps the place from being reused.
+        // SAFETY: the relation is open. A snapshot, or the transaction that wrote it, keeps the place in use.
         unsafe {
             #[cfg(feature = "pg14")]
             let found = pg_sys::heap_fetch(self.relation, &mut snapshot, &mut tuple, &mut buffer);
             #[cfg(not(feature = "pg14"))]
             let found = pg_sys::heap_fetch(self.relation, &mut snapshot, &mut tuple, &mut buffer, false);
-            if !found {
-                return Standing::Gone;
-            }
-            pg_sys::ReleaseBuffer(buffer);
+            found.then(|| {
+                let seen = look(tuple, buffer, Standing::noted(&snapshot));
+                pg_sys::ReleaseBuffer(buffer);
+                seen
+            })
         }
-        Standing::noted(&snapshot)
+    }
+
+    pub(super) fn standing(&self, place: ItemPointerData) -> Standing {
+        self.fetch(place, |_, _, standing| standing).unwrap_or(Standing::Gone)
+    }
+
+    /// Whether no transaction, this one included, has locked or changed the version.
+    pub(super) fn is_untouched(&self, place: ItemPointerData) -> bool {
+        // SAFETY: `fetch` pins the page, which is locked for the check.
+        let check = |mut tuple, buffer, _| unsafe {
+            pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as _);
+            let result =
+                pg_sys::HeapTupleSatisfiesUpdate(&mut tuple, pg_sys::GetCurrentCommandId(false), buffer);
+            pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as _);
+            result
+        };
+        self.fetch(place, check) == Some(TM_Result::TM_Ok)
     }
 
     pub(super) fn lock(&self, place: ItemPointerData, wait: Wait) -> TM_Result::Type {

@@ -3,7 +3,7 @@
 use super::indexing::Origin;
 use super::open::{self, Open};
 use super::shape::Shape;
-use super::version::{Change, Standing, Stored, Wait};
+use super::version::{Bookmark, Change, Standing, Stored, Wait};
 use crate::pg::server::interrupts::check_interrupts;
 use crate::pg::server::record::{Cells, Record};
 use crate::pg::server::transaction;
@@ -121,6 +121,24 @@ impl<R: Record> Table<R> {
 
     pub fn standing(&'static self, stored: &Stored<R>) -> Standing {
         Open::new(&self.shape).standing(stored.version.place)
+    }
+
+    /// Whether the version is the newest and no other transaction holds it. It seldom takes the lock itself.
+    pub fn is_free(&'static self, stored: &Stored<R>) -> bool {
+        Open::new(&self.shape).is_untouched(stored.version.place) || self.lock(stored, Wait::Skip).done()
+    }
+
+    /// The row, if that is still its newest version. The bookmark must be from this table.
+    pub fn reread(&'static self, bookmark: Bookmark) -> Option<Stored<R>> {
+        let table = bookmark.is_valid().then(|| Open::new(&self.shape))?;
+        // SAFETY: `fetch` pins the page, and the table was checked against `R` when it was opened.
+        table.fetch(bookmark.place, |tuple, _, _| unsafe { table.read(tuple, None) })
+    }
+
+    /// Waits for every transaction that uses the table, and keeps others out until this one ends.
+    pub fn shut_out_writers(&'static self) {
+        // SAFETY: the server releases the lock.
+        unsafe { pg_sys::LockRelationOid(self.oid(), pg_sys::ShareRowExclusiveLock as _) };
     }
 
     pub fn insert(&'static self, row: R) -> Stored<R> {

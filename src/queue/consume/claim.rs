@@ -1,0 +1,190 @@
+//! Handing due jobs to a consumer.
+
+use super::ready::{self, Step};
+use crate::access::Right;
+use crate::hints::offers::Claim;
+use crate::pg::role::Role;
+use crate::pg::{Change, Interval, Json, Result, Stored, Text, Time, Wait, settings};
+use crate::queue::limits::starts;
+use crate::queue::transition::unique;
+use crate::queue::{Batch, LiveQueue, Transition};
+use crate::store::*;
+use crate::{arguments, check, record, sql_functions};
+
+pub struct Claimant {
+    pub runner: i64,
+    pub worker: Text,
+    pub lease: i64,
+}
+
+/// A claim takes one number from the sequence, and counts its jobs in the bits below it.
+#[derive(Default)]
+struct Tokens(Option<i64>);
+
+impl Tokens {
+    fn for_job(&mut self, place: usize) -> i64 {
+        const PER_CLAIM: i64 = (check::MOST_IN_CLAIM as u32).next_power_of_two() as i64;
+        *self.0.get_or_insert_with(|| IDS.next() * PER_CLAIM) + place as i64
+    }
+}
+
+fn start(job: &mut Job, queue: &LiveQueue, claimant: &Claimant, token: i64, now: Time) {
+    job.state = State::Running;
+    job.attempt = job.attempt.saturating_add(1);
+    job.token = Some(token);
+    job.started_at = Some(now);
+    job.deadline = job.timeout.or(queue.timeout.map(Interval::length)).map(|timeout| now + timeout);
+    job.lease = Some(claimant.lease);
+    job.worker = Some(claimant.worker.clone());
+    (job.expires_at, job.progress, job.message, job.ready_at) = (None, None, None, None);
+    extend_lease(job, now);
+}
+
+/// A command's timeout is enforced by its executor, which must keep the job while it stops it.
+pub fn extend_lease(job: &mut Job, now: Time) {
+    let deadline = job.deadline.filter(|_| job.runner == CONSUMERS);
+    job.lease_until = Some((now + job.lease.unwrap_or(0)).min(deadline.unwrap_or(Time::MAX)));
+}
+
+pub fn take(batch: &mut Batch, queue: &LiveQueue, claimant: &Claimant, most: usize) -> Vec<Stored<Job>> {
+    let mut claimed = Vec::new();
+    if queue.paused {
+        return claimed;
+    }
+    let gate = starts::gate(queue);
+    let now = if gate.is_some() { Time::now() } else { batch.now };
+    let allowance = starts::allowance(queue, now, most);
+    if allowance.jobs == 0 {
+        return claimed;
+    }
+    let mut tokens = Tokens::default();
+    ready::walk(queue, claimant.runner, now, |mut job| {
+        let change = if job.expires_at.is_some_and(|expiry| expiry <= now) {
+            batch.finish(queue, job, Transition::Expire, Wait::Skip)
+        } else if unique::is_superseded(&job) {
+            batch.finish(queue, job, Transition::Yield, Wait::Skip)
+        } else {
+            let token = tokens.for_job(claimed.len());
+            let edit = |job: &mut Job| start(job, queue, claimant, token, now);
+            let change = match allowance.jobs {
+                1 => queue.update(&mut job, Transition::Claim, Wait::Skip, edit),
+                _ => queue.begin_claim(&mut job, edit),
+            };
+            claimed.extend(change.done().then_some(job));
+            change
+        };
+        match change {
+            Change::Locked => Step::Hold,
+            _ if claimed.len() == allowance.jobs => Step::PassAndStop,
+            _ => Step::Pass,
+        }
+    });
+    JOBS.finish_rewrites(&mut claimed);
+    if let Some(window) = allowance.window.filter(|_| !claimed.is_empty()) {
+        window.add(claimed.len() as i64);
+        // The ticker must learn when the rate next frees up, to notify then.
+        queue.stir();
+    }
+    drop(gate);
+    claimed.iter().for_each(|job| queue.emit_about("started", job));
+    claimed
+}
+
+/// Claims the job if it is the next in line. One that can expire is left, as its claim could not be undone.
+pub(super) fn take_if_first(queue: &LiveQueue, claimant: &Claimant, id: i64) -> Option<Claim> {
+    let (now, mut claim) = (Time::now(), None);
+    ready::walk(queue, claimant.runner, now, |mut job| {
+        if job.id == id && job.expires_at.is_none() && !unique::is_superseded(&job) {
+            let token = Tokens::default().for_job(0);
+            let change = queue.update(&mut job, Transition::Claim, Wait::Skip, |job| {
+                start(job, queue, claimant, token, now)
+            });
+            claim = change.done().then_some((id, token));
+        }
+        if claim.is_some() { Step::PassAndStop } else { Step::HoldAndStop }
+    });
+    claim
+}
+
+record! {
+    /// Every column can be NULL, because `wait_claim` returns a row of NULLs at its timeout.
+    #[derive(Default)]
+    pub struct Claimed {
+        id: Option<i64>,
+        token: Option<i64>,
+        queue: Option<Text>,
+        payload: Option<Json>,
+        attempt: Option<i32>,
+        max_attempts: Option<i32>,
+        lease_until: Option<Time>,
+        schedule: Option<Text>,
+        scheduled_for: Option<Time>,
+        metadata: Option<Json>,
+        checkpoint: Option<Json>,
+        inputs: Option<Json>,
+    }
+}
+
+impl Claimed {
+    pub(super) fn new(queue: &LiveQueue, job: Job) -> Self {
+        let Job { token, lease_until, schedule, scheduled_for, metadata, checkpoint, inputs, .. } = job;
+        Self {
+            id: Some(job.id),
+            queue: Some(queue.name.clone()),
+            payload: Some(job.payload),
+            attempt: Some(job.attempt),
+            max_attempts: job.max_attempts.or(Some(queue.max_attempts)),
+            token,
+            lease_until,
+            schedule,
+            scheduled_for,
+            metadata,
+            checkpoint,
+            inputs,
+        }
+    }
+
+    /// A copy that can be read without a snapshot.
+    pub(super) fn detached(mut self) -> Self {
+        for json in [&mut self.payload, &mut self.metadata, &mut self.checkpoint, &mut self.inputs] {
+            *json = json.as_ref().map(Json::detached);
+        }
+        Self { schedule: self.schedule.as_ref().map(Text::detached), ..self }
+    }
+}
+
+arguments! {
+    pub(super) struct Terms { lease: Option<Interval>, worker: Option<Text> }
+}
+
+impl Terms {
+    pub(super) fn check(self) -> Result<Self> {
+        check::duration("lease", self.lease)?;
+        check::optional_name("worker", &self.worker)?;
+        Ok(self)
+    }
+
+    pub(super) fn worker(&self) -> Text {
+        self.worker.clone().unwrap_or_else(settings::session_label)
+    }
+
+    /// The caller has checked the right to consume.
+    pub(super) fn claim(&self, queue: &LiveQueue, most: usize) -> Result<Vec<Claimed>> {
+        let worker = self.worker();
+        let claimant =
+            Claimant { runner: CONSUMERS, worker, lease: self.lease.unwrap_or(queue.lease).length() };
+        let jobs = Batch::run(|batch| Ok(take(batch, queue, &claimant, most)))?;
+        Ok(jobs.into_iter().map(|job| Claimed::new(queue, *job.row)).collect())
+    }
+}
+
+sql_functions!(
+    fn claim(queue: Text, max_jobs: Option<i32>, terms: Terms) -> Result<Vec<Claimed>> {
+        let (max_jobs, terms) =
+            (check::count("max_jobs", max_jobs.unwrap_or(1), check::MOST_IN_CLAIM)?, terms.check()?);
+        JOBS.expect_write();
+        let Some(queue) = LiveQueue::find(&queue)? else { return Ok(Vec::new()) };
+        queue.require(Role::current(), Right::Consume)?;
+        terms.claim(&queue, max_jobs)
+    }
+);

@@ -1,0 +1,7 @@
+//! The functions of consumers: waiting for jobs, claiming them, and settling the claims.
+
+pub mod claim;
+pub mod handover;
+pub mod ready;
+mod settle;
+mod wait;

@@ -1,0 +1,59 @@
+//! The starts within the last period, as a sliding window.
+
+use crate::hints::duties::{Duty, Mark, Start};
+use crate::hints::pending;
+use crate::pg::lock::Gate;
+use crate::pg::{MINUTE, Time};
+use crate::store::*;
+
+pub struct Window {
+    scope: i64,
+    period: i64,
+    at: Time,
+    total: i64,
+    pub used: i64,
+    /// When the oldest start leaves it.
+    pub slides_at: Time,
+}
+
+impl Window {
+    /// How long a start is kept after it has left the window.
+    pub const KEPT_FOR: i64 = MINUTE;
+
+    pub fn gate(scope: i64) -> Gate {
+        START_BY_SCOPE.eq(scope).gate()
+    }
+
+    pub fn read(scope: i64, period: i64, now: Time) -> Self {
+        // Rows from far ahead were written before the clock was corrected.
+        let starts = START_BY_SCOPE.eq(scope).at_most(now + MINUTE);
+        let mut window = Self { scope, period, at: now, total: 0, used: 0, slides_at: Time::MAX };
+        // The total goes on from a start outside the window too, since the period may grow.
+        let Some((newest, _)) = starts.clone().backward().dirty_rows().next() else { return window };
+        (window.at, window.total) = (now.max(newest.at), newest.total);
+        let recent = starts.above(now - period);
+        if let Some((oldest, _)) = recent.dirty_rows().next() {
+            window.used = match newest.total - oldest.total {
+                later @ 0.. => later + oldest.count,
+                // The total began again, after a clock correction or under 0.1.0.
+                _ => recent.dirty_rows().map(|(start, _)| start.count).sum(),
+            };
+            window.slides_at = oldest.at + period;
+        }
+        window
+    }
+
+    /// The gate must have been held since `read`.
+    pub fn add(&self, count: i64) {
+        let expires_at = self.at + self.period;
+        STARTS.insert(Starts {
+            scope: self.scope,
+            at: self.at,
+            total: self.total + count,
+            count,
+            expires_at,
+        });
+        let mark = Mark { due: expires_at + Self::KEPT_FOR, from: Start::Key(self.at.0) };
+        pending::mark(Duty::PruneStarts, self.scope, mark);
+    }
+}

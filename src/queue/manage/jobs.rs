@@ -1,0 +1,103 @@
+//! Cancelling, redriving, moving and deleting jobs.
+
+use crate::access::Right;
+use crate::pg::role::Role;
+use crate::pg::{Array, Change, Interval, Result, Stored, Text, Time, Wait};
+use crate::queue::transition::Eraser;
+use crate::queue::{Batch, LiveQueue, Transition, require_issued};
+use crate::store::*;
+use crate::{check, sql_functions};
+
+/// Applies `act` to the newest version of a job, if the transition applies. `act` returns `None` to decline.
+fn manage(
+    id: i64,
+    transition: Transition,
+    mut act: impl FnMut(&mut Batch, &LiveQueue, Stored<Job>) -> Result<Option<Change>>,
+) -> Result<bool> {
+    Batch::run(|batch| {
+        loop {
+            let Some(job) = find_job(id) else { return require_issued(id).map(|()| false) };
+            let Some(queue) = batch.permit(&job, transition)? else { return Ok(false) };
+            match act(batch, &queue, job)? {
+                None => return Ok(false),
+                Some(Change::Done) => return Ok(true),
+                Some(_) => {}
+            }
+        }
+    })
+}
+
+/// Has one role's commands, finished or not, run as another.
+pub fn reassign_commands(old: i64, new: i64) -> Result<()> {
+    let theirs: Vec<_> = JOB_BY_ID.all().rows().filter(|job| job.runner == old).map(|job| job.id).collect();
+    for id in theirs {
+        while let Some(mut job) = JOB_BY_ID.get(id)
+            && let Some(queue) = LiveQueue::with_id(job.queue_id)
+            && !queue.update(&mut job, Transition::Amend, Wait::Block, |job| job.runner = new).done()
+        {
+        }
+    }
+    DONE_BY_ID.all().update_all(|job| Ok(std::mem::replace(&mut job.runner, new) == old)).map(drop)
+}
+
+fn finished_states(states: &Option<Array<Text>>) -> Result<Vec<State>> {
+    let Some(states) = states else { return Ok(vec![State::Dead]) };
+    let finished = &State::ALL[State::Completed as usize..];
+    let state = |word| check::one_of("states", word, finished);
+    check::elements("states", states, 100)?.iter().map(state).collect()
+}
+
+sql_functions!(
+    fn cancel(id: i64) -> Result<bool> {
+        manage(id, Transition::Cancel, |batch, queue, job| {
+            Ok(Some(batch.finish(queue, job, Transition::Cancel, Wait::Block)))
+        })
+    }
+
+    fn redrive(id: i64) -> Result<bool> {
+        manage(id, Transition::Redrive, Batch::redrive)
+    }
+
+    fn reschedule(id: i64, run_at: Option<Time>, priority: Option<i32>) -> Result<bool> {
+        check::time("run_at", run_at)?;
+        manage(id, Transition::Reschedule, |_, queue, mut job| {
+            Ok(Some(queue.update(&mut job, Transition::Reschedule, Wait::Block, |job| {
+                let run_at = run_at.unwrap_or(job.run_at);
+                job.expires_at = job.expires_at.map(|expiry| run_at + (expiry - job.run_at));
+                (job.run_at, job.priority) = (run_at, priority.unwrap_or(job.priority));
+            })))
+        })
+    }
+
+    fn purge(queue: Text, states: Option<Array<Text>>, older_than: Option<Interval>) -> Result<i64> {
+        let states = finished_states(&states)?;
+        let cutoff = Time::now() - check::span("older_than", older_than)?.unwrap_or(0);
+        let queue = LiveQueue::existing(&queue)?;
+        queue.require(Role::current(), Right::Manage)?;
+        let mut shelves = vec![Shelf::Dead, Shelf::PinnedDead];
+        if states.iter().any(|state| *state != State::Dead) {
+            shelves.extend([Shelf::Kept, Shelf::PinnedKept]);
+        }
+        let mut purged = 0;
+        for shelf in shelves {
+            let (jobs, eraser) = (DONE_BY_SHELF.eq(queue.id).eq(shelf).at_most(cutoff).rows(), Eraser::new());
+            for job in jobs.filter(|job| states.contains(&job.state)) {
+                let id = job.id;
+                let mut change = eraser.erase(job, Wait::Block);
+                // The ticker may have moved it to another shelf.
+                while !change.done()
+                    && let Some(job) = DONE_BY_ID.get(id).filter(|job| Transition::Purge.applies_to(job))
+                    && states.contains(&job.state)
+                {
+                    change = Eraser::new().erase(job, Wait::Block);
+                }
+                purged += i64::from(change.done());
+            }
+        }
+        Ok(purged)
+    }
+
+    fn purge_job(id: i64) -> Result<bool> {
+        manage(id, Transition::Purge, |_, _, job| Ok(Some(Eraser::new().erase(job, Wait::Block))))
+    }
+);

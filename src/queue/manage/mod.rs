@@ -1,0 +1,6 @@
+//! The functions of operators.
+
+pub mod jobs;
+pub mod removal;
+mod search;
+mod settings;

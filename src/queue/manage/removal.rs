@@ -1,0 +1,76 @@
+//! Dropping a queue.
+
+use crate::pg::{Result, Text, Wait};
+use crate::queue::limits::capacity::unfinished;
+use crate::queue::live::locking;
+use crate::queue::transition::Eraser;
+use crate::queue::{Batch, LiveQueue};
+use crate::store::*;
+use crate::{access, error, sql_functions};
+
+fn require_unused(queue: &LiveQueue) -> Result<()> {
+    let obstacle = if unfinished(queue.id).iter().any(|jobs| jobs.first().is_some()) {
+        "it has unfinished jobs"
+    } else if [Shelf::Dead, Shelf::PinnedDead]
+        .iter()
+        .any(|shelf| DONE_BY_SHELF.eq(queue.id).eq(*shelf).first().is_some())
+    {
+        "it has dead letters"
+    } else if SCHEDULE_BY_ID
+        .all()
+        .rows()
+        .any(|schedule| !schedule.finished && schedule.queue.as_ref() == Some(&queue.name))
+    {
+        "a schedule enqueues to it"
+    } else {
+        return Ok(());
+    };
+    Err(error!(WrongState, "queue {} cannot be dropped without force: {obstacle}", queue.name)
+        .hint("Pass force => true to drop it with its jobs."))
+}
+
+/// The `ForgetQueue` chore. Returns false if it must be repeated.
+pub fn forget(batch: &Batch, id: i64) -> bool {
+    let mut is_done = true;
+    for shelf in [Shelf::Kept, Shelf::Dead, Shelf::PinnedKept, Shelf::PinnedDead] {
+        let (jobs, eraser) = (DONE_BY_SHELF.eq(id).eq(shelf).rows(), Eraser::new());
+        for job in jobs {
+            is_done &= eraser.erase(job, Wait::Skip).done();
+            if batch.is_out_of_time() {
+                return false;
+            }
+        }
+    }
+    SIGHTING_BY_QUEUE.eq(id).delete_all();
+    TOTAL_BY_ID.eq(id).delete_all();
+    is_done
+}
+
+sql_functions!(
+    fn drop_queue(queue: Text, force: Option<bool>) -> Result<bool> {
+        let find = || {
+            let found = LiveQueue::find(&queue)?;
+            found.map(|found| access::require_owner("queue", &queue, found.owner).map(|()| found)).transpose()
+        };
+        // Checked before the lock, so that a stranger cannot hold it, and after, when nothing can change.
+        if find()?.is_none() {
+            return Ok(false);
+        }
+        locking::keep_from_use(&queue);
+        let Some(queue) = find()? else { return Ok(false) };
+        if force != Some(true) {
+            require_unused(&queue)?;
+        }
+        // A job can change state between the scans.
+        while let Some(jobs) = unfinished(queue.id).iter().find(|jobs| jobs.first().is_some()) {
+            let mut batch = Batch::new();
+            batch.cancel_all(jobs);
+            batch.close();
+        }
+        QUEUE_BY_ID.eq(queue.id).delete_all();
+        QUEUES.announce_change();
+        GRANT_BY_OBJECT.eq(queue.id).delete_all();
+        Chore::new(ChoreKind::ForgetQueue, queue.id, queue.id).leave();
+        Ok(true)
+    }
+);

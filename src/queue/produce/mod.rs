@@ -1,0 +1,4 @@
+//! The functions that add jobs.
+
+pub mod enqueue;
+pub mod flow;

@@ -1,0 +1,61 @@
+//! What becomes of a finished job: it moves between shelves, and is erased.
+
+use super::end::HIDDEN_FOR;
+use crate::hints::duties::{Mark, Start};
+use crate::hints::pending;
+use crate::pg::{Change, HOUR, Stored, Time, Wait};
+use crate::store::*;
+
+/// Moves a finished job to another shelf.
+pub fn shelve(job: &mut Stored<Job>, shelf: Shelf, wait: Wait) -> Change {
+    job.shelf = Some(shelf);
+    if let (Shelf::Kept | Shelf::Dead, Some(finished_at)) = (shelf, job.finished_at) {
+        pending::mark(shelf.pruner(), job.queue_id, Mark::now_from(finished_at.0));
+    }
+    DONE.update(job, wait)
+}
+
+/// Erases jobs that a scan has found. Make it after the scan has begun.
+pub struct Eraser {
+    has_edges: bool,
+}
+
+impl Eraser {
+    pub fn new() -> Self {
+        Self { has_edges: EDGE_BY_PARENT.key_after(0).is_some() }
+    }
+
+    /// Whether a child has yet to hear from the job, or its run has yet to be counted as failed.
+    fn is_needed(&self, job: &Job) -> bool {
+        let is_run_open = |(schedule, run)| RUN_BY_SCHEDULE.eq(schedule).eq(run).first().is_some();
+        (self.has_edges && EDGE_BY_PARENT.eq(job.id).dirty_rows().any(|(edge, _)| edge.is_open()))
+            || (job.state != State::Completed && job.schedule_id.zip(job.run_id).is_some_and(is_run_open))
+    }
+
+    /// Deletes a finished job with its errors and edges. One that is still needed is hidden instead.
+    pub fn erase(&self, mut job: Stored<Job>, wait: Wait) -> Change {
+        let is_needed = self.is_needed(&job);
+        let change = if is_needed { hide_for_now(&mut job, wait) } else { DONE.delete(&job, wait) };
+        if change.done() && (job.last_error.is_some() || job.replacements.is_some()) {
+            ERROR_BY_JOB.eq(job.id).delete_all();
+        }
+        if change.done() && job.depends_on.is_some() && !is_needed {
+            EDGE_BY_CHILD.eq(job.id).delete_all();
+        }
+        change
+    }
+}
+
+/// Nobody sees a hidden job's `finished_at`, so that says when to try again: the older the job, the later.
+fn hide_for_now(job: &mut Stored<Job>, wait: Wait) -> Change {
+    let now = Time::now();
+    let from = now + ((now - job.created_at) / 8).clamp(0, HOUR);
+    job.hide();
+    job.finished_at = Some(from);
+    pending::mark(
+        Shelf::Hidden.pruner(),
+        job.queue_id,
+        Mark { due: from + HIDDEN_FOR, from: Start::Key(from.0) },
+    );
+    DONE.update(job, wait)
+}

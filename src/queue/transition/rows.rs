@@ -1,0 +1,99 @@
+//! Every write to the table of unfinished jobs goes through here, so that shared memory hears of it.
+
+use super::rules::Transition;
+use crate::hints::duties::{Duty, Mark};
+use crate::hints::pending;
+use crate::pg::{Change, Json, SECOND, Stored, Wait};
+use crate::queue::LiveQueue;
+use crate::store::*;
+
+/// How long before its end the ticker renews a SQL job's lease.
+pub const RENEWAL_LEAD: i64 = SECOND;
+
+impl LiveQueue {
+    pub(super) fn note_arrival(&self, job: &Job) {
+        if job.state == State::Ready {
+            pending::added(self.line(job.runner), self.bell, job.position());
+        }
+        if let Some(until) = job.lease_until {
+            let lead = if job.runner == CONSUMERS { 0 } else { RENEWAL_LEAD };
+            pending::mark(Duty::Rescue, self.id, Mark::at(until - lead));
+        }
+        if let Some(expires_at) = job.expires_at {
+            pending::mark(Duty::Expire, self.id, Mark::at(expires_at));
+        }
+    }
+
+    /// Called before the write: other claims move past a row as soon as it is being changed.
+    fn note_departure(&self, job: &Job) {
+        if job.state == State::Ready {
+            pending::taken(self.line(job.runner), self.bell, job.position());
+        }
+    }
+
+    fn note_free_slot(&self) {
+        if self.concurrency.is_some() {
+            self.stir();
+        }
+    }
+
+    pub(super) fn insert(&self, job: Job) -> Stored<Job> {
+        self.note_arrival(&job);
+        JOBS.insert(job)
+    }
+
+    /// Inserts jobs that differ only in their ids, which ascend, and their payloads.
+    pub(super) fn insert_copies(&self, mut template: Job, jobs: &[(i64, Json)]) {
+        // Two are enough to say where they start, and that there are several.
+        for (id, _) in jobs.iter().take(2) {
+            template.id = *id;
+            self.note_arrival(&template);
+        }
+        JOBS.insert_copies(&template, ["id", "payload"], jobs);
+    }
+
+    /// Applies `edit` and writes the row. Unless that is `Done`, `job` is of no further use.
+    pub fn update(
+        &self,
+        job: &mut Stored<Job>,
+        transition: Transition,
+        wait: Wait,
+        edit: impl FnOnce(&mut Job),
+    ) -> Change {
+        self.change(job, transition, edit, |job| JOBS.update(job, wait))
+    }
+
+    /// As `update`, for one of many claims. `JOBS.finish_rewrites` must follow.
+    pub fn begin_claim(&self, job: &mut Stored<Job>, edit: impl FnOnce(&mut Job)) -> Change {
+        self.change(job, Transition::Claim, edit, |job| JOBS.begin_rewrite(job, Wait::Skip))
+    }
+
+    fn change(
+        &self,
+        job: &mut Stored<Job>,
+        transition: Transition,
+        edit: impl FnOnce(&mut Job),
+        write: impl FnOnce(&mut Stored<Job>) -> Change,
+    ) -> Change {
+        let (from, was_running) = (job.phase(), job.state == State::Running);
+        self.note_departure(job);
+        edit(job);
+        transition.confirm(from, job.phase());
+        if was_running && job.state != State::Running {
+            self.note_free_slot();
+        }
+        let change = write(job);
+        if change.done() {
+            self.note_arrival(job);
+        }
+        change
+    }
+
+    pub(super) fn delete(&self, job: &Stored<Job>, wait: Wait) -> Change {
+        self.note_departure(job);
+        if job.state == State::Running {
+            self.note_free_slot();
+        }
+        JOBS.delete(job, wait)
+    }
+}

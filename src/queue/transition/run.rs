@@ -1,0 +1,189 @@
+//! A run's state machine: the jobs of one fire, and their turn under `overlap => 'queue'`.
+//!
+//! Single jobs take turns through a serial key. Any other run is held: its jobs wait as if for a parent.
+
+use super::{Answer, Batch};
+use crate::pg::{Change, Found, Query, Standing, Stored, Wait};
+use crate::store::*;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Phase {
+    /// It has no row: it is new, has been counted, or is a single job that may start.
+    Unlisted,
+    Started,
+    /// Waits for every earlier run.
+    Held,
+    /// Also waits for a later run that is under way.
+    HeldAfterRedrive,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Transition {
+    Fire,
+    Release,
+    Count,
+    Redrive,
+}
+
+use Phase::*;
+const RULES: [(Transition, &[Phase], &[Phase]); 4] = [
+    (Transition::Fire, &[Unlisted], &[Started, Held]),
+    (Transition::Release, &[Held, HeldAfterRedrive], &[Started, Unlisted]),
+    (Transition::Count, &[Started, Held, HeldAfterRedrive], &[Unlisted]),
+    (Transition::Redrive, &[Unlisted, Started], &[Started, HeldAfterRedrive]),
+];
+
+impl Run {
+    fn phase(&self) -> Phase {
+        match (self.held, self.revived) {
+            (false, _) => Started,
+            (true, RunOrigin::Fire) => Held,
+            (true, RunOrigin::Redrive) => HeldAfterRedrive,
+        }
+    }
+
+    pub fn jobs(&self) -> Query<Job> {
+        JOB_BY_RUN.eq(self.schedule_id).eq(self.id)
+    }
+}
+
+/// The one place that writes a run.
+fn apply(
+    transition: Transition,
+    (schedule_id, id): (i64, i64),
+    row: Option<Stored<Run>>,
+    to: Phase,
+) -> Change {
+    let from = row.as_ref().map_or(Unlisted, |run| run.phase());
+    let is_allowed =
+        RULES.iter().any(|rule| rule.0 == transition && rule.1.contains(&from) && rule.2.contains(&to));
+    assert!(is_allowed, "{transition:?} cannot take a run from {from:?} to {to:?}");
+    let revived = if to == HeldAfterRedrive { RunOrigin::Redrive } else { RunOrigin::Fire };
+    let new = Run { schedule_id, id, held: to != Started, revived };
+    match row {
+        Some(run) if to == Unlisted => RUNS.delete(&run, Wait::Skip),
+        Some(mut run) => {
+            *run.row = new;
+            RUNS.update(&mut run, Wait::Skip)
+        }
+        None => {
+            RUNS.insert(new);
+            Change::Done
+        }
+    }
+}
+
+pub fn look_again_later(schedule: i64) {
+    Chore::new(ChoreKind::AdvanceSchedule, schedule, schedule).leave();
+}
+
+/// Whether a run must be held. `single` is its job, if that is all it has. Buffered jobs are not seen.
+pub fn must_wait(schedule: &Schedule, single: Option<&Job>) -> bool {
+    let unfinished = JOB_BY_RUN.eq(schedule.id).backward();
+    let Some((newest, standing)) =
+        (schedule.overlap() == Overlap::Queue).then(|| unfinished.probe()).flatten()
+    else {
+        return false;
+    };
+    let shares_line = |job: &Job| {
+        job.serial_key.is_some() && (job.queue_id, &job.serial_key) == (newest.queue_id, &newest.serial_key)
+    };
+    let must_wait = newest.step.is_some() || newest.is_awaiting_parents() || !single.is_some_and(shares_line);
+    if must_wait && matches!(standing, Standing::Arriving(_)) {
+        look_again_later(schedule.id);
+    }
+    must_wait
+}
+
+/// Lists a new run whose jobs have been added. The caller holds the schedule.
+pub fn list(schedule: i64, id: i64, is_held: bool) {
+    let _ = apply(Transition::Fire, (schedule, id), None, if is_held { Held } else { Started });
+}
+
+/// Opens a finished job's run again, and returns whether the job must wait for the run's turn.
+pub(super) fn rejoin(job: &Job) -> bool {
+    let Some((schedule, id)) = job.schedule_id.zip(job.run_id) else { return false };
+    let (row, _gate) = loop {
+        match RUN_BY_SCHEDULE.eq(schedule).eq(id).find_or_reserve() {
+            // The lock keeps the run from being counted or released without this job.
+            Found::Row(run) if RUNS.lock(&run, Wait::Block).done() => break (Some(run), None),
+            Found::Row(_) => {}
+            Found::Absent(gate) => break (None, Some(gate)),
+        }
+    };
+    if let Some(run) = row.as_ref().filter(|run| run.held || run.jobs().backward().first().is_some()) {
+        return run.held;
+    }
+    let single = job.step.is_none().then_some(job);
+    let is_held = SCHEDULE_BY_ID.get(schedule).is_some_and(|schedule| must_wait(&schedule, single));
+    if is_held {
+        look_again_later(schedule);
+    }
+    if is_held || single.is_none() {
+        let _ =
+            apply(Transition::Redrive, (schedule, id), row, if is_held { HeldAfterRedrive } else { Started });
+    }
+    is_held
+}
+
+pub(super) fn has_turn(job: &Job) -> Answer {
+    match job.schedule_id.zip(job.run_id).and_then(|(schedule, id)| HELD_RUNS.eq(schedule).eq(id).first()) {
+        None => Answer::Yes,
+        Some(run) if RUNS.standing(&run) == Standing::Stable => Answer::No,
+        Some(_) => Answer::Unsure,
+    }
+}
+
+/// Whether no job that the query finds is unfinished. One that is will leave a tally.
+fn have_finished(jobs: &Query<Job>) -> Answer {
+    match jobs.first() {
+        Some(_) => Answer::No,
+        None if jobs.probe().is_some() => Answer::Unsure,
+        None => Answer::Yes,
+    }
+}
+
+/// Takes a flow's run off the list if all of its jobs have finished.
+pub fn count(run: Stored<Run>) -> Answer {
+    let jobs = run.jobs().backward();
+    if jobs.first().is_some() {
+        return Answer::No;
+    }
+    // A redrive holds the row until it commits.
+    if !RUNS.lock(&run, Wait::Skip).done() {
+        return Answer::Unsure;
+    }
+    if jobs.first().is_some() {
+        return Answer::No;
+    }
+    let _ = apply(Transition::Count, (run.schedule_id, run.id), Some(run), Unlisted);
+    Answer::Yes
+}
+
+fn is_next(run: &Run) -> Answer {
+    // A blocked job of a later run may be waiting for this one.
+    let later = JOB_BY_RUN.eq(run.schedule_id).above(run.id);
+    if run.phase() == HeldAfterRedrive && later.rows().any(|job| job.state != State::Blocked) {
+        return Answer::No;
+    }
+    have_finished(&JOB_BY_RUN.eq(run.schedule_id).below(run.id).backward())
+}
+
+/// Releases the schedule's next run if its turn has come. Returns false if it must be repeated.
+pub fn release_next(batch: &mut Batch, schedule: i64) -> bool {
+    while let Some(run) = HELD_RUNS.get(schedule) {
+        match is_next(&run) {
+            Answer::Yes if RUNS.lock(&run, Wait::Skip).done() => {}
+            answer => return answer == Answer::No,
+        }
+        let mut any_job = None;
+        for job in run.jobs().rows() {
+            batch.reconsider_at_close(job.id, job.queue_id);
+            any_job = Some(job);
+        }
+        let any_job = any_job.or_else(|| DONE_BY_RUN.eq(schedule).eq(run.id).first());
+        let to = if any_job.is_some_and(|job| job.step.is_some()) { Started } else { Unlisted };
+        let _ = apply(Transition::Release, (schedule, run.id), Some(run), to);
+    }
+    true
+}

@@ -1,0 +1,54 @@
+//! What one call adds to the totals. The ticker folds it in, so consumers share no counter.
+
+use crate::hints::duties::{Duty, Mark, Start};
+use crate::hints::pending;
+use crate::pg::{MILLISECOND, SECOND, Time};
+use crate::store::*;
+
+#[derive(Default)]
+pub(super) struct Tallies(Vec<Tally>);
+
+impl Tallies {
+    /// Counts the job's attempts that ended now, and the job itself if it has finished and has a schedule.
+    pub fn count(&mut self, job: &Job, completed: i64, failed: i64, now: Time) {
+        let schedule_id = job.schedule_id.filter(|_| job.is_finished());
+        let worker = job.worker.as_ref().filter(|_| completed + failed > 0);
+        let is_alike = |tally: &&mut Tally| {
+            tally.queue_id == job.queue_id
+                && tally.worker.as_ref() == worker
+                && tally.schedule_id.or(schedule_id).is_none()
+        };
+        if let Some(tally) = self.0.last_mut().filter(is_alike) {
+            tally.completed += completed;
+            tally.failed += failed;
+        } else if schedule_id.is_some() || completed + failed > 0 {
+            self.0.push(Tally {
+                id: 0,
+                queue_id: job.queue_id,
+                at: now,
+                completed,
+                failed,
+                worker: worker.cloned(),
+                schedule_id,
+                flow_run_id: job.run_id.filter(|_| schedule_id.is_some() && job.step.is_some()),
+                duration: schedule_id.and(job.started_at).map(|start| now - start),
+                outcome: schedule_id.map(|_| job.state),
+                error: job.last_error.clone().filter(|_| schedule_id.is_some() && job.state == State::Dead),
+            });
+        }
+    }
+
+    pub fn write(mut self) {
+        for tally in &mut self.0 {
+            tally.id = IDS.next();
+            // An `@after` schedule or a held run may be waiting for this run to be counted.
+            let delay = if tally.schedule_id.is_some() { 20 * MILLISECOND } else { SECOND };
+            pending::mark(
+                Duty::Tally,
+                tally.queue_id,
+                Mark { due: tally.at + delay, from: Start::Key(tally.id) },
+            );
+        }
+        TALLIES.insert_many(&self.0);
+    }
+}

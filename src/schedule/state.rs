@@ -1,0 +1,148 @@
+//! A schedule's state machine.
+
+use super::timing::{self, Calendars, ServerCalendar};
+use crate::calendar::Expression;
+use crate::check;
+use crate::pg::{Text, Time};
+use crate::store::*;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Phase {
+    /// It fires at `next_run_at`.
+    Planned,
+    /// An `@after` schedule with an unfinished job.
+    AwaitsRun,
+    /// An `@reboot` schedule.
+    AwaitsRestart,
+    /// By `pause` or by `pause_all`.
+    Paused,
+    Finished,
+    Broken,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Transition {
+    /// `register` or `alter_schedule`.
+    Define,
+    /// A pause begins or ends, or a new owner mends it.
+    Toggle,
+    Fire,
+    RunsEnd,
+    Restart,
+    CorrectClock,
+    Break,
+}
+
+use Phase::*;
+const ACTIVE: &[Phase] = &[Planned, AwaitsRun, AwaitsRestart];
+const ANY: &[Phase] = &[Planned, AwaitsRun, AwaitsRestart, Paused, Finished, Broken];
+
+impl Transition {
+    #[rustfmt::skip]
+    const fn rule(self) -> (&'static [Phase], &'static [Phase]) {
+        match self {
+            Self::Define       => (ANY,              &[Planned, AwaitsRun, AwaitsRestart, Paused, Finished]),
+            Self::Toggle       => (ANY,              ANY),
+            Self::Fire         => (&[Planned],       &[Planned, AwaitsRun, AwaitsRestart, Finished]),
+            Self::RunsEnd      => (&[AwaitsRun],     &[Planned, AwaitsRun, Finished, Broken]),
+            Self::Restart      => (&[AwaitsRestart], &[Planned, Finished]),
+            Self::CorrectClock => (ANY,              ANY),
+            Self::Break        => (ACTIVE,           &[Broken]),
+        }
+    }
+}
+
+/// What a schedule's timing says comes next.
+#[derive(Clone, Copy)]
+pub enum Next {
+    At(Time),
+    /// The end of its runs, or a start of the server.
+    AfterEvent,
+    Nothing,
+}
+
+impl From<Option<i64>> for Next {
+    fn from(fire: Option<i64>) -> Self {
+        fire.map_or(Self::Nothing, |fire| Self::At(Time::from_unix(fire)))
+    }
+}
+
+pub(super) fn is_reboot(expression: &Text) -> bool {
+    timing::expression(expression).is_ok_and(|expression| matches!(*expression, Expression::Reboot))
+}
+
+impl Schedule {
+    pub fn phase(&self) -> Phase {
+        match self.next_run_at {
+            _ if self.broken.is_some() => Broken,
+            _ if self.finished => Finished,
+            _ if self.paused || self.held => Paused,
+            Some(_) => Planned,
+            None if is_reboot(&self.expression) => AwaitsRestart,
+            None => AwaitsRun,
+        }
+    }
+
+    pub fn is_active(&self) -> bool {
+        !(self.paused || self.held || self.finished || self.broken.is_some())
+    }
+
+    /// Applies `edit`, and fails the transaction rather than go where the table above does not allow.
+    pub fn transition<T>(&mut self, transition: Transition, edit: impl FnOnce(&mut Self) -> T) -> T {
+        let (from, result, (sources, targets)) = (self.phase(), edit(self), transition.rule());
+        let to = self.phase();
+        let is_allowed = from == to || (sources.contains(&from) && targets.contains(&to));
+        assert!(is_allowed, "{transition:?} cannot take a schedule from {from:?} to {to:?}");
+        result
+    }
+
+    pub(super) fn runs_left(&self) -> i64 {
+        self.max_runs.map_or(i64::MAX, |most| (most - self.fires).max(0))
+    }
+
+    /// Buffered jobs are not seen.
+    pub(super) fn has_unfinished_job(&self) -> bool {
+        JOB_BY_RUN.eq(self.id).backward().first().is_some()
+    }
+
+    /// Takes it out of the ticker's way until someone registers, alters or resumes it.
+    pub fn mark_broken(&mut self, reason: &Text) {
+        (self.broken, self.next_run_at) = (Some(check::cut(reason)), None);
+    }
+
+    /// Sets what comes next, unless `ends_at` or `max_runs` ends the schedule first.
+    pub fn expect(&mut self, next: Next, now: Time) {
+        let time = if let Next::At(time) = next { Some(time) } else { None };
+        let has_ended = self.ends_at.is_some_and(|end| time.unwrap_or(now) > end);
+        self.finished = has_ended || self.runs_left() == 0 || matches!(next, Next::Nothing);
+        (self.next_run_at, self.planned_at) = (time.filter(|_| self.is_active()), now);
+    }
+
+    /// Works out what comes next, counting from `now`.
+    pub fn plan(&mut self, calendar: &ServerCalendar, now: Time) {
+        let next = match (&*calendar.expression, self.starts_at.filter(|start| *start > now)) {
+            (Expression::Reboot, _) => Next::AfterEvent,
+            (Expression::After(_), _) if self.has_unfinished_job() => Next::AfterEvent,
+            (Expression::After(_), Some(start)) => calendar.first_allowed(start.unix()).into(),
+            (Expression::After(_), None) => calendar.following(now.unix()).into(),
+            (_, start) => calendar.next(start.map_or(now, |start| start - 1).unix()).into(),
+        };
+        self.expect(next, now);
+    }
+
+    /// As `plan`, for a schedule whose zone may have gone since it was registered.
+    pub fn plan_or_break(&mut self, calendars: &mut Calendars, now: Time) {
+        match calendars.of(self) {
+            Ok(calendar) => self.plan(&calendar, now),
+            Err(error) => self.mark_broken(&Text::new(&error.message)),
+        }
+    }
+
+    /// Whether this is an `@reboot` schedule that has not fired since the server started.
+    pub fn awaits_this_start(&self) -> bool {
+        let start = Time::server_start();
+        self.planned_at < start
+            && self.starts_at.is_none_or(|first| first <= start)
+            && self.phase() == AwaitsRestart
+    }
+}

@@ -1,0 +1,66 @@
+//! Does what other transactions left because they would have had to wait, or ran out of time.
+
+use super::turn::{Gather, Sight, Step, Terms, Turn};
+use crate::hints::duties::{Duty, Mark, Subject};
+use crate::hints::pending;
+use crate::pg::{Result, Text, Wait};
+use crate::queue::Batch;
+use crate::queue::manage::removal;
+use crate::queue::transition::{depend, serial, unique};
+use crate::schedule::runs;
+use crate::schedule::timing::Calendars;
+use crate::store::*;
+use std::collections::HashSet;
+
+struct Chores {
+    batch: Batch,
+    tried: HashSet<(ChoreKind, i64, Option<Text>)>,
+}
+
+impl Gather for Chores {
+    fn begin(terms: Terms) -> Self {
+        Self { batch: Batch::begin(terms), tried: HashSet::new() }
+    }
+
+    fn end(self) {
+        self.batch.close();
+    }
+}
+
+/// Returns false if it must be repeated.
+fn attempt(batch: &mut Batch, chore: &Chore) -> bool {
+    let (subject, now) = (chore.subject, batch.now);
+    match chore.kind {
+        ChoreKind::CheckParents => depend::check_parents(batch, subject),
+        ChoreKind::TellChildren => depend::tell_children_of(batch, subject),
+        ChoreKind::Supersede => unique::mark_superseded(batch, subject, chore.successor),
+        ChoreKind::AdvanceKey => batch
+            .queue(subject)
+            .zip(chore.key.as_ref())
+            .is_none_or(|(queue, key)| serial::advance(&queue, key)),
+        ChoreKind::AdvanceSchedule => runs::advance(batch, &mut Calendars::default(), subject, now),
+        ChoreKind::ForgetQueue => removal::forget(batch, subject),
+        ChoreKind::ForgetSchedule => {
+            TOTAL_BY_ID.eq(subject).delete_all();
+            pending::mark(Duty::Unpin, subject, Mark::whole_lane());
+            true
+        }
+    }
+}
+
+pub fn do_chores(turn: &mut Turn) -> Result<()> {
+    let chores = CHORE_BY_LANE.eq(turn.lane).at_least(turn.from().key).at_most(turn.last_id()).rows();
+    turn.each(
+        chores,
+        |chore| Sight::due(chore.id, Subject::Chore(chore.id)),
+        |Chores { batch, tried }, chore| {
+            // All that this scan sees had committed before it began, so one attempt serves every duplicate.
+            let is_duplicate = !tried.insert((chore.kind, chore.subject, chore.key.clone()));
+            Ok(match is_duplicate || attempt(batch, &chore) {
+                true => CHORES.delete(&chore, Wait::Skip).into(),
+                false if batch.is_out_of_time() && chore.kind.is_done_in_parts() => Step::Unfinished,
+                false => Step::Held,
+            })
+        },
+    )
+}

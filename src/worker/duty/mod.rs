@@ -1,0 +1,67 @@
+//! What the ticker does. A duty says which lanes it has, and works on one lane for one `Turn`.
+//! None knows when or in which process it is called.
+
+mod announce;
+mod chores;
+mod fire;
+mod prune;
+pub mod rescue;
+mod review;
+mod sequence;
+mod tally;
+pub mod turn;
+
+use crate::hints::duties::{Duty, ONLY_LANE};
+use crate::pg::Result;
+use crate::store::*;
+use turn::Turn;
+
+/// What the duties remember between turns.
+#[derive(Default)]
+pub struct Memory {
+    announcer: announce::Announcer,
+}
+
+/// The next lane that may have work. It costs the same however many rows, live or dead, lie between.
+pub fn lane_after(duty: Duty, lane: i64) -> Option<i64> {
+    let first = |lanes: &[Option<i64>]| lanes.iter().flatten().copied().min();
+    match duty {
+        Duty::Review | Duty::Repair | Duty::Recall => (lane < ONLY_LANE).then_some(ONLY_LANE),
+        Duty::Fire => DUE.key_after(lane),
+        Duty::Rescue => RUNNING.key_after(lane),
+        Duty::Expire => EXPIRING.key_after(lane),
+        Duty::Chores => CHORE_BY_LANE.key_after(lane),
+        Duty::Sequence => OUTBOX_BY_TOPIC.key_after(lane),
+        Duty::Announce => first(&[READY.key_after(lane), READY_COMMANDS.key_after(lane)]),
+        Duty::Notify => first(&[READY.key_after(lane), HEAD_BY_TOPIC.key_after(lane)]),
+        Duty::Tally => TALLY_BY_QUEUE.key_after(lane),
+        Duty::PruneKept | Duty::PruneDead | Duty::PruneHidden => DONE_BY_SHELF.key_after(lane),
+        Duty::Unpin => PINNED.key_after(lane),
+        Duty::PruneEvents => EVENT_BY_TOPIC.key_after(lane),
+        Duty::PruneStarts => START_BY_SCOPE.key_after(lane),
+        Duty::PruneWorkers => SIGHTING_BY_QUEUE.key_after(lane),
+    }
+}
+
+pub fn work(turn: &mut Turn, memory: &mut Memory) -> Result<()> {
+    match turn.duty {
+        Duty::Review => review::review(turn),
+        Duty::Repair => review::repair(),
+        Duty::Fire => fire::fire(turn),
+        Duty::Recall => rescue::recall(turn),
+        Duty::Rescue => rescue::rescue(turn),
+        Duty::Expire => rescue::expire(turn),
+        Duty::Chores => chores::do_chores(turn),
+        Duty::Sequence => sequence::sequence(turn),
+        Duty::Announce => memory.announcer.announce(turn),
+        Duty::Notify => announce::notify(turn),
+        Duty::Tally => tally::fold(turn),
+        Duty::PruneKept => prune::jobs(turn, Shelf::Kept),
+        Duty::PruneDead => prune::jobs(turn, Shelf::Dead),
+        Duty::PruneHidden => prune::jobs(turn, Shelf::Hidden),
+        Duty::Unpin => prune::unpin(turn),
+        Duty::PruneEvents => prune::events(turn),
+        Duty::PruneStarts => prune::starts(turn),
+        Duty::PruneWorkers => prune::workers(turn),
+    }
+}

@@ -1,0 +1,140 @@
+//! Deletes what is past its retention.
+
+use super::turn::{Gather, Sight, Step, Terms, Turn};
+use crate::hints::duties::{Mark, Start, Subject};
+use crate::pg::{HOUR, Result, Stored, Time, Wait};
+use crate::queue::LiveQueue;
+use crate::queue::limits::Window;
+use crate::queue::transition::{Eraser, HIDDEN_FOR, shelve};
+use crate::store::*;
+use std::collections::HashMap;
+
+const RUNS_KEPT: usize = 20;
+const WORKERS_LISTED_FOR: i64 = HOUR;
+
+fn sight(horizon: Time, ends_at: Time, key: i64, subject: Subject) -> Sight {
+    match ends_at > horizon {
+        true => Sight::NotUntil(Mark { due: ends_at, from: Start::Key(key) }),
+        false => Sight::due(key, subject),
+    }
+}
+
+/// The oldest of a schedule's newest runs. No run of a schedule that is gone is kept.
+fn oldest_kept_run(schedule: i64) -> i64 {
+    if SCHEDULE_BY_ID.get(schedule).is_none() {
+        return i64::MAX;
+    }
+    let before = |run: i64| DONE_BY_RUN.eq(schedule).below(run).backward().first().and_then(|job| job.run_id);
+    std::iter::successors(before(i64::MAX), |run| before(*run)).nth(RUNS_KEPT - 1).unwrap_or(i64::MIN)
+}
+
+struct Pruning {
+    eraser: Eraser,
+    oldest_kept: HashMap<i64, i64>,
+}
+
+impl Gather for Pruning {
+    fn begin(_: Terms) -> Self {
+        Self { eraser: Eraser::new(), oldest_kept: HashMap::new() }
+    }
+}
+
+impl Pruning {
+    fn dispose(&mut self, mut job: Stored<Job>) -> Step {
+        let schedule = job.schedule_id.filter(|_| job.shelf != Some(Shelf::Hidden));
+        let oldest_kept =
+            schedule.map(|id| *self.oldest_kept.entry(id).or_insert_with(|| oldest_kept_run(id)));
+        if oldest_kept.is_none_or(|oldest| job.run_id < Some(oldest)) {
+            return self.eraser.erase(job, Wait::Skip).into();
+        }
+        let shelf = if job.state == State::Dead { Shelf::PinnedDead } else { Shelf::PinnedKept };
+        shelve(&mut job, shelf, Wait::Skip).into()
+    }
+}
+
+pub fn jobs(turn: &mut Turn, shelf: Shelf) -> Result<()> {
+    // A chore erases what a dropped queue has left, but for the jobs that it must hide.
+    let keep = LiveQueue::with_id(turn.lane)
+        .map_or((shelf == Shelf::Hidden).then_some(HIDDEN_FOR), |queue| queue.retention(shelf));
+    let (Some(keep), horizon) = (keep, turn.horizon()) else { return Ok(()) };
+    turn.each(
+        DONE_BY_SHELF.eq(turn.lane).eq(shelf).at_least(Time(turn.from().key)).rows(),
+        |job| {
+            let finished_at = job.finished_at.unwrap_or(horizon);
+            sight(horizon, finished_at + keep, finished_at.0, Subject::Job(job.id))
+        },
+        |pruning: &mut Pruning, job| Ok(pruning.dispose(job)),
+    )
+}
+
+/// Puts the jobs that are no longer among a schedule's newest runs back under their queue's retention.
+pub fn unpin(turn: &mut Turn) -> Result<()> {
+    turn.each(
+        PINNED.eq(turn.lane).at_least(turn.from().key).below(oldest_kept_run(turn.lane)).rows(),
+        |job| Sight::due(job.run_id.unwrap_or(0), Subject::Job(job.id)),
+        |(), mut job| {
+            let shelf = if job.state == State::Dead { Shelf::Dead } else { Shelf::Kept };
+            Ok(shelve(&mut job, shelf, Wait::Skip).into())
+        },
+    )
+}
+
+/// The newest event that was deleted.
+struct Trimming(Option<(i64, i64)>);
+
+impl Gather for Trimming {
+    fn begin(_: Terms) -> Self {
+        Self(None)
+    }
+
+    fn end(self) {
+        let Some((topic, seq)) = self.0 else { return };
+        let advance = |head: &mut TopicHead| Ok(std::mem::replace(&mut head.pruned_through, seq) < seq);
+        let _ = HEAD_BY_TOPIC.eq(topic).update_all(advance);
+    }
+}
+
+pub fn events(turn: &mut Turn) -> Result<()> {
+    let (Some(topic), horizon) = (TOPIC_BY_ID.get(turn.lane), turn.horizon()) else { return Ok(()) };
+    let pruned_through = HEAD_BY_TOPIC.get(topic.id).map_or(0, |head| head.pruned_through);
+    turn.each(
+        EVENT_BY_TOPIC.eq(topic.id).above(pruned_through).rows(),
+        |event| {
+            sight(horizon, event.published_at + topic.keep.length(), event.seq, Subject::Event(event.seq))
+        },
+        |trimming: &mut Trimming, event| {
+            let change = EVENTS.delete(&event, Wait::Skip);
+            trimming.0 = change.done().then_some((topic.id, event.seq)).or(trimming.0);
+            Ok(change.into())
+        },
+    )
+}
+
+pub fn starts(turn: &mut Turn) -> Result<()> {
+    // The queue's period may have grown since a start was recorded.
+    let period = LiveQueue::with_id(turn.lane).map_or(0, |queue| queue.rate_period.length());
+    let horizon = turn.horizon();
+    turn.each(
+        START_BY_SCOPE.eq(turn.lane).at_least(Time(turn.from().key)).rows(),
+        |start| match start.expires_at.max(start.at + period) {
+            // Waiting for more to leave the window lets them be deleted together.
+            end if end > horizon => {
+                Sight::NotUntil(Mark { due: end + Window::KEPT_FOR, from: Start::Key(start.at.0) })
+            }
+            _ => Sight::due(start.at.0, Subject::Row(start.total)),
+        },
+        |(), start| Ok(STARTS.delete(&start, Wait::Skip).into()),
+    )
+}
+
+pub fn workers(turn: &mut Turn) -> Result<()> {
+    let horizon = turn.horizon();
+    turn.each(
+        SIGHTING_BY_QUEUE
+            .eq(turn.lane)
+            .rows()
+            .filter(|sighting| horizon - sighting.last_seen_at > WORKERS_LISTED_FOR),
+        |sighting| Sight::Due(Start::Beginning.into(), Subject::Row(sighting.last_seen_at.0)),
+        |(), sighting| Ok(SIGHTINGS.delete(&sighting, Wait::Skip).into()),
+    )
+}

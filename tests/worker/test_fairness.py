@@ -1,0 +1,207 @@
+"""One row, lane or neighbour cannot stop the ticker. These count work done in between, never seconds."""
+
+import json
+import threading
+
+import pytest
+from support import claim_one, count, fill, health, notification, reaches, schedule, settle, state, transaction
+
+from harness.client import until
+
+
+def poison(db, table, condition):
+    """A DBA's index that fails for some rows. Returns the cure."""
+    db.run(f"CREATE INDEX poison ON scheduler.{table} ((1 / (NOT coalesce({condition}, false))::integer))")
+    return lambda: db.run("DROP INDEX scheduler.poison")
+
+
+def trouble(db, duty):
+    return until(lambda: (row := health(db)[f"duty_{duty}"]).status != "ok" and row)
+
+
+def recovers(db, duty):
+    until(lambda: health(db)[f"duty_{duty}"].status == "ok")
+
+
+@pytest.mark.damages
+@pytest.mark.parametrize("duty", ["rescue", "expire"])
+def test_a_job_that_fails_is_set_aside_and_those_behind_it_go_on(db, server, user, duty):
+    cure = poison(db, "_done", "id = 2")
+    with transaction(db):
+        fill(db, "q", 200, ", max_attempts => 1" if duty == "rescue" else ", expires_in => '1 ms'")
+        if duty == "rescue":
+            db.claim("q", 200, "1 ms")
+    until(lambda: count(db, "finished_at IS NULL") == 1)
+    words = 'job 2 of queue "q" is set aside: division by zero'
+    row = trouble(db, duty)
+    assert (row.status, words in row.detail) == ("warning", True)
+    until(lambda: f"pg_scheduler {duty} duty: {words}" in server.log())
+    assert "is set aside: see the server log" in health(user("IN ROLE pg_monitor"))[f"duty_{duty}"].detail
+    assert health(user())[f"duty_{duty}"].status == "ok"
+    cure()
+    reaches(db, 2, "dead" if duty == "rescue" else "expired")
+    recovers(db, duty)
+
+
+@pytest.mark.damages
+def test_a_schedule_that_fails_is_set_aside_and_its_owners_others_fire(db):
+    db.run("CREATE UNIQUE INDEX poison ON scheduler._job (schedule) WHERE schedule = 'bad'")
+    for name in ("bad", "good"):
+        db.register(name, "50 milliseconds", "q")
+    assert 'schedule "bad" is set aside' in trouble(db, "fire").detail
+    runs = schedule(db, "good").runs
+    until(lambda: schedule(db, "good").runs > runs + 5)
+    db.run("DROP INDEX scheduler.poison")
+    until(lambda: schedule(db, "bad").runs > 1)
+    recovers(db, "fire")
+
+
+@pytest.mark.damages
+def test_an_event_that_fails_holds_back_only_its_own_topic(db):
+    cure = poison(db, "_event", "key = 'bad'")
+    with transaction(db):
+        for topic, key in [("t", "first"), ("t", "bad"), ("t", "last"), ("u", "other")]:
+            db.publish(topic, {}, key)
+    assert 'of topic "t" is set aside' in trouble(db, "sequence").detail
+    assert [[event.key for event in db.read_stream(topic)] for topic in "tu"] == [["first"], ["other"]]
+    cure()
+    until(lambda: [event.key for event in db.read_stream("t")] == ["first", "bad", "last"])
+
+
+@pytest.mark.damages
+def test_totals_that_fail_in_one_queue_are_kept_and_others_are_counted(db):
+    cure = poison(db, "_total", "failed > 0")
+    for name, ending in [("bad", ["dead_letter", "no"]), ("good", ["ack"])]:
+        db.enqueue(name)
+        settle(db, name, *ending)
+    totals = "SELECT sum(completed_total) = 1 AND sum(failed_total) = %s FROM scheduler.queues"
+    assert 'of queue "bad" is set aside' in trouble(db, "tally").detail
+    db.until(totals, 0)
+    cure()
+    db.until(totals, 1)
+
+
+def test_jobs_that_a_transaction_holds_are_named_and_those_behind_them_go_on(db, other, server):
+    fill(db, "q", 20_001, ", delay => '1 hour', expires_in => '1 ms'")
+    db.run("UPDATE scheduler._job SET expires_at = now() + interval '3 seconds'")
+    with transaction(other):
+        other.run("SELECT FROM scheduler._job WHERE id <= 20000 FOR UPDATE")
+        reaches(db, 20_001, "expired")
+        assert 'of queue "q" waits for another transaction' in trouble(db, "expire").detail
+        until(lambda: "pg_scheduler expire duty: job" in server.log())
+    until(lambda: count(db, "state = 'expired'") == 20_001)
+    recovers(db, "expire")
+
+
+@pytest.mark.parametrize("duty", ["expire", "sequence"])
+def test_a_backlog_in_one_lane_does_not_go_before_another_lane(db, duty):
+    with transaction(db):
+        if duty == "expire":
+            fill(db, "big", 100_000, ", expires_in => '1 ms'")
+            db.enqueue("small", expires_in="1 ms")
+        else:
+            db.run("SELECT count(scheduler.publish('big', '1')) FROM generate_series(1, 100000)")
+            db.publish("small", {})
+    table = "_done" if duty == "expire" else "_event"
+    db.until(f"SELECT count(*) = 100001 FROM scheduler.{table}", timeout=120)
+    lane = "queue_id" if duty == "expire" else "topic_id"
+    written = f"SELECT xmin::text::bigint FROM scheduler.{table} ORDER BY {lane} DESC LIMIT 1"
+    assert db.value(f"SELECT count(*) FROM scheduler.{table} WHERE xmin::text::bigint < ({written})") < 50_000
+
+
+def test_a_schedule_that_is_always_behind_lets_its_owners_others_fire(db):
+    steps = json.dumps([{"name": str(step), "after": ["0"] if step else []} for step in range(2_000)])
+    db.register("big", "10 milliseconds", "big", flow=steps)
+    until(lambda: schedule(db, "big").runs > 3)
+    with transaction(db):
+        db.register("small", "@daily", "small", run_immediately=True)
+        before = schedule(db, "big").runs
+    until(lambda: schedule(db, "small").runs)
+    db.pause("big")
+    ahead = "SELECT count(*) FROM scheduler.jobs WHERE step = '0' AND id < %s"
+    assert db.value(ahead, claim_one(db, "small").id) <= before + 5
+
+
+def slow_down(db, table, condition):
+    """A DBA's index that waits, for some rows, until `gate` has a row."""
+    db.run("""CREATE TABLE gate (is_open boolean);
+        CREATE FUNCTION is_open() RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RETURN EXISTS (TABLE public.gate); END';
+        CREATE FUNCTION at_gate(is_slow boolean) RETURNS boolean IMMUTABLE LANGUAGE plpgsql AS
+        'BEGIN WHILE is_slow AND NOT public.is_open() LOOP PERFORM pg_sleep(0.02); END LOOP; RETURN true; END'""")
+    db.run(f"CREATE INDEX ON scheduler.{table} (at_gate({condition}))")
+
+
+DEPUTY = (
+    "SELECT pid FROM pg_stat_activity WHERE backend_type = 'pg_scheduler deputy' AND datname = current_database()"
+)
+
+
+def test_a_fire_that_cannot_be_cut_short_goes_to_a_deputy(db):
+    slow_down(db, "_job", "schedule = 'slow'")
+    db.register("slow", "@daily", "q", run_immediately=True)
+    db.register("quick", "50 milliseconds", "q")
+    db.until(DEPUTY)
+    runs = schedule(db, "quick").runs
+    until(lambda: schedule(db, "quick").runs > runs + 5)
+    db.run("INSERT INTO gate DEFAULT VALUES")
+    until(lambda: schedule(db, "slow").runs == 1)
+
+
+def test_a_slow_job_among_many_is_found_and_survives_the_end_of_its_deputy(db):
+    slow_down(db, "_done", "id = 7")
+    fill(db, "q", 100, ", expires_in => '1 ms'")
+    until(lambda: count(db, "state = 'expired'") == 99)
+    first = db.until(DEPUTY)
+    db.run("SELECT pg_terminate_backend(%s)", first)
+    until(lambda: db.value(DEPUTY) not in (None, first))
+    assert state(db, 7) == "ready"
+    db.run("INSERT INTO gate DEFAULT VALUES")
+    reaches(db, 7, "expired")
+
+
+def test_a_parent_with_many_children_is_finished_in_parts(db):
+    parent = db.enqueue("q", delay="1 hour", expires_in="1 ms")
+    db.run(
+        "SELECT count(scheduler.enqueue('c', depends_on => %s::bigint[])) FROM generate_series(1, 20000)", [parent]
+    )
+    db.until("SELECT count(*) = 0 FROM scheduler._chore", timeout=120)
+    db.reschedule(parent, db.value("SELECT now()"))
+    while count(db, "state = 'skipped'") < 20_000:
+        assert db.rows("TABLE scheduler.stuck_work") == []
+    assert db.value("SELECT count(DISTINCT xmin::text) FROM scheduler._done") > 2
+
+
+def test_more_lanes_than_shared_memory_holds_are_all_served(db):
+    db.run("SELECT count(scheduler.publish('t' || n, '1')) FROM generate_series(1, 10000) n")
+    db.until("SELECT count(*) = 10000 FROM scheduler._event", timeout=120)
+
+
+def test_streams_and_notifications_go_on_while_the_notify_lock_is_busy(new_cluster, background):
+    cluster = new_cluster(fsync="on", commit_delay=20_000, commit_siblings=0).start()
+    db, stop = cluster.install(), threading.Event()
+    db.run("CREATE TABLE changes (); LISTEN scheduler; LISTEN scheduler_stream")
+
+    def notify(client):
+        while not stop.is_set():
+            client.run("INSERT INTO changes DEFAULT VALUES; NOTIFY changes")
+
+    notifiers = [background(notify, cluster.connect(db.connection.info.dbname)) for _ in range(8)]
+    try:
+        db.until("SELECT count(*) > 16 FROM changes")
+        db.publish("t", {})
+        assert notification(db) == "t"
+        assert len(db.read_stream("t")) == 1
+        db.enqueue("q")
+        assert notification(db) == "q"
+    finally:
+        stop.set()
+    assert [notifier.result() for notifier in notifiers] == [None] * 8
+
+
+def test_an_event_of_a_prepared_transaction_keeps_its_place(db):
+    db.configure_topic("t")
+    for number in range(0, 20, 2):
+        db.run(f"BEGIN; SELECT scheduler.publish('t', '{number}'); PREPARE TRANSACTION 'publishing'")
+        db.run("COMMIT PREPARED 'publishing'")
+        db.publish("t", str(number + 1))
+        assert [event.payload for event in db.read_stream("t", after=number)] == [number, number + 1]
