@@ -158,6 +158,7 @@ def test_promises_hold_while_processes_and_the_server_die(new_cluster, backgroun
     for thread in threads:
         thread.result()
     assert {promise: rows[:5] for promise, sql in PROMISES.items() if (rows := db.rows(sql))} == {}
+    assert db.rows("SELECT * FROM scheduler.verify()") == []
     exercised = [
         "step = 'b' AND state = 'completed'",
         "command IS NOT NULL",
