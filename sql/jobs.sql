@@ -86,11 +86,51 @@ CREATE FUNCTION scheduler.purge_job(id bigint)
 RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_purge_job';
 COMMENT ON FUNCTION scheduler.purge_job IS 'Deletes one finished job. True if it did.';
 
-CREATE FUNCTION scheduler.find_jobs(
-    queue text DEFAULT NULL, state text DEFAULT NULL, schedule text DEFAULT NULL, tag text DEFAULT NULL,
-    before bigint DEFAULT NULL, max_jobs integer DEFAULT 50
+CREATE FUNCTION scheduler._find_jobs(
+    queue text, state text, schedule text, tag text, before bigint, max_jobs integer, payload jsonb, error text,
+    created_after timestamptz, created_before timestamptz
 )
 RETURNS SETOF bigint ROWS 50 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_find_jobs';
+
+-- A search looks among the newest jobs first, and reads the rest in whichever way is quickest.
+CREATE FUNCTION scheduler.find_jobs(
+    queue text DEFAULT NULL, state text DEFAULT NULL, schedule text DEFAULT NULL, tag text DEFAULT NULL,
+    before bigint DEFAULT NULL, max_jobs integer DEFAULT 50, payload jsonb DEFAULT NULL, error text DEFAULT NULL,
+    created_after timestamptz DEFAULT NULL, created_before timestamptz DEFAULT NULL
+)
+RETURNS SETOF bigint ROWS 50 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+DECLARE
+    is_search boolean := num_nonnulls(tag, payload, error, created_after, created_before) > 0;
+    wanted bigint := coalesce(max_jobs, 50);
+    high bigint := coalesce(before, 9223372036854775807);
+    low bigint;
+    found_count bigint;
+BEGIN
+    -- For a search, this only checks the arguments.
+    RETURN QUERY SELECT scheduler._find_jobs(queue, state, schedule, tag, CASE WHEN is_search THEN 0 ELSE before END,
+                                             max_jobs, payload, error, created_after, created_before);
+    WHILE is_search AND wanted > 0 AND high > 0 LOOP
+        low := CASE WHEN low IS NULL THEN coalesce(
+            (SELECT id FROM scheduler.jobs WHERE id < high ORDER BY id DESC LIMIT 1) - 1000 - 4 * wanted, 0) ELSE 0 END;
+        -- The sum keeps the planner from walking the history backwards for something that may not be there.
+        RETURN QUERY EXECUTE concat(
+            'SELECT id FROM scheduler.jobs WHERE id >= $1 AND id < $2',
+            CASE WHEN queue IS NOT NULL THEN ' AND queue = $4' END,
+            CASE WHEN state IS NOT NULL THEN ' AND state = $5' END,
+            CASE WHEN schedule IS NOT NULL THEN ' AND schedule = $6' END,
+            CASE WHEN tag IS NOT NULL THEN ' AND $7 = ANY (tags)' END,
+            CASE WHEN payload IS NOT NULL THEN ' AND payload @> $8' END,
+            CASE WHEN error IS NOT NULL THEN ' AND strpos(lower(last_error), lower($9)) > 0' END,
+            CASE WHEN created_after IS NOT NULL THEN ' AND created_at > $10' END,
+            CASE WHEN created_before IS NOT NULL THEN ' AND created_at < $11' END,
+            ' ORDER BY id + 0 DESC LIMIT $3'
+        ) USING low, high, wanted, queue, state, schedule, tag, payload, error, created_after, created_before;
+        GET DIAGNOSTICS found_count = ROW_COUNT;
+        wanted := wanted - found_count;
+        high := low;
+    END LOOP;
+END
+$$;
 COMMENT ON FUNCTION scheduler.find_jobs IS 'Returns one page of job ids, newest first.';
 
 CREATE PROCEDURE scheduler.wait(queues text[], timeout interval DEFAULT '30s', INOUT ready text DEFAULT NULL)

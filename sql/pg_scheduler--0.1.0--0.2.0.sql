@@ -4,13 +4,21 @@ SET LOCAL search_path = pg_catalog, pg_temp;
 
 ALTER TABLE scheduler._job
     ADD ready_at timestamptz, ADD inherits_attempts boolean, ADD replacements bigint, ADD superseded_by bigint;
-DROP INDEX scheduler._job_expiring, scheduler._job_unique;
+DROP INDEX scheduler._job_expiring, scheduler._job_unique, scheduler._job_serial;
+CREATE INDEX _job_serial ON scheduler._job (serial_key, queue_id, state, id) WHERE serial_key IS NOT NULL;
 CREATE INDEX _job_expiring ON scheduler._job (queue_id, expires_at, id) WHERE expires_at IS NOT NULL;
-CREATE INDEX _job_unique ON scheduler._job (queue_id, unique_key) WHERE unique_key IS NOT NULL;
+CREATE INDEX _job_unique ON scheduler._job (unique_key, queue_id, run_at) WHERE unique_key IS NOT NULL;
+CREATE INDEX _job_schedule ON scheduler._job (schedule) WHERE schedule IS NOT NULL;
+CREATE INDEX _job_tags ON scheduler._job USING gin (tags) WITH (fastupdate = off) WHERE tags IS NOT NULL;
 
 ALTER TABLE scheduler._done
     ADD ready_at timestamptz, ADD inherits_attempts boolean, ADD replacements bigint, ADD superseded_by bigint;
 CREATE INDEX _done_pinned ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL AND shelf >= 3;
+CREATE INDEX _done_ended ON scheduler._done (queue_id, state) WHERE state <> 3 AND state <> 4;
+CREATE INDEX _done_unique ON scheduler._done (unique_key) WHERE unique_key IS NOT NULL;
+CREATE INDEX _done_serial ON scheduler._done (serial_key) WHERE serial_key IS NOT NULL;
+CREATE INDEX _done_schedule ON scheduler._done (schedule) WHERE schedule IS NOT NULL;
+CREATE INDEX _done_tags ON scheduler._done USING gin (tags) WITH (fastupdate = off) WHERE tags IS NOT NULL;
 
 ALTER TABLE scheduler._edge ADD lingers boolean;
 DROP INDEX scheduler._edge_open;
@@ -26,12 +34,65 @@ ALTER TABLE scheduler._outbox DROP CONSTRAINT _outbox_pkey, ADD PRIMARY KEY (top
 ALTER TABLE scheduler._run ADD revived boolean;
 CREATE INDEX _run_held ON scheduler._run (schedule_id, id) WHERE held;
 
+CREATE INDEX _resource_id ON scheduler._resource (id);
 DROP INDEX scheduler._start_expiry;
 
 -- Functions and views.
 
+-- No statement adds arguments to a function, and dropping it would take users' views and grants along.
+-- The definition below fills in the rest.
+UPDATE pg_proc
+SET pronargs = 10, pronargdefaults = 0, proargdefaults = NULL, proargnames = NULL,
+    proargtypes = array_to_string('{text,text,text,text,bigint,integer,jsonb,text,timestamptz,timestamptz}'::regtype[]::oid[], ' ')::oidvector
+WHERE oid = 'scheduler.find_jobs'::regproc;
+
 COMMENT ON FUNCTION scheduler.fail IS
     'Ends an attempt in failure, and returns the new state: scheduled, ready, dead or cancelled.';
+
+CREATE FUNCTION scheduler._find_jobs(
+    queue text, state text, schedule text, tag text, before bigint, max_jobs integer, payload jsonb, error text,
+    created_after timestamptz, created_before timestamptz
+)
+RETURNS SETOF bigint ROWS 50 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_find_jobs';
+
+CREATE OR REPLACE FUNCTION scheduler.find_jobs(
+    queue text DEFAULT NULL, state text DEFAULT NULL, schedule text DEFAULT NULL, tag text DEFAULT NULL,
+    before bigint DEFAULT NULL, max_jobs integer DEFAULT 50, payload jsonb DEFAULT NULL, error text DEFAULT NULL,
+    created_after timestamptz DEFAULT NULL, created_before timestamptz DEFAULT NULL
+)
+RETURNS SETOF bigint ROWS 50 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+DECLARE
+    is_search boolean := num_nonnulls(tag, payload, error, created_after, created_before) > 0;
+    wanted bigint := coalesce(max_jobs, 50);
+    high bigint := coalesce(before, 9223372036854775807);
+    low bigint;
+    found_count bigint;
+BEGIN
+    -- For a search, this only checks the arguments.
+    RETURN QUERY SELECT scheduler._find_jobs(queue, state, schedule, tag, CASE WHEN is_search THEN 0 ELSE before END,
+                                             max_jobs, payload, error, created_after, created_before);
+    WHILE is_search AND wanted > 0 AND high > 0 LOOP
+        low := CASE WHEN low IS NULL THEN coalesce(
+            (SELECT id FROM scheduler.jobs WHERE id < high ORDER BY id DESC LIMIT 1) - 1000 - 4 * wanted, 0) ELSE 0 END;
+        -- The sum keeps the planner from walking the history backwards for something that may not be there.
+        RETURN QUERY EXECUTE concat(
+            'SELECT id FROM scheduler.jobs WHERE id >= $1 AND id < $2',
+            CASE WHEN queue IS NOT NULL THEN ' AND queue = $4' END,
+            CASE WHEN state IS NOT NULL THEN ' AND state = $5' END,
+            CASE WHEN schedule IS NOT NULL THEN ' AND schedule = $6' END,
+            CASE WHEN tag IS NOT NULL THEN ' AND $7 = ANY (tags)' END,
+            CASE WHEN payload IS NOT NULL THEN ' AND payload @> $8' END,
+            CASE WHEN error IS NOT NULL THEN ' AND strpos(lower(last_error), lower($9)) > 0' END,
+            CASE WHEN created_after IS NOT NULL THEN ' AND created_at > $10' END,
+            CASE WHEN created_before IS NOT NULL THEN ' AND created_at < $11' END,
+            ' ORDER BY id + 0 DESC LIMIT $3'
+        ) USING low, high, wanted, queue, state, schedule, tag, payload, error, created_after, created_before;
+        GET DIAGNOSTICS found_count = ROW_COUNT;
+        wanted := wanted - found_count;
+        high := low;
+    END LOOP;
+END
+$$;
 
 CREATE FUNCTION scheduler._state(word text) RETURNS smallint IMMUTABLE PARALLEL SAFE
 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_state';
@@ -45,6 +106,12 @@ LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_chore_kind';
 CREATE FUNCTION scheduler._right(word text) RETURNS smallint IMMUTABLE PARALLEL SAFE
 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_right';
 
+CREATE FUNCTION scheduler._wanted(column_name text) RETURNS text[] IMMUTABLE PARALLEL SAFE
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_wanted';
+
+CREATE FUNCTION scheduler._object(keys text[], "values" jsonb[]) RETURNS jsonb IMMUTABLE STRICT PARALLEL SAFE
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_object';
+
 CREATE OR REPLACE VIEW scheduler._rights AS
 SELECT o.id, o.name,
        CASE WHEN (SELECT is_superuser FROM scheduler._caller)
@@ -54,9 +121,11 @@ SELECT o.id, o.name,
        END AS rights
 FROM (SELECT id, owner, name FROM scheduler._queue UNION ALL SELECT id, owner, name FROM scheduler._topic) o;
 
+CREATE VIEW scheduler._readable_ids AS
+SELECT range_agg(int8range(id, id, '[]')) AS ids FROM scheduler._rights WHERE rights & scheduler._right('read') <> 0;
+
 CREATE OR REPLACE VIEW scheduler._readable_queue AS
-SELECT id, name, max_attempts FROM scheduler._queue
-WHERE id = ANY (ARRAY(SELECT id FROM scheduler._rights WHERE rights & scheduler._right('read') <> 0));
+SELECT id, name, max_attempts FROM scheduler._queue WHERE coalesce((TABLE scheduler._readable_ids) @> id, false);
 
 CREATE OR REPLACE VIEW scheduler._readable_job AS
 SELECT j.id, q.name AS queue,
@@ -69,10 +138,39 @@ SELECT j.id, q.name AS queue,
        CASE WHEN j.unique_key IS NULL
               OR NOT EXISTS (SELECT FROM scheduler._chore WHERE subject = j.id AND successor IS NOT NULL)
             THEN j.unique_key END AS unique_key,
-       j.serial_key, j.depends_on, j.tags, j.metadata, j.command, j.step, j.inputs, j.checkpoint, j.expires_at,
+       j.serial_key, j.depends_on, j.tags, j.metadata, j.command, j.step,
+       CASE WHEN j.inputs IS NULL AND j.depends_on IS NOT NULL AND j.awaits_parents IS NULL THEN (
+           -- Large results stay in their own jobs' rows.
+           SELECT scheduler._object(array_agg(input), array_agg(coalesce(e.result, (
+               SELECT result FROM scheduler._done WHERE id = e.parent AND e.outcome = scheduler._state('completed')))))
+           FROM scheduler._edge e WHERE child = j.id
+       ) ELSE j.inputs END AS inputs,
+       j.checkpoint, j.expires_at,
        j.schedule_id,
        (SELECT name FROM scheduler._owner WHERE id = j.runner AND j.runner <> 0) AS run_as, j.shelf
-FROM (SELECT * FROM scheduler._job UNION ALL SELECT * FROM scheduler._done) j
+FROM (
+    SELECT * FROM scheduler._job
+    WHERE coalesce((TABLE scheduler._readable_ids) @> queue_id, false)
+      AND (coalesce(scheduler._wanted('unique_key')) IS NULL OR unique_key = ANY (coalesce(scheduler._wanted('unique_key'))))
+      AND (coalesce(scheduler._wanted('tags')) IS NULL OR tags @> coalesce(scheduler._wanted('tags')))
+      AND (coalesce(scheduler._wanted('state')) IS NULL
+           OR coalesce(scheduler._wanted('state')) && '{ready,scheduled}' AND state = scheduler._state('ready')
+              AND (runner = 0 OR runner <> 0)
+           OR 'running' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('running')
+           OR 'blocked' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('blocked'))
+    UNION ALL
+    SELECT * FROM scheduler._done
+    WHERE coalesce((TABLE scheduler._readable_ids) @> queue_id, false)
+      AND (coalesce(scheduler._wanted('unique_key')) IS NULL OR unique_key = ANY (coalesce(scheduler._wanted('unique_key'))))
+      AND (coalesce(scheduler._wanted('tags')) IS NULL OR tags @> coalesce(scheduler._wanted('tags')))
+      AND (coalesce(scheduler._wanted('state')) IS NULL
+           OR 'dead' = ANY (coalesce(scheduler._wanted('state')))
+              AND shelf IN (scheduler._shelf('dead'), scheduler._shelf('pinned dead'))
+           OR 'completed' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('completed')
+           OR 'cancelled' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('cancelled')
+           OR 'expired' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('expired')
+           OR 'skipped' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('skipped'))
+) j
 JOIN scheduler._readable_queue q ON q.id = j.queue_id;
 
 CREATE OR REPLACE VIEW scheduler.jobs WITH (security_barrier) AS
@@ -224,9 +322,9 @@ WITH rechecked AS (SELECT subject AS id FROM scheduler._chore WHERE kind = sched
            AND NOT EXISTS (SELECT FROM rechecked WHERE id = j.id)
      ),
      first_blocked AS (
-         SELECT DISTINCT ON (queue_id, serial_key) id, queue_id, serial_key, state, awaits_parents
+         SELECT DISTINCT ON (serial_key, queue_id) id, queue_id, serial_key, state, awaits_parents
          FROM scheduler._job WHERE serial_key IS NOT NULL
-         ORDER BY queue_id, serial_key, state, id
+         ORDER BY serial_key, queue_id, state, id
      ),
      finding (scope, invariant, subject, detail) AS (
     SELECT queue_id, 'blocked_job', 'job ' || id, 'its parents have all finished'
@@ -500,12 +598,13 @@ BEGIN
         SELECT 'TABLE' AS kind, c.oid::regclass::text AS name, a.grantee
         FROM pg_class c, aclexplode(c.relacl) a
         WHERE c.relnamespace = 'scheduler'::regnamespace AND a.grantee <> c.relowner
-          AND c.relname IN ('_visible_scope', 'stuck_work', 'inconsistencies')
+          AND c.relname IN ('_readable_ids', '_visible_scope', 'stuck_work', 'inconsistencies')
         UNION
         SELECT 'ROUTINE', p.oid::regprocedure::text, a.grantee
         FROM pg_proc p, aclexplode(p.proacl) a
         WHERE p.pronamespace = 'scheduler'::regnamespace AND a.grantee <> p.proowner
-          AND p.proname IN ('_state', '_shelf', '_chore_kind', '_right', '_is_reboot', '_duties', '_troubles', 'verify', 'repair')
+          AND p.proname IN ('_state', '_wanted', '_object', '_find_jobs',
+                            '_shelf', '_chore_kind', '_right', '_is_reboot', '_duties', '_troubles', 'verify', 'repair')
     LOOP
         EXECUTE format('REVOKE ALL ON %s %s FROM %s', object.kind, object.name,
             CASE WHEN object.grantee = 0 THEN 'PUBLIC' ELSE object.grantee::regrole::text END);
@@ -513,6 +612,7 @@ BEGIN
 END
 $$;
 GRANT EXECUTE ON FUNCTION scheduler._state, scheduler._shelf, scheduler._chore_kind, scheduler._right, scheduler._is_reboot,
+    scheduler._wanted, scheduler._object, scheduler._find_jobs,
     scheduler._duties, scheduler._troubles, scheduler.verify, scheduler.repair TO PUBLIC;
 GRANT SELECT ON scheduler.stuck_work, scheduler.inconsistencies TO PUBLIC;
 

@@ -95,9 +95,12 @@ CREATE INDEX _job_command ON scheduler._job (queue_id, runner, priority DESC, ru
 CREATE INDEX _job_running ON scheduler._job (queue_id, lease_until) WHERE state = 1;
 CREATE INDEX _job_blocked ON scheduler._job (queue_id) WHERE state = 2;
 CREATE INDEX _job_expiring ON scheduler._job (queue_id, expires_at, id) WHERE expires_at IS NOT NULL;
-CREATE INDEX _job_unique ON scheduler._job (queue_id, unique_key) WHERE unique_key IS NOT NULL;
-CREATE INDEX _job_serial ON scheduler._job (queue_id, serial_key, state, id) WHERE serial_key IS NOT NULL;
+CREATE INDEX _job_unique ON scheduler._job (unique_key, queue_id, run_at) WHERE unique_key IS NOT NULL;
+CREATE INDEX _job_serial ON scheduler._job (serial_key, queue_id, state, id) WHERE serial_key IS NOT NULL;
 CREATE INDEX _job_run ON scheduler._job (schedule_id, run_id) WHERE schedule_id IS NOT NULL;
+-- For the views.
+CREATE INDEX _job_schedule ON scheduler._job (schedule) WHERE schedule IS NOT NULL;
+CREATE INDEX _job_tags ON scheduler._job USING gin (tags) WITH (fastupdate = off) WHERE tags IS NOT NULL;
 
 -- Finished jobs.
 CREATE TABLE scheduler._done (LIKE scheduler._job, PRIMARY KEY (id))
@@ -105,6 +108,12 @@ WITH (autovacuum_vacuum_scale_factor = 0.05, vacuum_truncate = false);
 CREATE INDEX _done_shelf ON scheduler._done (queue_id, shelf, finished_at);
 CREATE INDEX _done_run ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL;
 CREATE INDEX _done_pinned ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL AND shelf >= 3;
+-- For the views.
+CREATE INDEX _done_ended ON scheduler._done (queue_id, state) WHERE state <> 3 AND state <> 4;
+CREATE INDEX _done_unique ON scheduler._done (unique_key) WHERE unique_key IS NOT NULL;
+CREATE INDEX _done_serial ON scheduler._done (serial_key) WHERE serial_key IS NOT NULL;
+CREATE INDEX _done_schedule ON scheduler._done (schedule) WHERE schedule IS NOT NULL;
+CREATE INDEX _done_tags ON scheduler._done USING gin (tags) WITH (fastupdate = off) WHERE tags IS NOT NULL;
 
 CREATE TABLE scheduler._error (
     job_id bigint,
@@ -270,6 +279,7 @@ CREATE TABLE scheduler._resource (
     holder text,
     PRIMARY KEY (kind, name)
 ) WITH (fillfactor = 70);
+CREATE INDEX _resource_id ON scheduler._resource (id);
 
 CREATE TABLE scheduler._start (
     scope bigint,

@@ -24,9 +24,9 @@ WITH rechecked AS (SELECT subject AS id FROM scheduler._chore WHERE kind = sched
            AND NOT EXISTS (SELECT FROM rechecked WHERE id = j.id)
      ),
      first_blocked AS (
-         SELECT DISTINCT ON (queue_id, serial_key) id, queue_id, serial_key, state, awaits_parents
+         SELECT DISTINCT ON (serial_key, queue_id) id, queue_id, serial_key, state, awaits_parents
          FROM scheduler._job WHERE serial_key IS NOT NULL
-         ORDER BY queue_id, serial_key, state, id
+         ORDER BY serial_key, queue_id, state, id
      ),
      finding (scope, invariant, subject, detail) AS (
     SELECT queue_id, 'blocked_job', 'job ' || id, 'its parents have all finished'

@@ -1,5 +1,6 @@
 -- What each role may see.
 -- Every public view is a security barrier, so a caller's function in a WHERE clause sees no hidden row.
+-- For jobs and dead_letters, the planner trades the barrier for row security: see _readable_job.
 
 -- The real clock, as the functions use it. clock_timestamp() is volatile, which would keep the
 -- planner from pushing conditions on state into the views.
@@ -15,6 +16,13 @@ CREATE FUNCTION scheduler._chore_kind(word text) RETURNS smallint IMMUTABLE PARA
 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_chore_kind';
 CREATE FUNCTION scheduler._right(word text) RETURNS smallint IMMUTABLE PARALLEL SAFE
 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_right';
+
+-- NULL, unless src/pg/server/planner.rs puts in its place the values that a query asks of the column.
+CREATE FUNCTION scheduler._wanted(column_name text) RETURNS text[] IMMUTABLE PARALLEL SAFE
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_wanted';
+
+CREATE FUNCTION scheduler._object(keys text[], "values" jsonb[]) RETURNS jsonb IMMUTABLE STRICT PARALLEL SAFE
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_object';
 
 CREATE VIEW scheduler._caller AS
 SELECT (SELECT rolsuper FROM pg_catalog.pg_roles WHERE rolname = current_user) AS is_superuser,
@@ -34,10 +42,15 @@ SELECT o.id, o.name,
        END AS rights
 FROM (SELECT id, owner, name FROM scheduler._queue UNION ALL SELECT id, owner, name FROM scheduler._topic) o;
 
-CREATE VIEW scheduler._readable_queue AS
-SELECT id, name, max_attempts FROM scheduler._queue
-WHERE id = ANY (ARRAY(SELECT id FROM scheduler._rights WHERE rights & scheduler._right('read') <> 0));
+-- As ranges, which are searched by bisection and can be passed to parallel workers.
+CREATE VIEW scheduler._readable_ids AS
+SELECT range_agg(int8range(id, id, '[]')) AS ids FROM scheduler._rights WHERE rights & scheduler._right('read') <> 0;
 
+CREATE VIEW scheduler._readable_queue AS
+SELECT id, name, max_attempts FROM scheduler._queue WHERE coalesce((TABLE scheduler._readable_ids) @> id, false);
+
+-- The barrier of the views over this one is lifted, so each table must hide its rows in a WHERE of its own.
+-- The rest of each WHERE only repeats the query's conditions, in the terms of the partial indexes.
 CREATE VIEW scheduler._readable_job AS
 SELECT j.id, q.name AS queue,
        CASE WHEN j.state = scheduler._state('ready') AND j.run_at > scheduler._now() THEN 'scheduled'
@@ -49,10 +62,39 @@ SELECT j.id, q.name AS queue,
        CASE WHEN j.unique_key IS NULL
               OR NOT EXISTS (SELECT FROM scheduler._chore WHERE subject = j.id AND successor IS NOT NULL)
             THEN j.unique_key END AS unique_key,
-       j.serial_key, j.depends_on, j.tags, j.metadata, j.command, j.step, j.inputs, j.checkpoint, j.expires_at,
+       j.serial_key, j.depends_on, j.tags, j.metadata, j.command, j.step,
+       CASE WHEN j.inputs IS NULL AND j.depends_on IS NOT NULL AND j.awaits_parents IS NULL THEN (
+           -- Large results stay in their own jobs' rows.
+           SELECT scheduler._object(array_agg(input), array_agg(coalesce(e.result, (
+               SELECT result FROM scheduler._done WHERE id = e.parent AND e.outcome = scheduler._state('completed')))))
+           FROM scheduler._edge e WHERE child = j.id
+       ) ELSE j.inputs END AS inputs,
+       j.checkpoint, j.expires_at,
        j.schedule_id,
        (SELECT name FROM scheduler._owner WHERE id = j.runner AND j.runner <> 0) AS run_as, j.shelf
-FROM (SELECT * FROM scheduler._job UNION ALL SELECT * FROM scheduler._done) j
+FROM (
+    SELECT * FROM scheduler._job
+    WHERE coalesce((TABLE scheduler._readable_ids) @> queue_id, false)
+      AND (coalesce(scheduler._wanted('unique_key')) IS NULL OR unique_key = ANY (coalesce(scheduler._wanted('unique_key'))))
+      AND (coalesce(scheduler._wanted('tags')) IS NULL OR tags @> coalesce(scheduler._wanted('tags')))
+      AND (coalesce(scheduler._wanted('state')) IS NULL
+           OR coalesce(scheduler._wanted('state')) && '{ready,scheduled}' AND state = scheduler._state('ready')
+              AND (runner = 0 OR runner <> 0)
+           OR 'running' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('running')
+           OR 'blocked' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('blocked'))
+    UNION ALL
+    SELECT * FROM scheduler._done
+    WHERE coalesce((TABLE scheduler._readable_ids) @> queue_id, false)
+      AND (coalesce(scheduler._wanted('unique_key')) IS NULL OR unique_key = ANY (coalesce(scheduler._wanted('unique_key'))))
+      AND (coalesce(scheduler._wanted('tags')) IS NULL OR tags @> coalesce(scheduler._wanted('tags')))
+      AND (coalesce(scheduler._wanted('state')) IS NULL
+           OR 'dead' = ANY (coalesce(scheduler._wanted('state')))
+              AND shelf IN (scheduler._shelf('dead'), scheduler._shelf('pinned dead'))
+           OR 'completed' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('completed')
+           OR 'cancelled' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('cancelled')
+           OR 'expired' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('expired')
+           OR 'skipped' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('skipped'))
+) j
 JOIN scheduler._readable_queue q ON q.id = j.queue_id;
 
 CREATE VIEW scheduler.jobs WITH (security_barrier) AS

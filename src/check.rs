@@ -51,8 +51,8 @@ pub fn command(command: &Option<Text>) -> Result<()> {
     Ok(())
 }
 
-pub fn description(description: &Option<Text>) -> Result<()> {
-    size("description", description.as_ref().map_or(0, Text::size), LONGEST_NOTE)
+pub fn note(argument: &str, note: &Option<Text>) -> Result<()> {
+    size(argument, note.as_ref().map_or(0, Text::size), LONGEST_NOTE)
 }
 
 /// Error text and progress messages are cut, never refused.

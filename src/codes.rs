@@ -2,7 +2,7 @@
 //! constants, so the views can use partial indexes.
 
 use crate::access::Guarded;
-use crate::pg::{Result, Text};
+use crate::pg::{Array, Result, Text};
 use crate::store::*;
 use crate::{check, sql_functions};
 
@@ -17,6 +17,11 @@ sql_functions!(
 
     fn chore_kind(word: Text) -> Result<i16> {
         Ok(check::one_of("kind", &word, ChoreKind::ALL)? as i16)
+    }
+
+    /// Stands for what a query wants of a column, where `pg::server::planner` has put nothing in its place.
+    fn wanted(_column: Text) -> Result<Option<Array<Text>>> {
+        Ok(None)
     }
 
     fn right(word: Text) -> Result<i16> {

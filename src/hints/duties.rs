@@ -28,10 +28,11 @@ pub enum Duty {
     PruneEvents,
     PruneStarts,
     PruneWorkers,
+    PruneLocks,
 }
 
 impl Duty {
-    pub const ALL: [Self; 18] = [
+    pub const ALL: [Self; 19] = [
         Self::Review,
         Self::Repair,
         Self::Fire,
@@ -50,6 +51,7 @@ impl Duty {
         Self::PruneEvents,
         Self::PruneStarts,
         Self::PruneWorkers,
+        Self::PruneLocks,
     ];
 
     /// In the log and in `health()`, where related duties share a row.

@@ -13,6 +13,7 @@ pub mod orphans;
 pub mod pending;
 pub mod pool;
 pub mod room;
+pub mod spans;
 pub mod troubles;
 pub mod waiters;
 
@@ -27,6 +28,8 @@ pub fn init() {
         &offers::SLOTS,
         &orphans::ORPHANS,
         &pool::POOL,
+        &spans::ENTRY_COUNT,
+        &spans::SETS,
         &troubles::LIST,
         &waiters::BUCKETS,
     ]);

@@ -30,6 +30,8 @@ pub use table::write::Table;
 /// Call once, while the library is being preloaded.
 pub fn init(tables: &'static [&'static Shape]) {
     server::error::init();
+    server::planner::init();
     server::settings::init();
+    server::signatures::init();
     table::init(tables);
 }

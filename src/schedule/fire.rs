@@ -195,7 +195,7 @@ pub(super) fn fire(
                 schedule.skipped += 1;
                 continue;
             }
-            Overlap::Replace => batch.cancel_all(&JOB_BY_RUN.eq(schedule.id)),
+            Overlap::Replace => batch.cancel_all(schedule.unfinished_jobs()),
             _ => {}
         }
         if !work.limited_queues().all(|(queue, jobs)| capacity::would_fit(&queue, jobs)) {

@@ -24,7 +24,7 @@ fn no_such_schedule(name: &Text) -> Error {
 /// The schedule of that name, if there is one. It is an error if the caller does not own it.
 fn find_own(name: &Text) -> Result<Option<Stored<Schedule>>> {
     check::name("name", name)?;
-    let found = SCHEDULE_BY_NAME.named(name).first();
+    let found = SCHEDULE_BY_NAME.named(name).only();
     found
         .map(|schedule| access::require_owner("schedule", name, schedule.owner).map(|()| schedule))
         .transpose()

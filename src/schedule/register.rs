@@ -114,7 +114,7 @@ fn validate(schedule: &Schedule) -> Result<fire::Work> {
     check::time("starts_at", schedule.starts_at)?;
     check::time("ends_at", schedule.ends_at)?;
     check::at_least("max_runs", schedule.max_runs, 1)?;
-    check::description(&schedule.description)?;
+    check::note("description", &schedule.description)?;
     if let (Some(start), Some(end)) = (schedule.starts_at, schedule.ends_at)
         && end < start
     {

@@ -5,6 +5,7 @@ use crate::calendar::Expression;
 use crate::check;
 use crate::pg::{Text, Time};
 use crate::store::*;
+use std::collections::BTreeSet;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Phase {
@@ -102,7 +103,15 @@ impl Schedule {
 
     /// Buffered jobs are not seen.
     pub(super) fn has_unfinished_job(&self) -> bool {
-        JOB_BY_RUN.eq(self.id).backward().first().is_some()
+        Keyed::Scheduled(self.id).search(|scope| (scope.all().backward().first().is_some(), 1))
+    }
+
+    pub(super) fn unfinished_jobs(&self) -> BTreeSet<i64> {
+        Keyed::Scheduled(self.id).search(|scope| {
+            let ids: BTreeSet<_> = scope.all().rows().map(|job| job.id).collect();
+            let rows = ids.len();
+            (ids, rows)
+        })
     }
 
     /// Takes it out of the ticker's way until someone registers, alters or resumes it.

@@ -181,9 +181,9 @@ pub static RUNNING: Index<Job> = JOBS.index(c"_job_running");
 pub static BLOCKED: Index<Job> = JOBS.index(c"_job_blocked");
 /// Queue, `expires_at`, id.
 pub static EXPIRING: Index<Job> = JOBS.index(c"_job_expiring");
-/// Queue, key. A superseded job stays in it until the ticker has marked its row.
+/// Key, queue, `run_at`. A superseded job stays in it until the ticker has marked its row.
 pub static UNIQUE: Index<Job> = JOBS.index(c"_job_unique");
-/// Queue, key, state, id.
+/// Key, queue, state, id.
 pub static SERIAL: Index<Job> = JOBS.index(c"_job_serial");
 /// Schedule, run.
 pub static JOB_BY_RUN: Index<Job> = JOBS.index(c"_job_run");
@@ -222,7 +222,7 @@ pub static ERRORS: Table<JobError> = Table::new(c"_error");
 pub static ERROR_BY_JOB: Index<JobError> = ERRORS.index(c"_error_pkey");
 
 record! {
-    /// A dependency. The parent's outcome and result are copied here, so that they outlive its retention.
+    /// A dependency. The parent's outcome, and its result if that is small, are copied here, so that they outlive its retention.
     pub struct Edge {
         child: i64,
         parent: i64,

@@ -2,12 +2,14 @@
 
 mod chore;
 mod job;
+mod keyed;
 mod queue;
 mod schedule;
 mod stream;
 
 pub use chore::*;
 pub use job::*;
+pub use keyed::Keyed;
 pub use queue::*;
 pub use schedule::*;
 pub use stream::*;
@@ -99,6 +101,7 @@ record! {
 }
 pub static RESOURCES: Table<Resource> = Table::new(c"_resource");
 pub static RESOURCE_BY_NAME: Index<Resource> = RESOURCES.index(c"_resource_pkey");
+pub static RESOURCE_BY_ID: Index<Resource> = RESOURCES.index(c"_resource_id");
 
 record! {
     /// `count` starts that a queue or a rate limit allowed. `total` is the running sum, this row included.

@@ -62,7 +62,7 @@ sql_functions!(
         let Some(topic) = TOPIC_BY_NAME.named(&topic).first() else { return Ok(Vec::new()) };
         access::require(Role::current(), Right::Read, &*topic.row)?;
         let after =
-            after.or_else(|| Some(POSITION_BY_TOPIC.eq(topic.id).named(consumer.as_ref()?).first()?.seq));
+            after.or_else(|| Some(POSITION_BY_TOPIC.eq(topic.id).named(consumer.as_ref()?).only()?.seq));
         let (last, pruned_through) = head(&topic);
         if last - after.unwrap_or(0).max(pruned_through) < max_events as i64 {
             await_sequencer(&topic);
@@ -99,6 +99,6 @@ sql_functions!(
         let position = POSITION_BY_TOPIC.eq(topic.id).named(&consumer);
         position
             .find_or_insert(|| Ok(SavedPosition { topic_id: topic.id, seq, consumer: consumer.clone() }))?;
-        position.update_all(|position| Ok(std::mem::replace(&mut position.seq, seq) != seq)).map(drop)
+        position.update_only(|position| Ok(std::mem::replace(&mut position.seq, seq) != seq)).map(drop)
     }
 );

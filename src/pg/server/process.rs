@@ -102,3 +102,9 @@ pub(super) fn receive_signals() {
     // SAFETY: only reads the signal mask. The call delivers what is pending before it returns.
     unsafe { libc::sigprocmask(libc::SIG_BLOCK, std::ptr::null(), mask.as_mut_ptr()) };
 }
+
+/// How many pages of shared buffers this process has visited.
+pub fn pages_visited() -> i64 {
+    // SAFETY: only reads the process's own counters.
+    unsafe { pg_sys::pgBufferUsage.shared_blks_hit + pg_sys::pgBufferUsage.shared_blks_read }
+}

@@ -260,13 +260,6 @@ impl<T: Element> Array<T> {
         })
     }
 
-    pub fn contains(&self, wanted: &Option<T>) -> bool
-    where
-        T: PartialEq,
-    {
-        super::memory::in_scratch_memory(|| self.elements().contains(wanted))
-    }
-
     pub fn elements(&self) -> Vec<Option<T>> {
         let (mut datums, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
         // SAFETY: the elements point into the array itself, or into an expanded copy that lasts as

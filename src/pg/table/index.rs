@@ -100,7 +100,8 @@ pub(super) struct IndexLayout {
     /// Empty if the index has an expression.
     pub columns: Vec<usize>,
     pub info: *mut pg_sys::IndexInfo,
-    pub is_primary: bool,
+    /// A primary key or the index of schedules' names, which no update of ours changes.
+    pub has_fixed_key: bool,
     /// A B-tree that is completely built.
     pub is_searchable: bool,
 }
@@ -114,7 +115,7 @@ impl IndexLayout {
             let index = pg_sys::index_open(oid, pg_sys::AccessShareLock as _);
             let info = pg_sys::BuildIndexInfo(index);
             let name = CStr::from_ptr((*(*index).rd_rel).relname.data.as_ptr()).to_bytes().to_vec();
-            let is_primary = (*(*index).rd_index).indisprimary;
+            let has_fixed_key = (*(*index).rd_index).indisprimary || name == b"_schedule_name_key";
             let is_searchable =
                 (*(*index).rd_index).indisvalid && (*(*index).rd_rel).relam == pg_sys::BTREE_AM_OID;
             pg_sys::index_close(index, pg_sys::AccessShareLock as _);
@@ -136,7 +137,7 @@ impl IndexLayout {
                 predicate,
                 columns,
                 info,
-                is_primary,
+                has_fixed_key,
                 is_searchable,
             }
         }

@@ -9,7 +9,7 @@ use pgrx::pg_sys::{self, ItemPointerData};
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Origin {
     Insert,
-    /// No update changes a primary key, so that needs no second check.
+    /// A key that no update changes needs no second check, which would visit every old version.
     Update,
     /// A HOT update that changed a column of a summarizing index, such as BRIN.
     #[cfg(not(any(feature = "pg14", feature = "pg15")))]
@@ -68,7 +68,8 @@ impl Open {
                             (std::ptr::null_mut(), pg_sys::CurrentMemoryContext);
                         self.open_index(index)
                     });
-                    let check = match (*info).ii_Unique && !(origin == Origin::Update && index.is_primary) {
+                    let check = match (*info).ii_Unique && !(origin == Origin::Update && index.has_fixed_key)
+                    {
                         true => pg_sys::IndexUniqueCheck::UNIQUE_CHECK_YES,
                         false => pg_sys::IndexUniqueCheck::UNIQUE_CHECK_NO,
                     };

@@ -80,7 +80,7 @@ impl<R: Record> Index<R> {
     }
 
     pub fn get(&self, key: impl Key + Copy) -> Option<Stored<R>> {
-        self.eq(key).first()
+        self.eq(key).only()
     }
 
     pub fn named(&self, text: &Text) -> Query<R> {
@@ -189,6 +189,25 @@ impl<R: Record> Query<R> {
         self.rows().next()
     }
 
+    /// The row of a unique key. A row's newest version tends to be its last in the index, so this passes
+    /// few of the dead ones that an old snapshot keeps.
+    pub fn only(&self) -> Option<Stored<R>> {
+        let request = Request { direction: ScanDirection::BackwardScanDirection, ..self.request.clone() };
+        Scan::start(&request, Reading::Committed).next()
+    }
+
+    /// The value of the next column in the first entry, whose row may be dead. The query must have a
+    /// bound on that column.
+    pub fn first_key<K: Key + Copy>(&self) -> Option<K> {
+        let mut scan = Scan::<R>::start(&self.request, Reading::Keys);
+        scan.next_key().map(|_| scan.key_column(self.next_column as usize - 1))
+    }
+
+    /// Every version that any later transaction may see.
+    pub fn possible_rows(&self) -> Scan<R> {
+        Scan::start(&self.request, Reading::NotGone)
+    }
+
     /// Also returns what other open transactions have written. A row that is updated meanwhile can be
     /// missed or returned twice, so an empty result proves nothing without a later `rows`.
     pub fn dirty_rows(&self) -> impl Iterator<Item = (Stored<R>, Standing)> + use<R> {
@@ -212,7 +231,7 @@ impl<R: Record> Query<R> {
     pub fn find_or_reserve(&self) -> Found<R> {
         loop {
             check_interrupts();
-            if let Some(row) = self.first() {
+            if let Some(row) = self.only() {
                 return Found::Row(row);
             }
             transaction::require_writable();
@@ -232,6 +251,19 @@ impl<R: Record> Query<R> {
             Found::Row(row) => Ok(row),
             Found::Absent(_gate) => Ok(self.table.insert(new()?)),
         }
+    }
+
+    /// Edits the row of a unique key, waiting for it if need be. Returns whether `edit` asked for that.
+    pub fn update_only(&self, mut edit: impl FnMut(&mut R) -> Result<bool>) -> Result<bool> {
+        while let Some(mut row) = self.only() {
+            if !edit(&mut row)? {
+                break;
+            }
+            if self.table.update(&mut row, Wait::Block).done() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Edits every row that `edit` returns true for, waiting for rows that others hold.

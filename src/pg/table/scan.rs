@@ -4,9 +4,10 @@ use super::open::Open;
 use super::shape::Shape;
 use super::version::{Standing, Stored, dirty_snapshot};
 use crate::pg::server::interrupts::check_interrupts;
-use crate::pg::server::record::Record;
+use crate::pg::server::record::{Cells, Record};
 use crate::pg::server::text::Text;
 use crate::pg::server::transaction;
+use crate::pg::server::value::Value;
 use pgrx::pg_sys::{self, Datum, Oid, ScanDirection, ScanKeyData};
 use std::ffi::CStr;
 
@@ -21,7 +22,7 @@ pub(super) struct Condition {
 
 #[derive(Clone)]
 pub(super) struct Request {
-    table: &'static Shape,
+    pub table: &'static Shape,
     pub index: &'static CStr,
     pub conditions: [Condition; 5],
     pub count: usize,
@@ -46,6 +47,8 @@ pub(super) enum Reading {
     Dirty,
     /// As `Committed`, through `next_key` and `fetch`.
     Keys,
+    /// Also the versions that an open transaction has deleted, this one included, and so may return.
+    NotGone,
 }
 
 /// What the server points to during a scan.
@@ -65,6 +68,7 @@ pub struct Scan<R> {
     /// A serializable transaction would take predicate locks on pages that unrelated jobs share. So the
     /// server is asked for every version, which takes none, and `registered` is applied here.
     checks_visibility: bool,
+    reading: Reading,
     direction: ScanDirection::Type,
     /// The server starts over when asked for a row after the last.
     ended: bool,
@@ -118,10 +122,10 @@ impl<R: Record> Scan<R> {
                 count += 1;
             }
             pg_sys::CommandCounterIncrement();
-            let registered =
-                (reading != Reading::Dirty).then(|| pg_sys::RegisterSnapshot(pg_sys::GetLatestSnapshot()));
+            let registered = matches!(reading, Reading::Committed | Reading::Keys)
+                .then(|| pg_sys::RegisterSnapshot(pg_sys::GetLatestSnapshot()));
             let checks_visibility = registered.is_some() && transaction::is_serializable();
-            let snapshot = if checks_visibility {
+            let snapshot = if checks_visibility || reading == Reading::NotGone {
                 pinned.not_yet_dead.snapshot_type = pg_sys::SnapshotType::SNAPSHOT_NON_VACUUMABLE;
                 pinned.not_yet_dead.vistest = pg_sys::GlobalVisTestFor(table.relation);
                 &raw mut pinned.not_yet_dead
@@ -150,6 +154,7 @@ impl<R: Record> Scan<R> {
                 slot,
                 registered,
                 checks_visibility,
+                reading,
                 direction,
                 ended: false,
                 pinned,
@@ -159,20 +164,39 @@ impl<R: Record> Scan<R> {
         }
     }
 
-    /// Whether a snapshot sees the version that the scan is at.
-    fn is_seen_by(&self, snapshot: pg_sys::Snapshot) -> bool {
-        // SAFETY: the slot pins the version's page, which is locked for the check.
+    fn with_page_locked<T>(&self, look: impl FnOnce(pg_sys::HeapTuple, pg_sys::Buffer) -> T) -> T {
+        // SAFETY: the slot pins the page of the version that the scan is at.
         unsafe {
             let slot = &*self.slot.cast::<pg_sys::BufferHeapTupleTableSlot>();
             pg_sys::LockBuffer(slot.buffer, pg_sys::BUFFER_LOCK_SHARE as _);
-            let is_seen = pg_sys::HeapTupleSatisfiesVisibility(slot.base.tuple, snapshot, slot.buffer);
+            let seen = look(slot.base.tuple, slot.buffer);
             pg_sys::LockBuffer(slot.buffer, pg_sys::BUFFER_LOCK_UNLOCK as _);
-            is_seen
+            seen
         }
     }
 
+    /// Whether a snapshot sees the version that the scan is at.
+    fn is_seen_by(&self, snapshot: pg_sys::Snapshot) -> bool {
+        // SAFETY: the page is locked, and the snapshot is the scan's own.
+        self.with_page_locked(|tuple, page| unsafe {
+            pg_sys::HeapTupleSatisfiesVisibility(tuple, snapshot, page)
+        })
+    }
+
+    fn is_gone(&self) -> bool {
+        use pg_sys::HTSV_Result::{HEAPTUPLE_DEAD, HEAPTUPLE_RECENTLY_DEAD};
+        // SAFETY: the page is locked. The horizon only chooses between the two answers above.
+        let fate = self.with_page_locked(|tuple, page| unsafe {
+            pg_sys::HeapTupleSatisfiesVacuum(tuple, pg_sys::FirstNormalTransactionId, page)
+        });
+        matches!(fate, HEAPTUPLE_DEAD | HEAPTUPLE_RECENTLY_DEAD)
+    }
+
     fn is_visible(&self) -> bool {
-        !self.checks_visibility || self.registered.is_some_and(|snapshot| self.is_seen_by(snapshot))
+        match self.registered {
+            Some(snapshot) => !self.checks_visibility || self.is_seen_by(snapshot),
+            None => self.reading != Reading::NotGone || !self.is_gone(),
+        }
     }
 
     /// Moves to the next row, if there is one.
@@ -195,6 +219,22 @@ impl<R: Record> Scan<R> {
         unsafe {
             self.ended = self.ended || pg_sys::index_getnext_tid(self.scan, self.direction).is_null();
             (!self.ended).then(|| (*self.scan).xs_itup.add(1).cast::<i64>().read_unaligned())
+        }
+    }
+
+    /// A column of the entry that `next_key` has moved to. It must be passed by value, and never be NULL.
+    pub(super) fn key_column<K: Value>(&self, place: usize) -> K {
+        let mut cells = Cells::new();
+        // SAFETY: the scan is at an entry, and an index has fewer columns than the cells.
+        unsafe {
+            let (entry, description) = ((*self.scan).xs_itup, (*self.scan).xs_itupdesc);
+            pg_sys::index_deform_tuple(
+                entry,
+                description,
+                cells.values.as_mut_ptr(),
+                cells.nulls.as_mut_ptr(),
+            );
+            K::from_datum(cells.values[place], &None)
         }
     }
 

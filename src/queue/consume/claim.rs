@@ -79,7 +79,7 @@ pub fn take(batch: &mut Batch, queue: &LiveQueue, claimant: &Claimant, most: usi
             _ => Step::Pass,
         }
     });
-    JOBS.finish_rewrites(&mut claimed);
+    queue.finish_claims(&mut claimed);
     if let Some(window) = allowance.window.filter(|_| !claimed.is_empty()) {
         window.add(claimed.len() as i64);
         // The ticker must learn when the rate next frees up, to notify then.
@@ -127,7 +127,8 @@ record! {
 
 impl Claimed {
     pub(super) fn new(queue: &LiveQueue, job: Job) -> Self {
-        let Job { token, lease_until, schedule, scheduled_for, metadata, checkpoint, inputs, .. } = job;
+        let inputs = job.whole_inputs();
+        let Job { token, lease_until, schedule, scheduled_for, metadata, checkpoint, .. } = job;
         Self {
             id: Some(job.id),
             queue: Some(queue.name.clone()),

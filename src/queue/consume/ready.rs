@@ -1,6 +1,6 @@
 //! Walking a line of waiting jobs in claim order, from its frontier.
 
-use crate::hints::frontier::{Frontier, MOST_LANES, Position};
+use crate::hints::frontier::{Band, Frontier, MOST_BANDS, Position};
 use crate::hints::pending;
 use crate::pg::{Query, Stored, Time};
 use crate::queue::LiveQueue;
@@ -16,7 +16,7 @@ pub(super) enum Step {
     PassAndStop,
     /// The job still waits, so the frontier stays at it.
     Hold,
-    HoldAndLeaveLane,
+    HoldAndLeavePriority,
     HoldAndStop,
 }
 
@@ -24,7 +24,7 @@ fn waiting(queue: &LiveQueue, runner: i64) -> Query<Job> {
     if runner == CONSUMERS { READY.eq(queue.id) } else { READY_COMMANDS.eq(queue.id).eq(runner) }
 }
 
-fn lane(queue: &LiveQueue, runner: i64, priority: i32) -> Query<Job> {
+fn of_priority(queue: &LiveQueue, runner: i64, priority: i32) -> Query<Job> {
     waiting(queue, runner).eq(priority)
 }
 
@@ -39,21 +39,17 @@ struct Walker<'a, F> {
 }
 
 impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
-    fn keep(&mut self, position: Position) {
-        self.reached.cover(position);
-        if position.run_at > self.now {
-            self.next_due = self.next_due.min(position.run_at);
+    fn keep(&mut self, band: impl Into<Band>) {
+        let band = band.into();
+        self.reached.cover(band);
+        if band.from.0 > self.now {
+            self.next_due = self.next_due.min(band.from.0);
         }
     }
 
-    fn walk_lane(&mut self, start: Position) {
-        if self.stopped || start.run_at > self.now {
-            return self.keep(start);
-        }
+    fn walk_priority(&mut self, priority: i32, (run_at, id): (Time, i64)) {
         // A job that is being changed is passed. Should that be undone, its taker moves the frontier back.
-        for job in
-            lane(self.queue, self.runner, start.priority).starting_at(start.run_at, start.id).stable_rows()
-        {
+        for job in of_priority(self.queue, self.runner, priority).starting_at(run_at, id).stable_rows() {
             let position = job.position();
             if position.run_at > self.now {
                 return self.keep(position);
@@ -65,24 +61,28 @@ impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
                 _ => self.keep(position),
             }
             self.stopped = matches!(step, Step::PassAndStop | Step::HoldAndStop);
-            if self.stopped || step == Step::HoldAndLeaveLane {
+            if self.stopped || step == Step::HoldAndLeavePriority {
                 return;
             }
         }
     }
 
-    fn walk(mut self, start: &Frontier) -> (Frontier, Time) {
-        start.lanes().iter().for_each(|lane| self.walk_lane(*lane));
-        let mut unknown = start.unknown_from();
-        while let Some(ceiling) = unknown {
-            if self.stopped {
-                self.reached.forget_from(ceiling);
-                break;
+    fn walk_band(&mut self, mut band: Band) {
+        while !self.stopped && band.from.0 <= self.now {
+            let next =
+                || waiting(self.queue, self.runner).at_most(band.top).at_least(band.bottom).first_key();
+            let Some(priority) = (band.top == band.bottom).then_some(band.top).or_else(next) else { return };
+            self.walk_priority(priority, band.from);
+            if priority == band.bottom {
+                return;
             }
-            let Some(job) = waiting(self.queue, self.runner).at_most(ceiling).first() else { break };
-            self.walk_lane(job.position());
-            unknown = job.priority.checked_sub(1);
+            band.top = priority - 1;
         }
+        self.keep(band);
+    }
+
+    fn walk(mut self, start: &Frontier) -> (Frontier, Time) {
+        start.bands().iter().for_each(|band| self.walk_band(*band));
         (self.reached, self.next_due)
     }
 }
@@ -113,14 +113,14 @@ pub(super) fn walk(
     next_due
 }
 
-/// Finds the first claimable job of each lane, up to as many lanes as a frontier has.
-fn first_of_each_lane(heads: &mut Vec<Position>, now: Time) -> impl FnMut(Stored<Job>) -> Step {
+/// Finds the first claimable job of each priority, up to as many as a frontier has bands.
+fn first_of_each_priority(heads: &mut Vec<Position>, now: Time) -> impl FnMut(Stored<Job>) -> Step {
     move |job| {
         if job.expires_at.is_some_and(|expiry| expiry <= now) {
             return Step::Hold;
         }
         heads.push(job.position());
-        if heads.len() > MOST_LANES { Step::HoldAndStop } else { Step::HoldAndLeaveLane }
+        if heads.len() > MOST_BANDS { Step::HoldAndStop } else { Step::HoldAndLeavePriority }
     }
 }
 
@@ -136,9 +136,9 @@ pub fn outlook(queue: &LiveQueue, runner: i64, now: Time) -> Outlook {
         return Outlook { next_job: None, changes_at: Time::MAX };
     }
     let mut heads = Vec::new();
-    let mut changes_at = walk(queue, runner, now, first_of_each_lane(&mut heads, now));
+    let mut changes_at = walk(queue, runner, now, first_of_each_priority(&mut heads, now));
     for head in &heads {
-        let later = lane(queue, runner, head.priority).above(now).first();
+        let later = of_priority(queue, runner, head.priority).above(now).first();
         changes_at = changes_at.min(later.map_or(Time::MAX, |job| job.run_at));
     }
     let mut next_job = heads.first().map(|head| head.id);
@@ -153,12 +153,12 @@ pub fn outlook(queue: &LiveQueue, runner: i64, now: Time) -> Outlook {
 /// Walks the line from its very start and corrects the shared frontier, so that claims need not.
 pub fn confirm(queue: &LiveQueue, runner: i64, now: Time, next_check: Time) {
     let (found, _) =
-        walk_from(&Frontier::unknown(), queue, runner, now, first_of_each_lane(&mut Vec::new(), now));
+        walk_from(&Frontier::unknown(), queue, runner, now, first_of_each_priority(&mut Vec::new(), now));
     queue.line(runner).cover(&found, Some(next_check));
 }
 
-/// The roles that have SQL jobs waiting in the queue.
+/// The roles that may have SQL jobs waiting in the queue.
 pub fn runners(queue: &LiveQueue) -> Vec<i64> {
-    let after = |runner: i64| READY_COMMANDS.eq(queue.id).above(runner).first().map(|job| job.runner);
+    let after = |runner: i64| READY_COMMANDS.eq(queue.id).above(runner).first_key();
     std::iter::successors(after(CONSUMERS), |runner| after(*runner)).collect()
 }

@@ -4,14 +4,14 @@ use crate::error;
 use crate::hints::pending;
 use crate::hints::room::Room;
 use crate::pg::lock::Gate;
-use crate::pg::{Query, Result, Time};
+use crate::pg::{Query, Result, Time, process};
 use crate::queue::LiveQueue;
 use crate::store::*;
 use std::collections::HashSet;
 
-/// Up to this limit, a queue is counted before every refusal.
-const SMALL: i64 = 1_000;
-/// A larger one is counted again only after this many times the length of its last count.
+/// A queue whose count visits no more pages than this is counted before every refusal.
+const FEW_PAGES: i64 = 100;
+/// Any other is counted again only after this many times the length of its last count.
 const TRUST: i64 = 50;
 
 /// Every unfinished job of a queue is in one of these.
@@ -29,7 +29,7 @@ impl Reservation {
 }
 
 fn count(queue: &LiveQueue, limit: i64) {
-    let (line, began) = (queue.consumers, Time::now());
+    let (line, began, pages) = (queue.consumers, Time::now(), process::pages_visited());
     line.with_room(Room::forget);
     // A job that is retried moves against the order of the scans, so the running ones are read twice.
     let scans = [RUNNING.eq(queue.id)].into_iter().chain(unfinished(queue.id));
@@ -40,7 +40,7 @@ fn count(queue: &LiveQueue, limit: i64) {
         used.count = Some(count);
         used.freed
     });
-    let trusted_until = (limit > SMALL).then(|| now + TRUST * (now - began));
+    let trusted_until = (process::pages_visited() - pages > FEW_PAGES).then(|| now + TRUST * (now - began));
     line.with_room(|room| *room = Room { limit, left: limit - ids.len() as i64 - own, count, trusted_until });
 }
 

@@ -21,12 +21,15 @@ pub fn gate(queue: &LiveQueue) -> Option<Gate> {
 pub fn allowance(queue: &LiveQueue, now: Time, wanted: usize) -> Allowance {
     let mut allowance = Allowance { jobs: wanted, grows_at: Time::MAX, window: None };
     if let Some(limit) = queue.concurrency {
-        let running = RUNNING.eq(queue.id);
-        let mut ids: HashSet<_> = running.dirty_rows().map(|(job, _)| job.id).collect();
-        if ids.len() < limit as usize {
-            ids.extend(running.rows().map(|job| job.id));
-        }
-        allowance.jobs = wanted.min((limit as usize).saturating_sub(ids.len()));
+        let running = Keyed::Running(queue.id).search(|scope| {
+            let running = scope.all();
+            let mut ids: HashSet<_> = running.dirty_rows().map(|(job, _)| job.id).collect();
+            if ids.len() < limit as usize {
+                ids.extend(running.rows().map(|job| job.id));
+            }
+            (ids.len(), ids.len())
+        });
+        allowance.jobs = wanted.min((limit as usize).saturating_sub(running));
     }
     if let Some(limit) = queue.rate_limit {
         let window = Window::read(queue.id, queue.rate_period.length(), now);

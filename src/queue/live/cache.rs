@@ -46,5 +46,5 @@ pub fn by_id(id: i64) -> Option<Rc<LiveQueue>> {
 
 pub fn by_name(name: &Text) -> Option<Rc<LiveQueue>> {
     let bytes = name.bytes();
-    find(|cache| cache.by_name.get(bytes), || QUEUE_BY_NAME.named(name).first())
+    find(|cache| cache.by_name.get(bytes), || QUEUE_BY_NAME.named(name).only())
 }

@@ -64,7 +64,7 @@ sql_functions!(
         // A job can change state between the scans.
         while let Some(jobs) = unfinished(queue.id).iter().find(|jobs| jobs.first().is_some()) {
             let mut batch = Batch::new();
-            batch.cancel_all(jobs);
+            batch.cancel_all(jobs.rows().map(|job| job.id).collect());
             batch.close();
         }
         QUEUE_BY_ID.eq(queue.id).delete_all();

@@ -1,11 +1,11 @@
-//! One page of jobs, newest first. A security barrier keeps `ORDER BY ... LIMIT` from reaching the
-//! indexes behind the `jobs` view, so paging through a large history needs this.
+//! One page of jobs, newest first, by the filters that our own indexes serve. `find_jobs` in `sql/jobs.sql`
+//! has the others.
 
 use crate::access::{self, Right};
 use crate::pg::role::Role;
-use crate::pg::{Index, Query, Result, Text, Time};
+use crate::pg::{Index, Json, Query, Result, Text, Time};
 use crate::store::*;
-use crate::{check, sql_functions};
+use crate::{arguments, check, sql_functions};
 use std::collections::{BTreeSet, HashSet};
 
 /// Where to look, and whether that is in descending order of id, so that a full page ends the scan.
@@ -38,6 +38,10 @@ fn sources(
     }
 }
 
+arguments! {
+    struct Search { payload: Option<Json>, error: Option<Text>, created_after: Option<Time>, created_before: Option<Time> }
+}
+
 sql_functions!(
     fn find_jobs(
         queue: Option<Text>,
@@ -46,14 +50,22 @@ sql_functions!(
         tag: Option<Text>,
         before: Option<i64>,
         max_jobs: Option<i32>,
+        search: Search,
     ) -> Result<Vec<JobId>> {
         check::optional_name("queue", &queue)?;
         check::optional_name("schedule", &schedule)?;
         check::optional_name("tag", &tag)?;
+        check::json("payload", &search.payload)?;
+        check::note("error", &search.error)?;
+        check::time("created_after", search.created_after)?;
+        check::time("created_before", search.created_before)?;
         let most = check::count("max_jobs", max_jobs.unwrap_or(50), check::MOST_IN_CLAIM)?;
         let states = [&[(State::Ready, "scheduled")], State::ALL].concat();
         let wants_due = state.as_ref().is_some_and(|state| state.is("ready"));
         let state = state.map(|state| check::one_of("state", &state, &states)).transpose()?;
+        if before.is_some_and(|before| before <= 0) {
+            return Ok(Vec::new());
+        }
         let candidates = queue.as_ref().map_or(QUEUE_BY_NAME.all(), |name| QUEUE_BY_NAME.named(name));
         let readable =
             candidates.rows().filter(|queue| access::has(Role::current(), Right::Read, &*queue.row));
@@ -67,7 +79,6 @@ sql_functions!(
                     job.state == state && (state != State::Ready || (job.run_at <= now) == wants_due)
                 })
                 && (schedule.is_none() || job.schedule == schedule)
-                && (tag.is_none() || job.tags.as_ref().is_some_and(|tags| tags.contains(&tag)))
         };
         let schedule_id = schedule
             .as_ref()

@@ -133,7 +133,8 @@ impl Batch {
 
     /// Call before a scan that must find the jobs that this batch has added or finished.
     pub fn write_buffered(&mut self) {
-        JOBS.insert_many(&std::mem::take(&mut self.buffered_new));
+        JOBS.insert_many(&self.buffered_new);
+        self.buffered_new.drain(..).for_each(|job| Keyed::cover(&job, false));
         if self.buffered_finished.is_empty() {
             return;
         }

@@ -6,9 +6,10 @@
 //!
 //! Whoever acts on a child holds its row lock.
 
+use super::inputs::Inputs;
 use super::rules::Transition;
 use super::{Answer, Batch, Retry, run};
-use crate::pg::{Change, JsonObject, Standing, Stored, Text, Wait};
+use crate::pg::{Change, Standing, Stored, Text, Wait};
 use crate::queue::LiveQueue;
 use crate::store::*;
 
@@ -36,7 +37,10 @@ fn have_ancestors_finished(job: &Job) -> Answer {
 fn record(edge: &mut Stored<Edge>, parent: &Job, has_cleared: Answer) -> Option<Change> {
     let lingers = if has_cleared == Answer::Yes { Ancestors::Finished } else { Ancestors::Unfinished };
     if edge.outcome.is_none() {
-        (edge.outcome, edge.result) = (Some(parent.state), parent.result.clone());
+        edge.outcome = Some(parent.state);
+        if !parent.has_large_result() {
+            edge.result = parent.result.clone();
+        }
     } else if edge.lingers == lingers || !edge.is_open() {
         return None;
     }
@@ -46,8 +50,17 @@ fn record(edge: &mut Stored<Edge>, parent: &Job, has_cleared: Answer) -> Option<
 
 /// Gives a new edge its parent's outcome, unless the parent is unfinished or is being redriven.
 pub(super) fn copy_outcome(edge: &mut Stored<Edge>, parent: &Stored<Job>) -> bool {
-    let is_final = || parent.state == State::Completed || DONE.standing(parent) == Standing::Stable;
-    parent.is_finished() && is_final() && record(edge, parent, have_ancestors_finished(parent)).is_some()
+    if !parent.is_finished() {
+        return false;
+    }
+    if DONE.standing(parent) != Standing::Stable {
+        if parent.state != State::Completed {
+            return false;
+        }
+        // It may be in the middle of being erased.
+        edge.result = parent.result.clone();
+    }
+    record(edge, parent, have_ancestors_finished(parent)).is_some()
 }
 
 /// The caller holds the parent's row. Returns false if it must be repeated.
@@ -89,8 +102,8 @@ pub fn tell_children_of(batch: &mut Batch, id: i64) -> bool {
 }
 
 fn pass_parents(batch: &mut Batch, queue: &LiveQueue, mut child: Stored<Job>) -> Change {
-    let edges: Vec<_> = EDGE_BY_CHILD.eq(child.id).rows().map(|edge| *edge.row).collect();
-    let bytes: usize = edges.iter().filter_map(|edge| edge.result.as_ref()).map(|result| result.size()).sum();
+    let inputs = Inputs::of(child.id);
+    let bytes = inputs.bytes();
     if bytes > MOST_INPUT_BYTES {
         let error = Text::new(&format!(
             "its parents' results take {bytes} bytes, and the limit is {MOST_INPUT_BYTES}"
@@ -101,10 +114,7 @@ fn pass_parents(batch: &mut Batch, queue: &LiveQueue, mut child: Stored<Job>) ->
     queue.update(&mut child, Transition::PassParents, Wait::Skip, |child| {
         (child.awaits_parents, child.ready_at) = (Parents::Passed, Some(batch.now));
         child.begin_waiting();
-        if !edges.is_empty() {
-            let add = |inputs: JsonObject, edge: Edge| inputs.json(edge.input, edge.result);
-            child.inputs = Some(edges.into_iter().fold(JsonObject::default(), add).build());
-        }
+        child.inputs = inputs.for_row();
     })
 }
 
@@ -133,7 +143,7 @@ pub(super) fn reconsider(batch: &mut Batch, id: i64) -> bool {
         return tell_children(batch, &child);
     }
     let Some(queue) = batch.queue(child.queue_id) else { return true };
-    if let Some(edge) = FAILED_EDGES.get(id) {
+    if let Some(edge) = FAILED_EDGES.eq(id).first() {
         let outcome = edge.outcome.map_or("", State::word);
         child.last_error =
             Some(Text::new(&format!("skipped because job {} ended as {outcome}", edge.parent)));

@@ -6,7 +6,7 @@ use crate::check;
 use crate::hints::duties::{Duty, Mark, ONLY_LANE, Start};
 use crate::hints::pending;
 use crate::hints::waiters::Bell;
-use crate::pg::{Change, Interval, Json, Query, SECOND, Stored, Text, Wait};
+use crate::pg::{Change, Interval, Json, SECOND, Stored, Text, Wait};
 use crate::queue::LiveQueue;
 use crate::queue::limits::capacity;
 use crate::store::*;
@@ -112,10 +112,8 @@ impl Batch {
         change
     }
 
-    /// Cancels every job that the query finds, waiting for those that others hold.
-    pub fn cancel_all(&mut self, jobs: &Query<Job>) {
-        self.write_buffered();
-        let ids: BTreeSet<_> = jobs.rows().map(|job| job.id).collect();
+    /// Cancels the jobs, waiting for those that others hold.
+    pub fn cancel_all(&mut self, ids: BTreeSet<i64>) {
         for id in ids {
             while let Some(job) = JOB_BY_ID.get(id)
                 && let Some(queue) = self.queue(job.queue_id)

@@ -34,8 +34,15 @@ impl Eraser {
 
     /// Deletes a finished job with its errors and edges. One that is still needed is hidden instead.
     pub fn erase(&self, mut job: Stored<Job>, wait: Wait) -> Change {
-        let is_needed = self.is_needed(&job);
-        let change = if is_needed { hide_for_now(&mut job, wait) } else { DONE.delete(&job, wait) };
+        let is_read = |job: &Job| job.has_large_result() && EDGE_BY_PARENT.eq(job.id).probe().is_some();
+        let mut is_needed = self.is_needed(&job) || is_read(&job);
+        let change =
+            if is_needed { DONE.update(hidden_for_now(&mut job), wait) } else { DONE.delete(&job, wait) };
+        // A child that was enqueued just now may not have seen the deletion.
+        if change.done() && !is_needed && is_read(&job) {
+            DONE.insert(Job::clone(hidden_for_now(&mut job)));
+            is_needed = true;
+        }
         if change.done() && (job.last_error.is_some() || job.replacements.is_some()) {
             ERROR_BY_JOB.eq(job.id).delete_all();
         }
@@ -47,7 +54,7 @@ impl Eraser {
 }
 
 /// Nobody sees a hidden job's `finished_at`, so that says when to try again: the older the job, the later.
-fn hide_for_now(job: &mut Stored<Job>, wait: Wait) -> Change {
+fn hidden_for_now(job: &mut Stored<Job>) -> &mut Stored<Job> {
     let now = Time::now();
     let from = now + ((now - job.created_at) / 8).clamp(0, HOUR);
     job.hide();
@@ -57,5 +64,5 @@ fn hide_for_now(job: &mut Stored<Job>, wait: Wait) -> Change {
         job.queue_id,
         Mark { due: from + HIDDEN_FOR, from: Start::Key(from.0) },
     );
-    DONE.update(job, wait)
+    job
 }

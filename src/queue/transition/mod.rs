@@ -9,6 +9,7 @@ mod batch;
 pub mod depend;
 mod end;
 mod erase;
+mod inputs;
 mod revive;
 mod rows;
 mod rules;

@@ -39,7 +39,9 @@ impl LiveQueue {
 
     pub(super) fn insert(&self, job: Job) -> Stored<Job> {
         self.note_arrival(&job);
-        JOBS.insert(job)
+        let job = JOBS.insert(job);
+        Keyed::cover(&job, false);
+        job
     }
 
     /// Inserts jobs that differ only in their ids, which ascend, and their payloads.
@@ -60,12 +62,21 @@ impl LiveQueue {
         wait: Wait,
         edit: impl FnOnce(&mut Job),
     ) -> Change {
-        self.change(job, transition, edit, |job| JOBS.update(job, wait))
+        let change = self.change(job, transition, edit, |job| JOBS.update(job, wait));
+        if change.done() {
+            Keyed::cover(job, true);
+        }
+        change
     }
 
-    /// As `update`, for one of many claims. `JOBS.finish_rewrites` must follow.
+    /// As `update`, for one of many claims. `finish_claims` must follow.
     pub fn begin_claim(&self, job: &mut Stored<Job>, edit: impl FnOnce(&mut Job)) -> Change {
         self.change(job, Transition::Claim, edit, |job| JOBS.begin_rewrite(job, Wait::Skip))
+    }
+
+    pub fn finish_claims(&self, jobs: &mut [Stored<Job>]) {
+        JOBS.finish_rewrites(jobs);
+        jobs.iter().for_each(|job| Keyed::cover(job, true));
     }
 
     fn change(

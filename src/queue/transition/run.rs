@@ -79,10 +79,8 @@ pub fn look_again_later(schedule: i64) {
 
 /// Whether a run must be held. `single` is its job, if that is all it has. Buffered jobs are not seen.
 pub fn must_wait(schedule: &Schedule, single: Option<&Job>) -> bool {
-    let unfinished = JOB_BY_RUN.eq(schedule.id).backward();
-    let Some((newest, standing)) =
-        (schedule.overlap() == Overlap::Queue).then(|| unfinished.probe()).flatten()
-    else {
+    let newest = || Keyed::Scheduled(schedule.id).search(|scope| (scope.all().backward().probe(), 1));
+    let Some((newest, standing)) = (schedule.overlap() == Overlap::Queue).then(newest).flatten() else {
         return false;
     };
     let shares_line = |job: &Job| {
@@ -134,15 +132,6 @@ pub(super) fn has_turn(job: &Job) -> Answer {
     }
 }
 
-/// Whether no job that the query finds is unfinished. One that is will leave a tally.
-fn have_finished(jobs: &Query<Job>) -> Answer {
-    match jobs.first() {
-        Some(_) => Answer::No,
-        None if jobs.probe().is_some() => Answer::Unsure,
-        None => Answer::Yes,
-    }
-}
-
 /// Takes a flow's run off the list if all of its jobs have finished.
 pub fn count(run: Stored<Run>) -> Answer {
     let jobs = run.jobs().backward();
@@ -160,18 +149,27 @@ pub fn count(run: Stored<Run>) -> Answer {
     Answer::Yes
 }
 
+/// A job that is in its way will leave a tally.
 fn is_next(run: &Run) -> Answer {
-    // A blocked job of a later run may be waiting for this one.
-    let later = JOB_BY_RUN.eq(run.schedule_id).above(run.id);
-    if run.phase() == HeldAfterRedrive && later.rows().any(|job| job.state != State::Blocked) {
-        return Answer::No;
-    }
-    have_finished(&JOB_BY_RUN.eq(run.schedule_id).below(run.id).backward())
+    Keyed::Scheduled(run.schedule_id).search(|scope| {
+        let (all, mut rows) = (JOB_BY_RUN.eq(run.schedule_id), 1);
+        let (later, earlier) =
+            (scope.narrow(all.clone().above(run.id)), scope.narrow(all.below(run.id)).backward());
+        // A blocked job of a later run may be waiting for this one.
+        let is_overtaken = run.phase() == HeldAfterRedrive
+            && later.rows().inspect(|_| rows += 1).any(|job| job.state != State::Blocked);
+        let answer = match is_overtaken || earlier.first().is_some() {
+            true => Answer::No,
+            false if earlier.probe().is_some() => Answer::Unsure,
+            false => Answer::Yes,
+        };
+        (answer, rows)
+    })
 }
 
 /// Releases the schedule's next run if its turn has come. Returns false if it must be repeated.
 pub fn release_next(batch: &mut Batch, schedule: i64) -> bool {
-    while let Some(run) = HELD_RUNS.get(schedule) {
+    while let Some(run) = HELD_RUNS.eq(schedule).first() {
         match is_next(&run) {
             Answer::Yes if RUNS.lock(&run, Wait::Skip).done() => {}
             answer => return answer == Answer::No,

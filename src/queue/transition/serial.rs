@@ -2,27 +2,49 @@
 //! so that claims never meet them.
 
 use super::rules::Transition;
-use crate::pg::{Standing, Text, Time, Wait};
+use crate::pg::{Standing, Stored, Text, Time, Wait};
 use crate::queue::LiveQueue;
 use crate::store::*;
 
+enum Line {
+    /// Nothing is to be done, unless an open transaction decides otherwise.
+    Waits {
+        is_certain: bool,
+    },
+    Next(Stored<Job>),
+}
+
+fn look(keyed: Keyed) -> Line {
+    keyed.search(|scope| {
+        // Two probes, because the dirty one may miss the active job and still find a blocked one.
+        if let Some((_, standing)) = scope.active().probe() {
+            return (Line::Waits { is_certain: standing == Standing::Stable }, 1);
+        }
+        let blocked = scope.in_state(State::Blocked);
+        let line = match blocked.probe() {
+            None => Line::Waits { is_certain: true },
+            Some((first, Standing::Stable)) if blocked.first().is_some_and(|other| other.id == first.id) => {
+                if first.is_awaiting_parents() {
+                    Line::Waits { is_certain: true }
+                } else {
+                    Line::Next(first)
+                }
+            }
+            Some(_) => Line::Waits { is_certain: false },
+        };
+        (line, 1)
+    })
+}
+
 /// Lets the key's next job go if it may. Returns false if that depends on an open transaction.
 pub fn advance(queue: &LiveQueue, key: &Text) -> bool {
-    let line = SERIAL.eq(queue.id).named(key);
-    let _gate = line.gate();
-    // Two probes, because the dirty one may miss the active job and still find a blocked one.
-    if let Some((_, standing)) = line.clone().below(State::Blocked).probe() {
-        return standing == Standing::Stable;
-    }
-    let blocked = line.eq(State::Blocked);
-    match blocked.probe() {
-        None => true,
-        Some((first, Standing::Stable)) if blocked.first().is_none_or(|other| other.id != first.id) => false,
-        Some((first, Standing::Stable)) if first.is_awaiting_parents() => true,
-        Some((mut first, Standing::Stable)) => {
+    let keyed = Keyed::Serial(queue.id, key);
+    let _gate = keyed.query().gate();
+    match look(keyed) {
+        Line::Waits { is_certain } => is_certain,
+        Line::Next(mut job) => {
             let take_key = |job: &mut Job| (job.state, job.ready_at) = (State::Ready, Some(Time::now()));
-            queue.update(&mut first, Transition::TakeKey, Wait::Skip, take_key).done()
+            queue.update(&mut job, Transition::TakeKey, Wait::Skip, take_key).done()
         }
-        Some(_) => false,
     }
 }

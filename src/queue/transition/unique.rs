@@ -36,13 +36,18 @@ pub fn is_superseded(job: &Job) -> bool {
 
 /// The holder, found under the key's gate. Waits for a transaction that adds, redrives or replaces the key.
 fn find_at_gate(queue: &LiveQueue, key: &Text) -> (Option<Stored<Job>>, Gate) {
-    let jobs = UNIQUE.eq(queue.id).named(key);
+    let keyed = Keyed::Unique(queue.id, key);
     loop {
         check_interrupts();
-        let gate = jobs.gate();
-        let arriving: Vec<_> =
-            jobs.dirty_rows().filter(|(_, standing)| matches!(standing, Standing::Arriving(_))).collect();
-        let committed: Vec<_> = jobs.rows().collect();
+        let gate = keyed.query().gate();
+        let (arriving, committed) = keyed.search(|scope| {
+            let jobs = scope.all();
+            let is_arriving = |(_, standing): &(_, Standing)| matches!(standing, Standing::Arriving(_));
+            let (arriving, committed): (Vec<_>, Vec<_>) =
+                (jobs.dirty_rows().filter(is_arriving).collect(), jobs.rows().collect());
+            let rows = committed.len();
+            ((arriving, committed), rows)
+        });
         let is_news =
             |job: &Job| !committed.iter().any(|old| old.id == job.id && old.replacements >= job.replacements);
         if let Some((_, standing)) = arriving.iter().find(|(job, _)| is_news(job)) {
@@ -111,9 +116,9 @@ impl Handle {
 
 pub fn place_keeping(queue: &LiveQueue, key: &Text) -> Placement {
     let is_holder = |job: &Stored<Job>| !is_superseded(job) && JOBS.standing(job) != Standing::Gone;
-    if let Some(holder) =
-        bookmarked(queue, key).or_else(|| UNIQUE.eq(queue.id).named(key).rows().find(is_holder))
-    {
+    let committed =
+        || Keyed::Unique(queue.id, key).search(|scope| (scope.all().backward().rows().find(is_holder), 1));
+    if let Some(holder) = bookmarked(queue, key).or_else(committed) {
         return Placement::Existing(holder.id);
     }
     transaction::require_writable();
@@ -135,7 +140,7 @@ pub fn place_replacing(queue: &LiveQueue, key: &Text, new: &Job) -> Result<Place
     let mut gives_up_at = None;
     loop {
         let (holder, gate) = match bookmarked(queue, key) {
-            Some(holder) => (Some(holder), UNIQUE.eq(queue.id).named(key).gate()),
+            Some(holder) => (Some(holder), Keyed::Unique(queue.id, key).query().gate()),
             None => find_at_gate(queue, key),
         };
         let Some(mut holder) = holder else {

@@ -26,7 +26,9 @@ pub struct Memory {
 pub fn lane_after(duty: Duty, lane: i64) -> Option<i64> {
     let first = |lanes: &[Option<i64>]| lanes.iter().flatten().copied().min();
     match duty {
-        Duty::Review | Duty::Repair | Duty::Recall => (lane < ONLY_LANE).then_some(ONLY_LANE),
+        Duty::Review | Duty::Repair | Duty::Recall | Duty::PruneLocks => {
+            (lane < ONLY_LANE).then_some(ONLY_LANE)
+        }
         Duty::Fire => DUE.key_after(lane),
         Duty::Rescue => RUNNING.key_after(lane),
         Duty::Expire => EXPIRING.key_after(lane),
@@ -63,5 +65,6 @@ pub fn work(turn: &mut Turn, memory: &mut Memory) -> Result<()> {
         Duty::PruneEvents => prune::events(turn),
         Duty::PruneStarts => prune::starts(turn),
         Duty::PruneWorkers => prune::workers(turn),
+        Duty::PruneLocks => prune::locks(turn),
     }
 }

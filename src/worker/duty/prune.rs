@@ -2,6 +2,7 @@
 
 use super::turn::{Gather, Sight, Step, Terms, Turn};
 use crate::hints::duties::{Mark, Start, Subject};
+use crate::locks;
 use crate::pg::{HOUR, Result, Stored, Time, Wait};
 use crate::queue::LiveQueue;
 use crate::queue::limits::Window;
@@ -90,7 +91,7 @@ impl Gather for Trimming {
     fn end(self) {
         let Some((topic, seq)) = self.0 else { return };
         let advance = |head: &mut TopicHead| Ok(std::mem::replace(&mut head.pruned_through, seq) < seq);
-        let _ = HEAD_BY_TOPIC.eq(topic).update_all(advance);
+        let _ = HEAD_BY_TOPIC.eq(topic).update_only(advance);
     }
 }
 
@@ -136,5 +137,18 @@ pub fn workers(turn: &mut Turn) -> Result<()> {
             .filter(|sighting| horizon - sighting.last_seen_at > WORKERS_LISTED_FOR),
         |sighting| Sight::Due(Start::Beginning.into(), Subject::Row(sighting.last_seen_at.0)),
         |(), sighting| Ok(SIGHTINGS.delete(&sighting, Wait::Skip).into()),
+    )
+}
+
+pub fn locks(turn: &mut Turn) -> Result<()> {
+    let (resources, horizon) = (RESOURCE_BY_ID.all().at_least(turn.from().key).rows(), turn.horizon());
+    turn.each(
+        resources.filter(|resource| locks::has_lapsed(resource, horizon)),
+        |resource| Sight::due(resource.id, Subject::Row(resource.id)),
+        // One that another transaction has is in use again.
+        |(), resource| {
+            let _ = locks::forget_if_lapsed(&resource);
+            Ok(Step::Done)
+        },
     )
 }

@@ -21,7 +21,7 @@ fn add_to_total(more: Total) {
 }
 
 fn note_sighting(queue_id: i64, worker: Text, last_seen_at: Time) {
-    match SIGHTING_BY_QUEUE.eq(queue_id).named(&worker).first() {
+    match SIGHTING_BY_QUEUE.eq(queue_id).named(&worker).only() {
         None => drop(SIGHTINGS.insert(Sighting { queue_id, last_seen_at, worker })),
         Some(mut sighting) => {
             sighting.last_seen_at = last_seen_at;

@@ -1,0 +1,164 @@
+//! The unfinished jobs of one key, found without passing the dead rows that an old snapshot keeps.
+
+use super::*;
+use crate::hints::spans::{self, Spans, Tag};
+use crate::pg::{Query, Standing, Stored, process};
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+/// A search that visits this many pages more than its live rows explain is followed by a survey.
+const SPARE_PAGES: i64 = 24;
+/// A survey that has found this many rows more than the search wanted takes the rest for live.
+const SPARE_ROWS: usize = 100;
+const MOST_TRIES: usize = 5;
+
+#[derive(Clone, Copy, Hash)]
+pub enum Keyed<'a> {
+    /// Of a queue, by `lease_until`.
+    Running(i64),
+    /// Of a queue and key, by `run_at`.
+    Unique(i64, &'a Text),
+    /// Of a queue and key, by id within each state.
+    Serial(i64, &'a Text),
+    /// Of a schedule, by run.
+    Scheduled(i64),
+}
+
+/// A query, cut down to where live rows can be.
+pub struct Narrowed(Vec<Query<Job>>);
+
+impl Narrowed {
+    pub fn backward(self) -> Self {
+        Self(self.0.into_iter().rev().map(Query::backward).collect())
+    }
+
+    pub fn rows(&self) -> impl Iterator<Item = Stored<Job>> {
+        self.0.iter().flat_map(Query::rows)
+    }
+
+    pub fn dirty_rows(&self) -> impl Iterator<Item = (Stored<Job>, Standing)> {
+        self.0.iter().flat_map(Query::dirty_rows)
+    }
+
+    pub fn first(&self) -> Option<Stored<Job>> {
+        self.rows().next()
+    }
+
+    /// As `Query::probe`.
+    pub fn probe(&self) -> Option<(Stored<Job>, Standing)> {
+        self.dirty_rows().next().or_else(|| self.first().map(|row| (row, Standing::Gone)))
+    }
+}
+
+/// What one search knows of where the live rows are.
+pub struct Scope<'a> {
+    keyed: Keyed<'a>,
+    spans: Option<Spans>,
+}
+
+impl Scope<'_> {
+    /// `query` is the key's own, with equality on every column before the one that orders its rows.
+    pub fn narrow(&self, query: Query<Job>) -> Narrowed {
+        let Some(spans) = &self.spans else { return Narrowed(vec![query]) };
+        let cut = |&(low, high): &(i64, i64)| match self.keyed {
+            Keyed::Running(_) | Keyed::Unique(..) => query.clone().at_least(Time(low)).at_most(Time(high)),
+            Keyed::Serial(..) | Keyed::Scheduled(_) => query.clone().at_least(low).at_most(high),
+        };
+        Narrowed(spans.ranges().iter().map(cut).collect())
+    }
+
+    pub fn all(&self) -> Narrowed {
+        self.narrow(self.keyed.query())
+    }
+
+    /// For a serial key: the jobs that are ready or running.
+    pub fn active(&self) -> Narrowed {
+        match self.spans {
+            None => Narrowed(vec![self.keyed.query().below(State::Blocked)]),
+            Some(_) => Narrowed(
+                [State::Ready, State::Running].into_iter().flat_map(|state| self.in_state(state).0).collect(),
+            ),
+        }
+    }
+
+    /// For a serial key.
+    pub fn in_state(&self, state: State) -> Narrowed {
+        self.narrow(self.keyed.query().eq(state))
+    }
+
+    fn survey(&self, most_rows: usize) -> Spans {
+        let parts = match self.keyed {
+            Keyed::Serial(..) => {
+                [State::Ready, State::Running, State::Blocked].map(|state| self.in_state(state)).into()
+            }
+            _ => vec![self.all()],
+        };
+        let mut found = Spans::default();
+        for part in parts {
+            for (count, job) in part.0.iter().flat_map(Query::possible_rows).take(most_rows + 1).enumerate() {
+                let place = self.keyed.place_of(&job);
+                found.cover((place, if count < most_rows { place } else { i64::MAX }));
+            }
+        }
+        found
+    }
+}
+
+impl<'a> Keyed<'a> {
+    pub fn query(self) -> Query<Job> {
+        match self {
+            Self::Running(queue) => RUNNING.eq(queue),
+            Self::Unique(queue, key) => UNIQUE.named(key).eq(queue),
+            Self::Serial(queue, key) => SERIAL.named(key).eq(queue),
+            Self::Scheduled(schedule) => JOB_BY_RUN.eq(schedule),
+        }
+    }
+
+    fn place_of(self, job: &Job) -> i64 {
+        match self {
+            Self::Running(_) => job.lease_until.map_or(0, |time| time.0),
+            Self::Unique(..) => job.run_at.0,
+            Self::Serial(..) => job.id,
+            Self::Scheduled(_) => job.run_id.unwrap_or(0),
+        }
+    }
+
+    fn tag(self) -> Tag {
+        let mut hasher = DefaultHasher::new();
+        (process::database(), JOBS.oid(), self).hash(&mut hasher);
+        Tag(hasher.finish())
+    }
+
+    /// Runs `search`, which must only read, and may run it again. It also returns how many rows it used.
+    pub fn search<T>(self, mut search: impl FnMut(&Scope) -> (T, usize)) -> T {
+        let known = || spans::is_any_kept().then(|| self.tag().spans()).flatten();
+        let mut tries = 0;
+        loop {
+            tries += 1;
+            let (before, pages) = (known().filter(|_| tries <= MOST_TRIES), process::pages_visited());
+            let (found, rows) = search(&Scope { keyed: self, spans: before.map(|(spans, _)| spans) });
+            if before.is_some_and(|(_, moves)| known().is_none_or(|(_, since)| since != moves)) {
+                continue;
+            }
+            if process::pages_visited() - pages > SPARE_PAGES + 2 * rows as i64 {
+                self.tag().survey(|spans| Scope { keyed: self, spans }.survey(rows + SPARE_ROWS));
+            }
+            return found;
+        }
+    }
+
+    /// Call after writing a version of the job. It has moved unless it is new.
+    pub fn cover(job: &'a Job, has_moved: bool) {
+        if !spans::is_any_kept() {
+            return;
+        }
+        let keys = [
+            job.lease_until.map(|_| Self::Running(job.queue_id)),
+            job.unique_key.as_ref().map(|key| Self::Unique(job.queue_id, key)),
+            job.serial_key.as_ref().map(|key| Self::Serial(job.queue_id, key)),
+            job.schedule_id.map(Self::Scheduled),
+        ];
+        for keyed in keys.into_iter().flatten() {
+            keyed.tag().cover(keyed.place_of(job), has_moved && !matches!(keyed, Self::Scheduled(_)));
+        }
+    }
+}
