@@ -22,7 +22,8 @@ WITH pool AS (
     FROM scheduler._worker_status(), LATERAL (
         SELECT extversion, (SELECT datistemplate FROM pg_database WHERE datname = current_database()) AS is_template,
                EXISTS (SELECT FROM pg_locks l JOIN pg_database d ON d.oid = l.database AND d.datname = current_database()
-                       WHERE l.locktype = 'advisory' AND l.objsubid = 23555 AND l.mode = 'RowExclusiveLock') AS is_restoring
+                       WHERE l.locktype = 'advisory' AND l.objsubid = 23555 AND l.mode = 'RowExclusiveLock') AS is_restoring,
+               EXISTS (SELECT FROM pg_subscription_rel WHERE srrelid = 'scheduler._job'::regclass) AS is_subscriber
         FROM pg_extension WHERE extname = 'pg_scheduler'
     ) here
 ),
@@ -52,7 +53,7 @@ schedule AS (
     FROM scheduler.schedules, pool
 ),
 queue AS (
-    SELECT array_agg(name ORDER BY name) AS unconsumed FROM scheduler.queues WHERE unconsumed
+    SELECT array_agg(name ORDER BY name) AS unconsumed FROM scheduler.unconsumed_queues
 ),
 holder AS (
     SELECT array_agg(who) AS old FROM pool, LATERAL (
@@ -75,7 +76,9 @@ finding (place, name, applies, status, detail) AS (
         (10, 'worker', extversion <> scheduler._library_version(), 'error',
          format('the library is %s and the schema %s: run ALTER EXTENSION pg_scheduler UPDATE',
                 scheduler._library_version(), extversion)),
-        (11, 'worker', is_standby, 'ok', 'this is a standby: workers start when it is promoted'),
+        (11, 'worker', is_standby OR is_subscriber, 'ok',
+         CASE WHEN is_standby THEN 'this is a standby: workers start when it is promoted'
+              ELSE 'a subscription writes these tables: workers start when it is dropped' END),
         (12, 'worker', NOT has_launcher, 'error', 'the launcher is not running: see the server log'),
         (13, 'worker', is_template, 'warning', 'no worker runs in a template database'),
         (14, 'worker', NOT has_ticker AND is_short_of_slots
@@ -87,7 +90,7 @@ finding (place, name, applies, status, detail) AS (
         (17, 'worker', NOT is_enabled, 'warning', 'pg_scheduler.enabled is off: no schedule fires and no SQL job runs'),
         (18, 'worker', has_ticker, 'ok', 'running'),
         (19, 'worker', true, 'ok', 'running; this database gets a ticker when it has work'),
-        (20, 'ticks', is_standby OR NOT is_enabled, 'ok', 'schedules are not meant to fire here'),
+        (20, 'ticks', is_standby OR is_subscriber OR NOT is_enabled, 'ok', 'schedules are not meant to fire here'),
         (21, 'ticks', late > 0, CASE WHEN lateness > interval '1 minute' THEN 'error' ELSE 'warning' END,
          format('%s late, by up to %s', late, date_trunc('second', lateness))),
         (22, 'ticks', true, 'ok', 'on time'),
@@ -113,7 +116,7 @@ finding (place, name, applies, status, detail) AS (
                 cardinality(jobs), array_to_string(jobs[:5], '; '))),
         (81, 'stuck_jobs', true, 'ok', 'none'),
         (90, 'stuck_schedules', schedules IS NOT NULL, 'error',
-         format('%s active with nothing planned, until a superuser calls scheduler.repair(): %s',
+         format('%s that will never fire, until a superuser calls scheduler.repair(): %s',
                 cardinality(schedules), array_to_string(schedules[:10], ', '))),
         (91, 'stuck_schedules', true, 'ok', 'none')
     ) f
@@ -121,7 +124,7 @@ finding (place, name, applies, status, detail) AS (
     SELECT place + f.rank, name, f.applies, f.status, concat_ws('; ', f.problem, record)
     FROM pool, duty LEFT JOIN trouble USING (name),
     LATERAL (VALUES
-        (0, is_standby OR is_template OR is_restoring, 'ok', 'no work is expected here now'),
+        (0, is_standby OR is_subscriber OR is_template OR is_restoring, 'ok', 'no work is expected here now'),
         (1, due_since < now - interval '1 minute', 'error', 'no progress on work that has been due since ' || due_since),
         (2, details IS NOT NULL, CASE WHEN is_grave THEN 'error' ELSE 'warning' END, array_to_string(details[:5], '; ')),
         (3, true, 'ok', NULL)

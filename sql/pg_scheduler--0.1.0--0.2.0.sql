@@ -1,5 +1,15 @@
 SET LOCAL search_path = pg_catalog, pg_temp;
 
+-- A reader locks a view and then its tables. Taking them in the same order keeps it from a deadlock with us.
+ALTER VIEW scheduler.jobs SET (security_barrier);
+ALTER VIEW scheduler.dead_letters SET (security_barrier);
+ALTER VIEW scheduler.job_errors SET (security_barrier);
+ALTER VIEW scheduler.job_dependencies SET (security_barrier);
+ALTER VIEW scheduler.schedules SET (security_barrier);
+ALTER VIEW scheduler.queues SET (security_barrier);
+ALTER VIEW scheduler.workers SET (security_barrier);
+ALTER VIEW scheduler.stream_consumers SET (security_barrier);
+
 -- Tables. New columns are added at the end and without a rewrite.
 
 ALTER TABLE scheduler._job
@@ -122,7 +132,12 @@ SELECT o.id, o.name,
 FROM (SELECT id, owner, name FROM scheduler._queue UNION ALL SELECT id, owner, name FROM scheduler._topic) o;
 
 CREATE VIEW scheduler._readable_ids AS
-SELECT range_agg(int8range(id, id, '[]')) AS ids FROM scheduler._rights WHERE rights & scheduler._right('read') <> 0;
+SELECT range_agg(int8range(h.id, h.id, '[]')) AS ids
+FROM (SELECT id, owner FROM scheduler._queue
+      UNION ALL
+      SELECT object, grantee FROM scheduler._grant WHERE rights & scheduler._right('read') <> 0) h
+LEFT JOIN scheduler._role r ON r.id = h.owner
+WHERE pg_catalog.pg_has_role(coalesce(r.role::oid, 0), 'USAGE');
 
 CREATE OR REPLACE VIEW scheduler._readable_queue AS
 SELECT id, name, max_attempts FROM scheduler._queue WHERE coalesce((TABLE scheduler._readable_ids) @> id, false);
@@ -157,7 +172,8 @@ FROM (
            OR coalesce(scheduler._wanted('state')) && '{ready,scheduled}' AND state = scheduler._state('ready')
               AND (runner = 0 OR runner <> 0)
            OR 'running' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('running')
-           OR 'blocked' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('blocked'))
+           OR 'blocked' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('blocked')
+           OR NOT coalesce(scheduler._wanted('state')) && '{ready,scheduled,running,blocked}' AND id = 0)
     UNION ALL
     SELECT * FROM scheduler._done
     WHERE coalesce((TABLE scheduler._readable_ids) @> queue_id, false)
@@ -169,7 +185,8 @@ FROM (
            OR 'completed' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('completed')
            OR 'cancelled' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('cancelled')
            OR 'expired' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('expired')
-           OR 'skipped' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('skipped'))
+           OR 'skipped' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('skipped')
+           OR NOT coalesce(scheduler._wanted('state')) && '{dead,completed,cancelled,expired,skipped}' AND id = 0)
 ) j
 JOIN scheduler._readable_queue q ON q.id = j.queue_id;
 
@@ -253,17 +270,8 @@ SELECT q.name, q.paused, coalesce(w.jobs - w.due, waiting.jobs - waiting.due) AS
        q.lease, q.max_attempts, q.timeout, ('{exponential,linear,fixed}'::text[])[q.backoff + 1] AS backoff,
        q.backoff_base, q.backoff_max, q.keep_completed, q.keep_dead, q.concurrency, q.rate_limit, q.rate_period,
        q.max_pending, (SELECT name FROM scheduler._topic WHERE id = q.events_topic_id) AS events_topic,
-       coalesce(w.jobs, b.jobs, d.jobs) IS NOT NULL AS estimated,
-       -- A consumer that has settled a job, or had to wait for the rate limit, is there.
-       CASE WHEN NOT q.paused AND least(w.oldest, waiting.oldest) < recently.since THEN NOT (
-           EXISTS (SELECT FROM scheduler._job WHERE queue_id = q.id AND state = scheduler._state('running'))
-           OR EXISTS (SELECT FROM scheduler._worker WHERE queue_id = q.id AND last_seen_at > recently.since)
-           OR EXISTS (SELECT FROM scheduler._tally WHERE queue_id = q.id AND worker IS NOT NULL)
-           OR (q.rate_limit <= (SELECT sum(count) FROM scheduler._start
-                                WHERE scope = q.id AND at > recently.since - q.rate_period)) IS TRUE
-       ) ELSE false END AS unconsumed
+       coalesce(w.jobs, b.jobs, d.jobs) IS NOT NULL AS estimated
 FROM scheduler._queue q
-CROSS JOIN (SELECT scheduler._now() - interval '1 minute') recently (since)
 LEFT JOIN scheduler._total t ON t.id = q.id
 LEFT JOIN estimate w ON w.queue_id = q.id AND w.state = scheduler._state('ready')
 LEFT JOIN estimate b ON b.queue_id = q.id AND b.state = scheduler._state('blocked')
@@ -281,6 +289,18 @@ LEFT JOIN LATERAL (
 ) waiting ON true
 WHERE (SELECT is_monitor FROM scheduler._caller)
    OR q.id = ANY (ARRAY(SELECT id FROM scheduler._rights WHERE rights <> 0));
+
+CREATE VIEW scheduler.unconsumed_queues WITH (security_barrier) AS
+SELECT v.name
+FROM scheduler.queues v JOIN scheduler._queue q ON q.name = v.name,
+     (SELECT scheduler._now() - interval '1 minute') recently (since)
+WHERE NOT v.paused AND v.running = 0 AND v.oldest_ready_age > interval '1 minute'
+  AND NOT EXISTS (SELECT FROM scheduler._worker WHERE queue_id = q.id AND last_seen_at > since)
+  AND NOT EXISTS (SELECT FROM scheduler._tally WHERE queue_id = q.id AND worker IS NOT NULL)
+  AND (q.rate_limit IS NULL OR q.rate_limit > (
+      SELECT coalesce(sum(count), 0) FROM scheduler._start WHERE scope = q.id AND at > since - q.rate_period));
+
+COMMENT ON VIEW scheduler.unconsumed_queues IS 'Queues with jobs ready for over a minute, and no consumer in that time.';
 
 CREATE OR REPLACE VIEW scheduler.workers WITH (security_barrier) AS
 SELECT w.worker, q.name AS queue, sum(w.running)::bigint AS running, max(w.last_seen_at) AS last_seen_at
@@ -323,7 +343,8 @@ WITH rechecked AS (SELECT subject AS id FROM scheduler._chore WHERE kind = sched
      ),
      first_blocked AS (
          SELECT DISTINCT ON (serial_key, queue_id) id, queue_id, serial_key, state, awaits_parents
-         FROM scheduler._job WHERE serial_key IS NOT NULL
+         FROM scheduler._job j WHERE serial_key IS NOT NULL
+           AND NOT EXISTS (SELECT FROM scheduler._run WHERE held AND revived AND (schedule_id, id) = (j.schedule_id, j.run_id))
          ORDER BY serial_key, queue_id, state, id
      ),
      finding (scope, invariant, subject, detail) AS (
@@ -359,8 +380,9 @@ WITH rechecked AS (SELECT subject AS id FROM scheduler._chore WHERE kind = sched
            'its run is held, and no run before it is open'
     FROM (SELECT DISTINCT ON (schedule_id) * FROM scheduler._run WHERE held ORDER BY schedule_id, id) r
     WHERE NOT EXISTS (SELECT FROM scheduler._job WHERE schedule_id = r.schedule_id AND run_id < r.id)
-      AND NOT EXISTS (SELECT FROM scheduler._job WHERE r.revived AND schedule_id = r.schedule_id AND run_id > r.id
-                      AND state <> scheduler._state('blocked'))
+      AND NOT EXISTS (
+          SELECT FROM scheduler._job j WHERE r.revived AND schedule_id = r.schedule_id AND run_id > r.id
+            AND NOT EXISTS (SELECT FROM scheduler._run WHERE held AND (schedule_id, id) = (j.schedule_id, j.run_id)))
       AND NOT EXISTS (SELECT FROM advancing WHERE id = r.schedule_id)
     UNION ALL
     SELECT id, 'unplanned_schedule', 'schedule ' || name, 'it is active, with nothing planned and no run open'
@@ -369,6 +391,11 @@ WITH rechecked AS (SELECT subject AS id FROM scheduler._chore WHERE kind = sched
       AND NOT scheduler._is_reboot(expression)
       AND NOT EXISTS (SELECT FROM scheduler._job WHERE schedule_id = s.id)
       AND NOT EXISTS (SELECT FROM advancing WHERE id = s.id)
+    UNION ALL
+    SELECT id, 'unplanned_schedule', 'schedule ' || name, 'it is paused by a pause_all that has ended'
+    FROM scheduler._schedule
+    WHERE held AND NOT EXISTS (TABLE scheduler._pause)
+      AND NOT EXISTS (SELECT FROM scheduler._chore WHERE kind = scheduler._chore_kind('apply pauses'))
 )
 SELECT invariant, subject COLLATE "default", detail FROM finding
 WHERE (SELECT is_monitor FROM scheduler._caller) OR scope IN (TABLE scheduler._visible_scope);
@@ -481,7 +508,8 @@ WITH pool AS (
     FROM scheduler._worker_status(), LATERAL (
         SELECT extversion, (SELECT datistemplate FROM pg_database WHERE datname = current_database()) AS is_template,
                EXISTS (SELECT FROM pg_locks l JOIN pg_database d ON d.oid = l.database AND d.datname = current_database()
-                       WHERE l.locktype = 'advisory' AND l.objsubid = 23555 AND l.mode = 'RowExclusiveLock') AS is_restoring
+                       WHERE l.locktype = 'advisory' AND l.objsubid = 23555 AND l.mode = 'RowExclusiveLock') AS is_restoring,
+               EXISTS (SELECT FROM pg_subscription_rel WHERE srrelid = 'scheduler._job'::regclass) AS is_subscriber
         FROM pg_extension WHERE extname = 'pg_scheduler'
     ) here
 ),
@@ -511,7 +539,7 @@ schedule AS (
     FROM scheduler.schedules, pool
 ),
 queue AS (
-    SELECT array_agg(name ORDER BY name) AS unconsumed FROM scheduler.queues WHERE unconsumed
+    SELECT array_agg(name ORDER BY name) AS unconsumed FROM scheduler.unconsumed_queues
 ),
 holder AS (
     SELECT array_agg(who) AS old FROM pool, LATERAL (
@@ -534,7 +562,9 @@ finding (place, name, applies, status, detail) AS (
         (10, 'worker', extversion <> scheduler._library_version(), 'error',
          format('the library is %s and the schema %s: run ALTER EXTENSION pg_scheduler UPDATE',
                 scheduler._library_version(), extversion)),
-        (11, 'worker', is_standby, 'ok', 'this is a standby: workers start when it is promoted'),
+        (11, 'worker', is_standby OR is_subscriber, 'ok',
+         CASE WHEN is_standby THEN 'this is a standby: workers start when it is promoted'
+              ELSE 'a subscription writes these tables: workers start when it is dropped' END),
         (12, 'worker', NOT has_launcher, 'error', 'the launcher is not running: see the server log'),
         (13, 'worker', is_template, 'warning', 'no worker runs in a template database'),
         (14, 'worker', NOT has_ticker AND is_short_of_slots
@@ -546,7 +576,7 @@ finding (place, name, applies, status, detail) AS (
         (17, 'worker', NOT is_enabled, 'warning', 'pg_scheduler.enabled is off: no schedule fires and no SQL job runs'),
         (18, 'worker', has_ticker, 'ok', 'running'),
         (19, 'worker', true, 'ok', 'running; this database gets a ticker when it has work'),
-        (20, 'ticks', is_standby OR NOT is_enabled, 'ok', 'schedules are not meant to fire here'),
+        (20, 'ticks', is_standby OR is_subscriber OR NOT is_enabled, 'ok', 'schedules are not meant to fire here'),
         (21, 'ticks', late > 0, CASE WHEN lateness > interval '1 minute' THEN 'error' ELSE 'warning' END,
          format('%s late, by up to %s', late, date_trunc('second', lateness))),
         (22, 'ticks', true, 'ok', 'on time'),
@@ -572,7 +602,7 @@ finding (place, name, applies, status, detail) AS (
                 cardinality(jobs), array_to_string(jobs[:5], '; '))),
         (81, 'stuck_jobs', true, 'ok', 'none'),
         (90, 'stuck_schedules', schedules IS NOT NULL, 'error',
-         format('%s active with nothing planned, until a superuser calls scheduler.repair(): %s',
+         format('%s that will never fire, until a superuser calls scheduler.repair(): %s',
                 cardinality(schedules), array_to_string(schedules[:10], ', '))),
         (91, 'stuck_schedules', true, 'ok', 'none')
     ) f
@@ -580,7 +610,7 @@ finding (place, name, applies, status, detail) AS (
     SELECT place + f.rank, name, f.applies, f.status, concat_ws('; ', f.problem, record)
     FROM pool, duty LEFT JOIN trouble USING (name),
     LATERAL (VALUES
-        (0, is_standby OR is_template OR is_restoring, 'ok', 'no work is expected here now'),
+        (0, is_standby OR is_subscriber OR is_template OR is_restoring, 'ok', 'no work is expected here now'),
         (1, due_since < now - interval '1 minute', 'error', 'no progress on work that has been due since ' || due_since),
         (2, details IS NOT NULL, CASE WHEN is_grave THEN 'error' ELSE 'warning' END, array_to_string(details[:5], '; ')),
         (3, true, 'ok', NULL)
@@ -598,7 +628,7 @@ BEGIN
         SELECT 'TABLE' AS kind, c.oid::regclass::text AS name, a.grantee
         FROM pg_class c, aclexplode(c.relacl) a
         WHERE c.relnamespace = 'scheduler'::regnamespace AND a.grantee <> c.relowner
-          AND c.relname IN ('_readable_ids', '_visible_scope', 'stuck_work', 'inconsistencies')
+          AND c.relname IN ('_readable_ids', '_visible_scope', 'stuck_work', 'inconsistencies', 'unconsumed_queues')
         UNION
         SELECT 'ROUTINE', p.oid::regprocedure::text, a.grantee
         FROM pg_proc p, aclexplode(p.proacl) a
@@ -614,7 +644,7 @@ $$;
 GRANT EXECUTE ON FUNCTION scheduler._state, scheduler._shelf, scheduler._chore_kind, scheduler._right, scheduler._is_reboot,
     scheduler._wanted, scheduler._object, scheduler._find_jobs,
     scheduler._duties, scheduler._troubles, scheduler.verify, scheduler.repair TO PUBLIC;
-GRANT SELECT ON scheduler.stuck_work, scheduler.inconsistencies TO PUBLIC;
+GRANT SELECT ON scheduler.stuck_work, scheduler.inconsistencies, scheduler.unconsumed_queues TO PUBLIC;
 
 -- A later library cannot read these tables yet. Its ticker repairs them once they are current.
 SELECT scheduler.repair() WHERE scheduler._library_version() = '0.2.0';

@@ -25,7 +25,8 @@ WITH rechecked AS (SELECT subject AS id FROM scheduler._chore WHERE kind = sched
      ),
      first_blocked AS (
          SELECT DISTINCT ON (serial_key, queue_id) id, queue_id, serial_key, state, awaits_parents
-         FROM scheduler._job WHERE serial_key IS NOT NULL
+         FROM scheduler._job j WHERE serial_key IS NOT NULL
+           AND NOT EXISTS (SELECT FROM scheduler._run WHERE held AND revived AND (schedule_id, id) = (j.schedule_id, j.run_id))
          ORDER BY serial_key, queue_id, state, id
      ),
      finding (scope, invariant, subject, detail) AS (
@@ -61,8 +62,9 @@ WITH rechecked AS (SELECT subject AS id FROM scheduler._chore WHERE kind = sched
            'its run is held, and no run before it is open'
     FROM (SELECT DISTINCT ON (schedule_id) * FROM scheduler._run WHERE held ORDER BY schedule_id, id) r
     WHERE NOT EXISTS (SELECT FROM scheduler._job WHERE schedule_id = r.schedule_id AND run_id < r.id)
-      AND NOT EXISTS (SELECT FROM scheduler._job WHERE r.revived AND schedule_id = r.schedule_id AND run_id > r.id
-                      AND state <> scheduler._state('blocked'))
+      AND NOT EXISTS (
+          SELECT FROM scheduler._job j WHERE r.revived AND schedule_id = r.schedule_id AND run_id > r.id
+            AND NOT EXISTS (SELECT FROM scheduler._run WHERE held AND (schedule_id, id) = (j.schedule_id, j.run_id)))
       AND NOT EXISTS (SELECT FROM advancing WHERE id = r.schedule_id)
     UNION ALL
     SELECT id, 'unplanned_schedule', 'schedule ' || name, 'it is active, with nothing planned and no run open'
@@ -71,6 +73,11 @@ WITH rechecked AS (SELECT subject AS id FROM scheduler._chore WHERE kind = sched
       AND NOT scheduler._is_reboot(expression)
       AND NOT EXISTS (SELECT FROM scheduler._job WHERE schedule_id = s.id)
       AND NOT EXISTS (SELECT FROM advancing WHERE id = s.id)
+    UNION ALL
+    SELECT id, 'unplanned_schedule', 'schedule ' || name, 'it is paused by a pause_all that has ended'
+    FROM scheduler._schedule
+    WHERE held AND NOT EXISTS (TABLE scheduler._pause)
+      AND NOT EXISTS (SELECT FROM scheduler._chore WHERE kind = scheduler._chore_kind('apply pauses'))
 )
 SELECT invariant, subject COLLATE "default", detail FROM finding
 WHERE (SELECT is_monitor FROM scheduler._caller) OR scope IN (TABLE scheduler._visible_scope);

@@ -44,13 +44,20 @@ FROM (SELECT id, owner, name FROM scheduler._queue UNION ALL SELECT id, owner, n
 
 -- As ranges, which are searched by bisection and can be passed to parallel workers.
 CREATE VIEW scheduler._readable_ids AS
-SELECT range_agg(int8range(id, id, '[]')) AS ids FROM scheduler._rights WHERE rights & scheduler._right('read') <> 0;
+SELECT range_agg(int8range(h.id, h.id, '[]')) AS ids
+FROM (SELECT id, owner FROM scheduler._queue
+      UNION ALL
+      SELECT object, grantee FROM scheduler._grant WHERE rights & scheduler._right('read') <> 0) h
+LEFT JOIN scheduler._role r ON r.id = h.owner
+-- A superuser has the privileges of any role, even of none.
+WHERE pg_catalog.pg_has_role(coalesce(r.role::oid, 0), 'USAGE');
 
 CREATE VIEW scheduler._readable_queue AS
 SELECT id, name, max_attempts FROM scheduler._queue WHERE coalesce((TABLE scheduler._readable_ids) @> id, false);
 
 -- The barrier of the views over this one is lifted, so each table must hide its rows in a WHERE of its own.
--- The rest of each WHERE only repeats the query's conditions, in the terms of the partial indexes.
+-- The rest of each WHERE only repeats the query's conditions, in the terms of the partial indexes. A plain
+-- false would still be a scan of the table, so "id = 0" stands for it.
 CREATE VIEW scheduler._readable_job AS
 SELECT j.id, q.name AS queue,
        CASE WHEN j.state = scheduler._state('ready') AND j.run_at > scheduler._now() THEN 'scheduled'
@@ -81,7 +88,8 @@ FROM (
            OR coalesce(scheduler._wanted('state')) && '{ready,scheduled}' AND state = scheduler._state('ready')
               AND (runner = 0 OR runner <> 0)
            OR 'running' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('running')
-           OR 'blocked' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('blocked'))
+           OR 'blocked' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('blocked')
+           OR NOT coalesce(scheduler._wanted('state')) && '{ready,scheduled,running,blocked}' AND id = 0)
     UNION ALL
     SELECT * FROM scheduler._done
     WHERE coalesce((TABLE scheduler._readable_ids) @> queue_id, false)
@@ -93,7 +101,8 @@ FROM (
            OR 'completed' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('completed')
            OR 'cancelled' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('cancelled')
            OR 'expired' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('expired')
-           OR 'skipped' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('skipped'))
+           OR 'skipped' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('skipped')
+           OR NOT coalesce(scheduler._wanted('state')) && '{dead,completed,cancelled,expired,skipped}' AND id = 0)
 ) j
 JOIN scheduler._readable_queue q ON q.id = j.queue_id;
 
@@ -193,17 +202,8 @@ SELECT q.name, q.paused, coalesce(w.jobs - w.due, waiting.jobs - waiting.due) AS
        q.lease, q.max_attempts, q.timeout, ('{exponential,linear,fixed}'::text[])[q.backoff + 1] AS backoff,
        q.backoff_base, q.backoff_max, q.keep_completed, q.keep_dead, q.concurrency, q.rate_limit, q.rate_period,
        q.max_pending, (SELECT name FROM scheduler._topic WHERE id = q.events_topic_id) AS events_topic,
-       coalesce(w.jobs, b.jobs, d.jobs) IS NOT NULL AS estimated,
-       -- A consumer that has settled a job, or had to wait for the rate limit, is there.
-       CASE WHEN NOT q.paused AND least(w.oldest, waiting.oldest) < recently.since THEN NOT (
-           EXISTS (SELECT FROM scheduler._job WHERE queue_id = q.id AND state = scheduler._state('running'))
-           OR EXISTS (SELECT FROM scheduler._worker WHERE queue_id = q.id AND last_seen_at > recently.since)
-           OR EXISTS (SELECT FROM scheduler._tally WHERE queue_id = q.id AND worker IS NOT NULL)
-           OR (q.rate_limit <= (SELECT sum(count) FROM scheduler._start
-                                WHERE scope = q.id AND at > recently.since - q.rate_period)) IS TRUE
-       ) ELSE false END AS unconsumed
+       coalesce(w.jobs, b.jobs, d.jobs) IS NOT NULL AS estimated
 FROM scheduler._queue q
-CROSS JOIN (SELECT scheduler._now() - interval '1 minute') recently (since)
 LEFT JOIN scheduler._total t ON t.id = q.id
 LEFT JOIN estimate w ON w.queue_id = q.id AND w.state = scheduler._state('ready')
 LEFT JOIN estimate b ON b.queue_id = q.id AND b.state = scheduler._state('blocked')
@@ -222,6 +222,18 @@ LEFT JOIN LATERAL (
 WHERE (SELECT is_monitor FROM scheduler._caller)
    OR q.id = ANY (ARRAY(SELECT id FROM scheduler._rights WHERE rights <> 0));
 COMMENT ON VIEW scheduler.queues IS 'Queues, with their depths, totals and settings.';
+
+-- A consumer that has settled a job, or had to wait for the rate limit, is there.
+CREATE VIEW scheduler.unconsumed_queues WITH (security_barrier) AS
+SELECT v.name
+FROM scheduler.queues v JOIN scheduler._queue q ON q.name = v.name,
+     (SELECT scheduler._now() - interval '1 minute') recently (since)
+WHERE NOT v.paused AND v.running = 0 AND v.oldest_ready_age > interval '1 minute'
+  AND NOT EXISTS (SELECT FROM scheduler._worker WHERE queue_id = q.id AND last_seen_at > since)
+  AND NOT EXISTS (SELECT FROM scheduler._tally WHERE queue_id = q.id AND worker IS NOT NULL)
+  AND (q.rate_limit IS NULL OR q.rate_limit > (
+      SELECT coalesce(sum(count), 0) FROM scheduler._start WHERE scope = q.id AND at > since - q.rate_period));
+COMMENT ON VIEW scheduler.unconsumed_queues IS 'Queues with jobs ready for over a minute, and no consumer in that time.';
 
 CREATE VIEW scheduler.workers WITH (security_barrier) AS
 SELECT w.worker, q.name AS queue, sum(w.running)::bigint AS running, max(w.last_seen_at) AS last_seen_at

@@ -2,11 +2,11 @@
 //! does, so it is safe to repeat and beside other work.
 
 use crate::pg::role::Role;
-use crate::pg::{Result, Wait};
+use crate::pg::{Result, Wait, check_tables};
 use crate::queue::Batch;
 use crate::queue::transition::{depend, run, serial};
-use crate::schedule::runs;
 use crate::schedule::timing::Calendars;
+use crate::schedule::{pauses, runs};
 use crate::store::*;
 use crate::{error, sql_functions};
 use std::collections::{BTreeSet, HashSet};
@@ -56,6 +56,7 @@ fn list_open_runs(schedule: i64) {
 
 pub fn repair() {
     reopen_edges();
+    pauses::repair();
     let (mut batch, mut calendars) = (Batch::new(), Calendars::default());
     let mut waiting: BTreeSet<_> = HELD_RUNS.all().rows().map(|run| run.schedule_id).collect();
     let unplanned =
@@ -77,6 +78,7 @@ sql_functions!(
         if !Role::current().is_superuser() {
             return Err(error!(NotAllowed, "permission denied: only a superuser may call repair"));
         }
+        check_tables(TABLES);
         JOBS.expect_write();
         repair();
         Ok(())

@@ -131,3 +131,12 @@ def settle(db, name="q", ending="ack", *arguments):
 
 def transaction(db):
     return db.connection.transaction()
+
+
+def slow_down(db, table, condition):
+    """A DBA's index that waits, for some rows, until `gate` has a row."""
+    db.run("""CREATE TABLE gate (is_open boolean);
+        CREATE FUNCTION is_open() RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RETURN EXISTS (TABLE public.gate); END';
+        CREATE FUNCTION at_gate(is_slow boolean) RETURNS boolean IMMUTABLE LANGUAGE plpgsql AS
+        'BEGIN WHILE is_slow AND NOT public.is_open() LOOP PERFORM pg_sleep(0.02); END LOOP; RETURN true; END'""")
+    db.run(f"CREATE INDEX ON scheduler.{table} (at_gate({condition}))")

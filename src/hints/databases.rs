@@ -42,6 +42,9 @@ pub struct DutyState {
     /// The earliest work that the ticker knows of. It outlasts the ticker.
     pub planned: SharedTime,
     pub succeeded_at: SharedTime,
+    /// What the last ticker knew of its last sweep.
+    pub swept_at: SharedTime,
+    pub sweep_cost: AtomicI64,
     /// It has work that no mark tells of.
     pub must_sweep: AtomicBool,
 }
@@ -68,6 +71,9 @@ pub struct Database {
     /// The stripes of the board that have its marks.
     stripes: [AtomicU64; STRIPE_COUNT / 64],
     pub has_extension: AtomicBool,
+    /// `pg_scheduler.enabled`, as its ticker last saw it.
+    pub was_enabled: AtomicBool,
+    pub needs_new_ticker: AtomicBool,
     pub last_pass: AtomicI64,
     /// No ticker starts before this, because the last one was ended or failed.
     pub rests_until: AtomicI64,
@@ -130,7 +136,8 @@ impl Database {
 
     /// When it next has work, as far as is known.
     pub fn due(&self) -> Time {
-        self.duties.iter().filter_map(DutyState::due).fold(Time::MAX, Time::min)
+        let latest = if self.needs_new_ticker.load(SeqCst) { Time::MIN } else { Time::MAX };
+        self.duties.iter().filter_map(DutyState::due).fold(latest, Time::min)
     }
 
     pub fn ask_for_sweep(&self, duty: Duty, due: Time) {

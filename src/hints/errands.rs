@@ -37,7 +37,7 @@ impl Errand {
 #[expect(clippy::large_enum_variant, reason = "shared memory holds no pointers")]
 pub enum Answer {
     Done { took: i64 },
-    Held,
+    Locked,
     Failed(Excerpt),
 }
 
@@ -84,8 +84,19 @@ impl Ticket {
         DESKS.all()[self.0 % DESK_COUNT].with(|desk| is_ours(desk).then(|| work(desk)))
     }
 
+    /// The errands of this database that are under way, or whose answer nobody has fetched.
+    pub fn outstanding() -> Vec<(Self, Errand)> {
+        let find = |(place, desk): (usize, &Mutex<Desk>)| {
+            desk.with(|desk| {
+                let (_, errand) = desk.errand.filter(|(oid, _)| *oid == process::database())?;
+                Some((Self(desk.uses * DESK_COUNT + place), errand))
+            })
+        };
+        DESKS.all().iter().enumerate().filter_map(find).collect()
+    }
+
     pub fn stage(self) -> Stage {
-        self.with(|desk| desk.stage).unwrap_or_default()
+        self.with(|desk| desk.stage).unwrap_or(Stage::Answered(Answer::Locked))
     }
 
     /// For the deputy. Returns `None` if the ticker has given the errand up.
@@ -109,18 +120,24 @@ impl Ticket {
         });
     }
 
-    /// Frees the desk, and ends a deputy that is still at work.
     pub fn give_back(self) {
-        self.with(|desk| {
-            if let (Stage::Working(deputy), false) = (desk.stage, desk.is_committing) {
-                process::terminate(deputy.pid);
-            }
-            desk.errand = None;
+        self.with(|desk| desk.errand = None);
+    }
+}
+
+/// Ends the deputies of the databases that `is_chosen`. One that is committing is about to end anyway.
+pub fn end_deputies(is_chosen: impl Fn(Oid) -> bool) {
+    for desk in DESKS.all() {
+        desk.with(|desk| match desk.stage {
+            _ if !desk.errand.as_ref().is_some_and(|(oid, _)| is_chosen(*oid)) => {}
+            Stage::Working(deputy) if !desk.is_committing => process::terminate(deputy.pid),
+            Stage::Working(_) => {}
+            Stage::Starting | Stage::Answered(_) => desk.errand = None,
         });
     }
 }
 
-/// The process ids of a database's deputies. They end with its ticker.
+/// The process ids of a database's deputies.
 pub fn deputies(database: Oid) -> impl Iterator<Item = i32> {
     DESKS.all().iter().filter_map(move |desk| {
         desk.with(|desk| match (&desk.errand, desk.stage) {

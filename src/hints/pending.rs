@@ -4,7 +4,7 @@ use super::databases::Database;
 use super::duties::{Duty, Mark, Start};
 use super::frontier::{Frontier, Position};
 use super::lines::Line;
-use super::room::RoomUse;
+use super::room::{Room, RoomUse};
 use super::waiters::{BUCKET_COUNT, Bell};
 use super::{board, pool};
 use crate::pg::transaction::Ending;
@@ -44,7 +44,7 @@ struct Pending {
     bells: Vec<Bell>,
     later_locked_queues: BTreeSet<u64>,
     dropped_queues: usize,
-    retires_executors: bool,
+    retires_workers: bool,
     starts_over: bool,
     finishes_prepared: bool,
 }
@@ -160,8 +160,8 @@ pub fn count_dropped_queue() -> usize {
     })
 }
 
-pub fn retire_executors() {
-    with(|pending| pending.retires_executors = true);
+pub fn retire_workers() {
+    with(|pending| pending.retires_workers = true);
 }
 
 fn reopen(line: Line, bell: Bell, jobs: &Frontier) {
@@ -198,8 +198,15 @@ impl Pending {
         if self.starts_over || !self.marks.is_empty() {
             Database::current().inspect(|database| self.tell_ticker(database));
         }
-        if self.retires_executors {
-            pool::with(|pool| pool.seats().filter(|seat| !seat.is_ticker()).for_each(|seat| seat.dismiss()));
+        if self.retires_workers {
+            // Only a new ticker can see whether `enabled` has changed for its database.
+            Database::all().for_each(|database| {
+                database.needs_new_ticker.store(database.has_extension.load(SeqCst), SeqCst)
+            });
+            pool::with(|pool| {
+                pool.seats().for_each(pool::Seat::dismiss);
+                pool.wake_launcher();
+            });
         }
     }
 
@@ -245,7 +252,14 @@ pub(super) fn publish(ending: Ending) {
     match ending {
         Ending::Commit => pending.committed(),
         Ending::Rollback => pending.rolled_back(),
-        _ => {}
+        _ => {
+            // Others go by the old limit until it commits, which nothing will tell them.
+            pending
+                .rooms
+                .iter()
+                .filter(|(_, used)| used.is_reset)
+                .for_each(|(line, _)| line.with_room(Room::forget));
+        }
     }
     if pending.finishes_prepared {
         Database::current().map(sweep_after_prepared);

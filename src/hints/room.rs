@@ -43,7 +43,9 @@ impl RoomUse {
     }
 
     pub(super) fn rolled_back(&mut self, room: &mut Room) {
-        if self.has_taken || self.freed > 0 {
+        if self.is_reset {
+            room.forget();
+        } else if self.has_taken || self.freed > 0 {
             room.trusted_until = None;
         }
         self.freed = 0;

@@ -4,6 +4,7 @@ use super::duties::{Duty, Subject};
 use super::excerpt::Excerpt;
 use crate::pg::shared::{Mutex, SharedArray};
 use crate::pg::{MINUTE, Oid, SECOND, Time, process};
+use std::mem::discriminant;
 
 const CAPACITY: usize = 1_024;
 const MOST_OF_A_DUTY: usize = 64;
@@ -22,25 +23,38 @@ impl Default for List {
 pub(super) static LIST: SharedArray<Mutex<List>> = SharedArray::new(c"pg_scheduler troubles", 1);
 
 #[derive(Clone, Copy)]
+#[expect(clippy::large_enum_variant, reason = "shared memory holds no pointers")]
+pub enum Cause {
+    Error(Excerpt),
+    /// An open transaction has the subject.
+    Locked,
+    /// A deputy has it, or will.
+    Slow,
+}
+
+#[derive(Clone, Copy)]
 pub struct Trouble {
     pub duty: Duty,
     pub lane: i64,
     pub subject: Subject,
     pub since: Time,
-    /// The error. Without one, an open transaction holds the subject.
-    pub cause: Option<Excerpt>,
+    pub cause: Cause,
     pub is_logged: bool,
 }
 
 impl Trouble {
     /// A short wait for another transaction is ordinary, and for a chore so is a longer one.
     pub fn is_notable(&self, now: Time) -> bool {
-        self.cause.is_some()
-            || now - self.since >= if self.duty == Duty::Chores { MINUTE } else { 5 * SECOND }
+        now - self.since
+            >= match self.cause {
+                Cause::Error(_) => 0,
+                Cause::Locked if self.duty != Duty::Chores => 5 * SECOND,
+                Cause::Locked | Cause::Slow => MINUTE,
+            }
     }
 
     pub fn is_grave(&self, now: Time) -> bool {
-        now - self.since >= MINUTE && (self.cause.is_some() || self.duty != Duty::Chores)
+        now - self.since >= MINUTE && !matches!((self.cause, self.duty), (Cause::Locked, Duty::Chores))
     }
 }
 
@@ -68,8 +82,9 @@ pub fn replace(duty: Duty, lane: i64, mut troubles: Vec<Trouble>) -> Vec<Trouble
                 continue;
             }
             *entry = None;
-            let is_same =
-                |new: &&mut Trouble| new.subject == old.subject && new.cause.is_some() == old.cause.is_some();
+            let is_same = |new: &&mut Trouble| {
+                new.subject == old.subject && discriminant(&new.cause) == discriminant(&old.cause)
+            };
             if let Some(new) = troubles.iter_mut().find(is_same) {
                 (new.since, new.is_logged) = (new.since.min(old.since), new.is_logged || old.is_logged);
             }

@@ -1,34 +1,15 @@
 //! Pausing, resuming, running and removing schedules.
 
 use super::fire::{self, Work};
-use super::state::Transition;
+use super::pauses::{self, replan};
 use super::timing::Calendars;
-use super::{lock_own, no_such_schedule, save_locked, tell_ticker};
+use super::{lock_own, no_such_schedule, save_locked};
 use crate::hints::pending;
-use crate::pg::role::{Name, Role};
-use crate::pg::{Found, Result, Text, Time, Wait};
+use crate::pg::role::Name;
+use crate::pg::{Result, Text, Wait};
 use crate::queue::{Batch, manage};
 use crate::store::*;
 use crate::{access, sql_functions};
-use std::collections::HashMap;
-
-/// Whether a role that acts for this owner has called `pause_all`.
-pub(super) fn is_all_paused(owner: i64) -> bool {
-    let covers =
-        |pause: &Pause| access::role_of(pause.role_id).is_some_and(|role| access::acts_for(role, owner));
-    PAUSE_BY_ROLE.all().rows().any(|pause| covers(&pause))
-}
-
-/// Makes the next run agree with the flags: none in a pause, and counted from now after one.
-fn replan(schedule: &mut Schedule, calendars: &mut Calendars) {
-    schedule.transition(Transition::Toggle, |schedule| {
-        schedule.next_run_at = None;
-        if schedule.is_active() {
-            schedule.plan_or_break(calendars, Time::now());
-        }
-    });
-    tell_ticker(schedule);
-}
 
 fn set_paused(name: &Text, paused: bool) -> Result<bool> {
     let mut schedule = lock_own(name)?.ok_or_else(|| no_such_schedule(name))?;
@@ -41,23 +22,6 @@ fn set_paused(name: &Text, paused: bool) -> Result<bool> {
     Ok(true)
 }
 
-/// Holds or frees each of the caller's schedules, as the remaining calls of `pause_all` require.
-fn apply_pauses() -> Result<bool> {
-    let (mut calendars, mut verdicts) = (Calendars::default(), HashMap::new());
-    let changed = SCHEDULE_BY_ID.all().update_all(|schedule| {
-        let owner = schedule.owner;
-        let verdict = *verdicts
-            .entry(owner)
-            .or_insert_with(|| access::acts_for(Role::current(), owner).then(|| is_all_paused(owner)));
-        let changes = verdict.is_some_and(|held| std::mem::replace(&mut schedule.held, held) != held);
-        if changes {
-            replan(schedule, &mut calendars);
-        }
-        Ok(changes)
-    })?;
-    Ok(changed > 0)
-}
-
 sql_functions!(
     fn pause(name: Text) -> Result<bool> {
         set_paused(&name, true)
@@ -65,21 +29,6 @@ sql_functions!(
 
     fn resume(name: Text) -> Result<bool> {
         set_paused(&name, false)
-    }
-
-    fn pause_all() -> Result<bool> {
-        let role_id = access::owner_id(Role::current())?;
-        let is_new = match PAUSE_BY_ROLE.eq(role_id).find_or_reserve() {
-            Found::Absent(_gate) => PAUSES.insert(Pause { role_id }).role_id == role_id,
-            Found::Row(_) => false,
-        };
-        Ok(apply_pauses()? || is_new)
-    }
-
-    fn resume_all() -> Result<bool> {
-        let own = PAUSE_BY_ROLE.all().rows().filter(|pause| access::acts_for(Role::current(), pause.role_id));
-        let lifted = own.filter(|pause| PAUSES.delete(pause, Wait::Block).done()).count();
-        Ok(apply_pauses()? || lifted > 0)
     }
 
     fn run_now(name: Text) -> Result<i64> {
@@ -118,6 +67,7 @@ sql_functions!(
             }
             Ok(was_theirs)
         })?;
+        pauses::apply_for_caller()?;
         manage::jobs::reassign_commands(old, new)?;
         pending::start_over();
         Ok(())

@@ -150,7 +150,7 @@ impl Work {
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Mode {
     Enqueue,
-    /// A queue turned out to be full, so every due fire counts as missed.
+    /// A queue turned out to be full, or a key to be taken, so every due fire counts as missed.
     Drop,
 }
 
@@ -195,13 +195,16 @@ pub(super) fn fire(
                 schedule.skipped += 1;
                 continue;
             }
-            Overlap::Replace => batch.cancel_all(schedule.unfinished_jobs()),
             _ => {}
         }
-        if !work.limited_queues().all(|(queue, jobs)| capacity::would_fit(&queue, jobs)) {
+        let replaced =
+            if schedule.overlap() == Overlap::Replace { schedule.unfinished_jobs() } else { BTreeMap::new() };
+        let leaving = |queue: &LiveQueue| replaced.values().filter(|other| **other == queue.id).count();
+        if !work.limited_queues().all(|(queue, jobs)| capacity::would_fit(&queue, jobs, leaving(&queue))) {
             due.dropped += 1;
             continue;
         }
+        batch.cancel_all(replaced.into_keys().collect());
         let jitter = schedule.jitter.map_or(0, |jitter| fastrand::i64(0..=jitter.length()));
         let job_id = work.enqueue(batch, schedule, time, jitter)?;
         schedule.fires += 1;

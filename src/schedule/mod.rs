@@ -3,6 +3,7 @@
 mod advice;
 mod control;
 mod fire;
+pub mod pauses;
 mod pg_cron;
 mod preview;
 mod register;

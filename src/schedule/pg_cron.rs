@@ -1,7 +1,7 @@
 //! What `import_pg_cron` and the `pg_scheduler_cron` extension need beyond the public functions.
 
 use super::register::{Options, register};
-use super::{lock_own, no_such_schedule, save_locked};
+use super::{lock_own, no_such_schedule, pauses, save_locked};
 use crate::pg::role::Role;
 use crate::pg::{Json, Result, Text};
 use crate::store::SCHEDULE_BY_NAME;
@@ -60,6 +60,7 @@ sql_functions!(
         let mut schedule = lock_own(&name)?.ok_or_else(|| no_such_schedule(&name))?;
         schedule.owner = access::owner_id(role)?;
         save_locked(&mut schedule);
+        pauses::check_later(schedule.owner);
         Ok(())
     }
 );

@@ -2,7 +2,7 @@
 
 use super::state::{Next, Transition};
 use super::timing::ServerCalendar;
-use super::{advice, control, fire, lock_own, no_such_schedule, preview, save_locked, tell_ticker};
+use super::{advice, fire, lock_own, no_such_schedule, pauses, preview, save_locked, tell_ticker};
 use crate::calendar::Expression;
 use crate::calendar::due::ON_TIME;
 use crate::pg::role::Role;
@@ -243,11 +243,15 @@ pub(super) fn register(
         let owner = access::owner_id(owner)?;
         let new = build(
             None,
-            Schedule { held: control::is_all_paused(owner), ..blank(IDS.next(), owner, name, Time::now()) },
+            Schedule { held: pauses::is_all_paused(owner), ..blank(IDS.next(), owner, name, Time::now()) },
         )?;
         if let Found::Absent(_gate) = SCHEDULE_BY_NAME.named(name).find_or_reserve() {
             tell_ticker(&new);
-            return Ok(SCHEDULES.insert(new).next_run_at);
+            let new = SCHEDULES.insert(new);
+            if new.held != pauses::is_all_paused(owner) {
+                pauses::check_later(owner);
+            }
+            return Ok(new.next_run_at);
         }
     }
 }

@@ -5,7 +5,7 @@ use crate::calendar::Expression;
 use crate::check;
 use crate::pg::{Text, Time};
 use crate::store::*;
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Phase {
@@ -106,9 +106,10 @@ impl Schedule {
         Keyed::Scheduled(self.id).search(|scope| (scope.all().backward().first().is_some(), 1))
     }
 
-    pub(super) fn unfinished_jobs(&self) -> BTreeSet<i64> {
+    /// Each with its queue.
+    pub(super) fn unfinished_jobs(&self) -> BTreeMap<i64, i64> {
         Keyed::Scheduled(self.id).search(|scope| {
-            let ids: BTreeSet<_> = scope.all().rows().map(|job| job.id).collect();
+            let ids: BTreeMap<_, _> = scope.all().rows().map(|job| (job.id, job.queue_id)).collect();
             let rows = ids.len();
             (ids, rows)
         })

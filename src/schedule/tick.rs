@@ -8,7 +8,7 @@ use super::state::Transition;
 use super::timing::Calendars;
 use super::{save, save_locked};
 use crate::pg::role::Role;
-use crate::pg::{Code, DAY, Failure, Result, Stored, Text, Time, Wait, transaction, warn};
+use crate::pg::{DAY, Failure, Result, Stored, Text, Time, Wait, transaction, warn};
 use crate::queue::Batch;
 use crate::store::*;
 use crate::{access, check, error, sql_functions};
@@ -21,7 +21,7 @@ pub enum Progress {
     /// The time ran out with some of its fires still due.
     Partial,
     /// Another transaction holds the schedule, or something that it needs.
-    Held,
+    Locked,
 }
 
 /// Fires schedules of one owner.
@@ -48,7 +48,7 @@ impl Firing {
 
     fn fire_as(&mut self, mut schedule: Stored<Schedule>, mode: Mode) -> Result<Progress> {
         if !SCHEDULES.lock(&schedule, Wait::Skip).done() {
-            return Ok(Progress::Held);
+            return Ok(Progress::Locked);
         }
         let role = *self.owner.insert(self.owner.map_or_else(|| fire::owner(&schedule), Ok)?);
         let calendar = self.calendars.of(&schedule)?;
@@ -80,7 +80,7 @@ impl Firing {
             })
         };
         let outcome = match attempt(Mode::Enqueue) {
-            Ok(Err(error)) if error.code == Code::PastLimit => attempt(Mode::Drop),
+            Ok(Err(error)) if error.is_passing => attempt(Mode::Drop),
             outcome => outcome,
         };
         let reason = match outcome {
@@ -90,12 +90,12 @@ impl Firing {
             }
             Ok(Err(error)) => Text::new(&error.message),
             Err(failure) if failure.is_bad_data() => failure.message(),
-            Err(failure) if failure.is_lock_conflict() => return Ok(Progress::Held),
+            Err(failure) if failure.is_lock_conflict() => return Ok(Progress::Locked),
             Err(failure) => return Err(failure),
         };
         schedule.transition(Transition::Break, |schedule| schedule.mark_broken(&reason));
         if !save(&mut schedule, Wait::Skip).done() {
-            return Ok(Progress::Held);
+            return Ok(Progress::Locked);
         }
         warn(&format!("schedule {} is broken: {}", schedule.name, reason.to_utf8()));
         Ok(Progress::Done)

@@ -19,6 +19,8 @@ stored_enum! {
         AdvanceSchedule = 5 "advance schedule",
         /// Mark a job whose `unique_key` went to another. Until then, the chore itself is the mark.
         Supersede = 6 "supersede",
+        /// See whether a role's schedules agree with the calls of `pause_all`.
+        ApplyPauses = 7 "apply pauses",
     }
 }
 
@@ -36,7 +38,7 @@ record! {
         subject: i64,
         kind: ChoreKind,
         key: Option<Text>,
-        /// The queue or the schedule in whose turn it is done.
+        /// The queue, schedule or role in whose turn it is done.
         lane: i64,
         /// The job that supersedes the subject.
         successor: Option<i64>,

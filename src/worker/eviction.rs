@@ -45,6 +45,7 @@ fn end_workers(database: Oid, evictor: i32) {
     pool::with(|pool| {
         if pool.evictions().any(|eviction| (eviction.database, eviction.pid) == (database, evictor)) {
             pool.seats().filter(|seat| is_in_the_way(seat, database, evictor)).for_each(Seat::terminate);
+            errands::end_deputies(|other| other == database);
         }
     });
 }
@@ -54,7 +55,10 @@ pub fn attend(now: Time) -> Time {
     let evictions: Vec<_> = pool::with(|pool| pool.evictions().collect());
     for &Eviction { database, pid, since } in &evictions {
         let workers = workers(database, pid);
-        if (now - since).abs() < WAITING_AFTER || workers.is_empty() || is_any_stuck(&workers) {
+        if (now - since).abs() < WAITING_AFTER
+            || (workers.is_empty() && errands::deputies(database).next().is_none())
+            || is_any_stuck(&workers)
+        {
             continue;
         }
         let ours: Vec<_> = pids(&workers).chain(errands::deputies(database)).chain([pid]).collect();

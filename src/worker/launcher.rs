@@ -5,7 +5,7 @@
 use super::{EXECUTOR, SWEEP_EVERY, TICKER, eviction};
 use crate::hints::databases::Database;
 use crate::hints::pool::{self, Demand, Pool, Process, Seat};
-use crate::hints::troubles;
+use crate::hints::{errands, troubles};
 use crate::pg::background;
 use crate::pg::{
     MILLISECOND, MINUTE, Oid, SECOND, Time, catalog, check_interrupts, process, settings, transaction,
@@ -27,6 +27,9 @@ fn list_databases() -> HashSet<Oid> {
         (listed.into_iter().collect(), Database::all().map(Database::oid).collect());
     Database::all().filter(|database| !listed.contains(&database.oid())).for_each(Database::remove);
     troubles::forget(|oid| !listed.contains(&oid));
+    errands::end_deputies(|oid| !listed.contains(&oid));
+    // It may have become a template.
+    pool::with(|pool| pool.seats().filter(|seat| !listed.contains(&seat.database)).for_each(Seat::dismiss));
     listed.difference(&known).for_each(|oid| _ = Database::find_or_add(*oid));
     listed
 }

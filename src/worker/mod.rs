@@ -12,7 +12,7 @@ use crate::hints::pool::{self, Process, Seat};
 use crate::pg::background::WorkerKind;
 use crate::pg::hooks::{self, Moment, Statement};
 use crate::pg::lock::{Mode, Subject};
-use crate::pg::{Result, SECOND, Time, process, shield};
+use crate::pg::{Result, SECOND, Time, catalog, process, shield};
 use crate::{sql_functions, worker_entry};
 
 const LAUNCHER: WorkerKind = WorkerKind { name: c"pg_scheduler launcher", entry: c"scheduler_launcher_main" };
@@ -32,7 +32,9 @@ pub fn init() {
         Statement::NeedsEmpty(database) => pool::with(|pool| pool.begin_eviction(database)),
         Statement::DropsByForce(database) => eviction::clear_for_force(database),
         Statement::NoLongerNeedsEmpty => pool::with(pool::Pool::end_eviction),
-        Statement::ChangesSessionDefaults => pending::retire_executors(),
+        Statement::LoadsOurTables => hold_off_workers(),
+        Statement::ChangesSubscription => pending::start_over(),
+        Statement::ChangesSessionDefaults => pending::retire_workers(),
         Statement::FinishesPrepared(Moment::Before) => pending::finish_prepared(),
         Statement::FinishesPrepared(Moment::After) => {}
     });
@@ -58,9 +60,14 @@ fn leave_seat() {
     });
 }
 
-/// Whether no restore is in progress. None starts to load our tables until the transaction ends.
+fn hold_off_workers() {
+    Subject::Restore.lock_for_session(Mode::Use);
+    pending::start_over();
+}
+
+/// Whether neither a restore nor a subscription is loading our tables. No restore starts to load our tables until the transaction ends.
 fn may_work() -> bool {
-    Subject::Restore.try_lock(Mode::Observe)
+    Subject::Restore.try_lock(Mode::Observe) && !catalog::is_subscriber()
 }
 
 sql_functions!(
@@ -71,13 +78,12 @@ sql_functions!(
 
     /// A statement trigger. Our own writes bypass triggers, so only a restore fires it.
     fn hold_off_workers() -> Result<()> {
-        Subject::Restore.lock_for_session(Mode::Use);
-        pending::start_over();
+        hold_off_workers();
         Ok(())
     }
 
     fn library_version() -> Result<crate::pg::Text> {
-        Ok(crate::pg::Text::new(crate::pg::catalog::VERSION))
+        Ok(crate::pg::Text::new(catalog::VERSION))
     }
 
     fn now() -> Result<Time> {

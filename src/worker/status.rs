@@ -5,7 +5,7 @@ use crate::access::{self, Guarded, Right};
 use crate::hints::databases::Database;
 use crate::hints::duties::{Duty, Subject};
 use crate::hints::pool;
-use crate::hints::troubles::{self, Trouble};
+use crate::hints::troubles::{self, Cause, Trouble};
 use crate::pg::function::OneRow;
 use crate::pg::role::Role;
 use crate::pg::{Result, Text, Time, process, settings, transaction, warn};
@@ -53,9 +53,10 @@ fn describe(trouble: &Trouble, lane: Option<&str>) -> String {
 
 fn explain(trouble: &Trouble, subject: &str, shows_cause: bool) -> String {
     match &trouble.cause {
-        Some(cause) if shows_cause => format!("{subject} is set aside: {}", cause.as_str()),
-        Some(_) => format!("{subject} is set aside: see the server log"),
-        None => format!("{subject} waits for another transaction"),
+        Cause::Error(cause) if shows_cause => format!("{subject} is set aside: {}", cause.as_str()),
+        Cause::Error(_) => format!("{subject} is set aside: see the server log"),
+        Cause::Locked => format!("{subject} waits for another transaction"),
+        Cause::Slow => format!("{subject} waits for a deputy: see pg_stat_activity"),
     }
 }
 

@@ -79,7 +79,7 @@ ROWS = {
     "tick('2150-01-01')": OWNERS,
 }
 # It acts through pg_cron's own rights and the two functions above, and is tested with pg_cron.
-ELSEWHERE = {"import_pg_cron", "verify", "repair", "stuck_work", "inconsistencies"}
+ELSEWHERE = {"import_pg_cron", "verify", "repair", "stuck_work", "inconsistencies", "unconsumed_queues"}
 
 
 @pytest.fixture

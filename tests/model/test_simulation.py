@@ -17,7 +17,7 @@ SCRIPT = os.environ.get("SIMULATION_SCRIPT")
 RELEASE = os.environ.get("SIMULATION_RELEASE")
 KNOWN = tuple(os.environ.get("SIMULATION_KNOWN", "").split())
 SHRINK_SECONDS = float(os.environ.get("SIMULATION_SHRINK_SECONDS", "60"))
-WAIT_SECONDS = float(os.environ.get("SIMULATION_PATIENCE", PATIENCE))
+WAIT_SECONDS = float(os.environ.get("SIMULATION_STUCK_SECONDS", PATIENCE))
 
 
 @pytest.mark.timeout(0)

@@ -54,7 +54,7 @@ def test_a_fast_shutdown_does_not_wait_for_an_absent_synchronous_standby(new_clu
 
 def test_a_subscriber_to_all_tables_ends_with_the_same_jobs(new_cluster):
     db = new_cluster(wal_level="logical").start().install()
-    subscriber = new_cluster(pg_scheduler__enabled="off").start().install()
+    subscriber = new_cluster().start().install()
     keyless = "SELECT relname FROM pg_class c WHERE relnamespace = 'scheduler'::regnamespace AND relkind = 'r'"
     assert (
         db.column(f"{keyless} AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisprimary)") == []
@@ -70,6 +70,47 @@ def test_a_subscriber_to_all_tables_ends_with_the_same_jobs(new_cluster):
     rows = "TABLE scheduler._job UNION ALL TABLE scheduler._done ORDER BY id"
     until(lambda: subscriber.rows(rows) == db.rows(rows))
     assert (count(subscriber, "state = 'running'"), count(subscriber)) == (200, 402)
+    until(lambda: not worker_pids(subscriber, "ticker"))
+    assert {row.status for row in subscriber.health()} == {"ok"}
+    db.publish("t", {})
+    reaches(subscriber, db.enqueue("q", expires_in="1ms"), "expired")
+    until(lambda: subscriber.read_stream("t"))
+    subscriber.run("DROP SUBSCRIPTION s")
+    until(lambda: worker_pids(subscriber, "ticker"))
+
+
+def test_a_database_that_becomes_a_template_loses_its_workers(new_cluster):
+    db = new_cluster().start().install()
+    until(lambda: worker_pids(db, "ticker"))
+    db.run("ALTER DATABASE postgres IS_TEMPLATE true")
+    until(lambda: not worker_pids(db, "ticker"))
+
+
+def test_a_databases_own_setting_reaches_its_running_ticker(new_cluster):
+    db = new_cluster().start().install()
+    db.register("s", "20ms", "q")
+    claim_one(db)
+    db.run("ALTER DATABASE postgres SET pg_scheduler.enabled = off")
+    db.until("SELECT next_run_at < clock_timestamp() - interval '1 second' FROM scheduler.schedules")
+    jobs = count(db)
+    db.run("ALTER DATABASE postgres RESET pg_scheduler.enabled")
+    until(lambda: count(db) > jobs)
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "ALTER TABLE scheduler._job DISABLE TRIGGER ALL",
+        "SET session_replication_role = replica; COPY scheduler._job FROM '/dev/null'",
+    ],
+)
+def test_a_restore_without_triggers_holds_off_the_workers(new_cluster, statement):
+    cluster = new_cluster().start()
+    db, restoring = cluster.install(), cluster.connect()
+    restoring.run(statement)
+    assert "restoring" in db.health()[0].detail
+    restoring.close()
+    reaches(db, db.enqueue("q", expires_in="1ms"), "expired")
 
 
 @pytest.mark.parametrize(("batch", "changes"), [(1, b"IIIUD"), (3, b"IIIDDDIIIDDD")])

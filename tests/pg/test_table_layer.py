@@ -28,6 +28,7 @@ NO_OP = "CREATE FUNCTION no_op() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETU
         ("CREATE RULE r AS ON DELETE TO scheduler._job DO INSTEAD NOTHING", "rule"),
         ("ALTER TABLE scheduler._job ADD note text", "column"),
         ("ALTER TABLE scheduler._job ALTER step SET NOT NULL", "column"),
+        ("ALTER TABLE scheduler._schedule DROP fires", '"fires" removed'),
         ("ALTER TABLE scheduler._job RENAME step TO stage", "column"),
     ],
 )
@@ -64,11 +65,11 @@ def test_what_a_dba_left_on_an_earlier_releases_tables_is_named_or_harmless(old_
     db = cluster.install()
     first = db.enqueue("q", {"n": 1}, tags=["a"])
     db.run(f"""ALTER TABLE scheduler._job ADD note text; ALTER TABLE scheduler._job DROP note; {NO_OP};
-        CREATE TRIGGER mine AFTER INSERT ON scheduler._job EXECUTE FUNCTION no_op()""")
+        CREATE TRIGGER mine AFTER INSERT ON scheduler._position EXECUTE FUNCTION no_op()""")
     db = cluster.restart_on_current().connect()
     with pytest.raises(psycopg.Error, match='trigger "mine"'):
         db.run("ALTER EXTENSION pg_scheduler UPDATE")
-    db.run("DROP TRIGGER mine ON scheduler._job; ALTER EXTENSION pg_scheduler UPDATE")
+    db.run("DROP TRIGGER mine ON scheduler._position; ALTER EXTENSION pg_scheduler UPDATE")
     later = [*db.enqueue_many("q", [{"n": 2}] * 2), db.enqueue("q", unique_key="k")]
     db.enqueue("q", {"n": 3}, unique_key="k", on_conflict="replace")
     claimed = db.claim("q", 5)
@@ -202,3 +203,14 @@ def test_a_transaction_on_many_queues_takes_few_locks_and_still_keeps_them_from_
         adding = background(other.enqueue, "q900")
         is_waiting(connect(), other, "Lock")
     assert adding.result() == claim_one(db, "q900").id
+
+
+def test_an_event_trigger_that_enqueues_leaves_a_new_index_whole(db):
+    db.run("""CREATE EXTENSION amcheck;
+        CREATE FUNCTION audit() RETURNS event_trigger LANGUAGE plpgsql AS 'BEGIN PERFORM scheduler.enqueue(''audit''); END';
+        CREATE EVENT TRIGGER before ON ddl_command_start EXECUTE FUNCTION audit();
+        CREATE EVENT TRIGGER after ON ddl_command_end EXECUTE FUNCTION audit()""")
+    db.run("CREATE INDEX mine ON scheduler._job (created_at)")
+    db.run("SELECT bt_index_check('scheduler.mine', true)")
+    db.run("DROP INDEX scheduler.mine")
+    assert count(db) >= 4

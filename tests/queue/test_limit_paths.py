@@ -121,3 +121,14 @@ def test_retries_stay_spread_out_at_the_longest_backoff(db):
 def test_a_backoff_that_cannot_grow_gets_a_warning(db):
     db.configure_queue("q", backoff_base="2 hours")
     assert db.notices == ['the backoff of queue "q" never grows: backoff_max is less than backoff_base']
+
+
+def test_a_limit_that_a_prepared_transaction_sets_counts_the_jobs_added_meanwhile(db):
+    db.configure_queue("q")
+    db.run(
+        "BEGIN; SELECT scheduler.configure_queue('q', max_pending => 5), scheduler.enqueue('q'); PREPARE TRANSACTION 'limit'"
+    )
+    fill(db, "q", 4)
+    db.run("COMMIT PREPARED 'limit'")
+    with raises("54000"):
+        db.enqueue("q")

@@ -130,3 +130,11 @@ def test_a_replace_after_a_savepoint_rollback_finds_the_job(db):
         assert put(db, 4) == id
         db.cancel(id)
         assert put(db, 5) != id
+
+
+def test_replaces_between_caught_errors_take_linear_time(db):
+    db.run("""CREATE FUNCTION churn(times int) RETURNS void LANGUAGE plpgsql AS $$ BEGIN FOR i IN 1..times LOOP
+        PERFORM scheduler.enqueue('q', unique_key => 'k' || times, on_conflict => 'replace');
+        BEGIN PERFORM 1 / 0; EXCEPTION WHEN division_by_zero THEN END; END LOOP; END $$""")
+    db.run("SELECT churn(10)")
+    assert pages_read(db, "SELECT churn(3000)") < 15 * pages_read(db, "SELECT churn(300)")

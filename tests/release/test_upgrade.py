@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 from populate import ROLES, check_that_it_goes_on, contents, populate, view_columns
-from support import claim_one, health, queue, raises, state
+from support import claim_one, health, is_waiting, queue, raises, state, transaction
 
 from harness.client import until
 from harness.releases import EARLIER
@@ -13,10 +13,12 @@ pytestmark = pytest.mark.parametrize("version", EARLIER)
 
 UPDATE = "ALTER EXTENSION pg_scheduler UPDATE; ALTER EXTENSION pg_scheduler_cron UPDATE"
 SCHEMA = Path(__file__).with_name("schema.sql").read_text()
+# Our own functions go by name alone, since they can gain arguments.
 PRIVILEGES = """
     SELECT name, ARRAY(SELECT unnest(acl)::text ORDER BY 1) FROM (
         SELECT oid::regclass::text, relacl, relnamespace, relname FROM pg_class WHERE relkind = 'v'
-        UNION ALL SELECT oid::regprocedure::text, proacl, pronamespace, proname FROM pg_proc
+        UNION ALL SELECT CASE pronamespace WHEN 'scheduler'::regnamespace THEN oid::regproc::text || '()'
+            ELSE oid::regprocedure::text END, proacl, pronamespace, proname FROM pg_proc
         UNION ALL SELECT nspname, nspacl, oid, nspname FROM pg_namespace
     ) object (name, acl, namespace, short_name)
     WHERE namespace::regnamespace::text IN ('scheduler', 'cron') AND short_name !~ '^_'"""
@@ -28,12 +30,14 @@ def add_a_users_objects(db):
     db.run("""
         CREATE FUNCTION my_enqueue(n int) RETURNS bigint
         BEGIN ATOMIC SELECT scheduler.enqueue('mine', to_jsonb(n), priority => n); END;
+        CREATE VIEW my_page AS SELECT scheduler.find_jobs('mine', max_jobs => 1);
+        CREATE FUNCTION my_queues() RETURNS SETOF scheduler.queues BEGIN ATOMIC SELECT * FROM scheduler.queues; END;
         REVOKE SELECT ON scheduler.workers, cron.job FROM PUBLIC;
         REVOKE EXECUTE ON FUNCTION scheduler.purge, scheduler.enqueue_many FROM PUBLIC;
         REVOKE USAGE ON SCHEMA scheduler FROM pg_monitor""")
     for name, _ in db.rows(PRIVILEGES):
         if "(" in name:
-            db.run(f"GRANT EXECUTE ON ROUTINE {name} TO ann")
+            db.run(f"GRANT EXECUTE ON ROUTINE {name.removesuffix('()')} TO ann")
 
 
 def leave_a_backlog(cluster):
@@ -76,6 +80,7 @@ class Written:
         check_that_it_goes_on(cluster)
         mine = db.value("SELECT my_enqueue(5)")
         assert (state(db, mine), claim_one(db, "mine").payload) == ("ready", 5)
+        assert (db.column("TABLE my_page"), "mine" in db.column("SELECT name FROM my_queues()")) == ([mine], True)
 
 
 @pytest.fixture
@@ -137,3 +142,17 @@ def test_an_updated_schema_equals_a_fresh_one(old_cluster, version, default_priv
     updated, expected = set(db.rows(SCHEMA)), set(fresh.rows(SCHEMA))
     assert before != expected
     assert updated == expected
+
+
+def test_an_update_does_not_deadlock_with_a_reader_of_the_views(old_cluster, version, background):
+    cluster = old_cluster(version)
+    cluster.install().close()
+    db, holder, reader, watcher = (cluster.restart_on_current().connect(), *(cluster.connect() for _ in range(3)))
+    db.run("SET deadlock_timeout = '10ms'")
+    with transaction(holder):
+        holder.run("LOCK scheduler._start IN ACCESS SHARE MODE")
+        updating = background(db.run, "ALTER EXTENSION pg_scheduler UPDATE")
+        is_waiting(watcher, db, "Lock")
+        reading = background(reader.rows, "TABLE scheduler.jobs")
+        is_waiting(watcher, reader, "Lock")
+    assert (updating.result().statusmessage, reading.result()) == ("ALTER EXTENSION", [])

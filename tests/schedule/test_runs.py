@@ -164,3 +164,64 @@ def test_only_the_newest_runs_outlast_retention_in_each_queue(db):
         until(lambda pinned=pinned: count(db, "queue = 'short'") == pinned)
     assert ids(db.rows("SELECT id FROM scheduler.jobs WHERE queue = 'short' ORDER BY id"))[-15:] == runs
     assert count(db, "queue = 'long'") == 45
+
+
+def test_a_redriven_run_waits_for_one_whose_next_step_is_behind_a_serial_key(db):
+    register(
+        db, overlap="queue", flow=json.dumps([{"name": "a"}, {"name": "b", "after": ["a"], "serial_key": "k"}])
+    )
+    first = db.run_now("s")
+    settle(db, "q", "dead_letter", "boom")
+    holder, claimed = db.enqueue("q", serial_key="k"), claim_one(db)
+    second = db.run_now("s")
+    db.redrive(first)
+    assert (settle(db).id, claimable(db)) == (second, [])
+    db.ack(holder, claimed.token)
+    assert [settle(db).id for _ in range(3)] == [second + 1, first, first + 1]
+
+
+def test_a_redriven_run_whose_skipped_step_was_purged_is_no_success(db):
+    register(db, flow=TWO_STEPS)
+    first = db.run_now("s")
+    settle(db, "q", "dead_letter", "boom")
+    until(lambda: totals(db) == (0, 1))
+    assert (db.purge("q", ["skipped"]), db.redrive(first), settle(db).id) == (1, True, first)
+    db.until("SELECT NOT EXISTS (TABLE scheduler._run)")
+    assert totals(db) == (0, 1)
+
+
+@pytest.mark.parametrize(("limit", "outcome"), [(2, (1, "cancelled")), (1, (0, "ready"))])
+def test_overlap_replace_cancels_a_run_only_if_its_successor_fits(db, limit, outcome):
+    register(db, overlap="replace")
+    first = db.run_now("s")
+    db.enqueue("q")
+    db.configure_queue("q", max_pending=limit)
+    assert (len(db.tick(LATER)), state(db, first)) == outcome
+
+
+def test_a_key_that_a_fire_may_not_replace_costs_only_that_fire(db):
+    db.enqueue("q", command="SELECT 1", unique_key="k", delay="1 day")
+    register(db, flow=json.dumps([{"name": "a", "unique_key": "k", "on_conflict": "replace"}]))
+    assert (db.tick(LATER), schedule(db, "s").state, schedule(db, "s").missed) == ([], "active", 1)
+
+
+@pytest.mark.parametrize(("call", "expected"), [("pause_all", "paused"), ("resume_all", "active")])
+def test_a_schedule_that_is_registered_across_a_pause_ends_up_agreeing_with_it(db, other, call, expected):
+    db.configure_queue("q")
+    if call == "resume_all":
+        db.pause_all()
+    with transaction(other):
+        register(other)
+        getattr(db, call)()
+        ticker_catches_up(db)
+    until(lambda: schedule(db, "s").state == expected)
+
+
+def test_a_reassigned_schedule_follows_its_new_owners_pause(db, user):
+    ann, bob, cy = user(), user(), user()
+    register(ann)
+    ann.pause_all()
+    cy.pause_all()
+    for old, new, expected in [(ann, bob, "active"), (bob, cy, "paused")]:
+        db.reassign_owned(old.name, new.name)
+        assert schedule(db, "s").state == expected

@@ -4,7 +4,19 @@ import json
 import threading
 
 import pytest
-from support import claim_one, count, fill, health, notification, reaches, schedule, settle, state, transaction
+from support import (
+    claim_one,
+    count,
+    fill,
+    health,
+    notification,
+    reaches,
+    schedule,
+    settle,
+    slow_down,
+    state,
+    transaction,
+)
 
 from harness.client import until
 
@@ -122,15 +134,6 @@ def test_a_schedule_that_is_always_behind_lets_its_owners_others_fire(db):
     assert db.value(ahead, claim_one(db, "small").id) <= before + 5
 
 
-def slow_down(db, table, condition):
-    """A DBA's index that waits, for some rows, until `gate` has a row."""
-    db.run("""CREATE TABLE gate (is_open boolean);
-        CREATE FUNCTION is_open() RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RETURN EXISTS (TABLE public.gate); END';
-        CREATE FUNCTION at_gate(is_slow boolean) RETURNS boolean IMMUTABLE LANGUAGE plpgsql AS
-        'BEGIN WHILE is_slow AND NOT public.is_open() LOOP PERFORM pg_sleep(0.02); END LOOP; RETURN true; END'""")
-    db.run(f"CREATE INDEX ON scheduler.{table} (at_gate({condition}))")
-
-
 DEPUTY = (
     "SELECT pid FROM pg_stat_activity WHERE backend_type = 'pg_scheduler deputy' AND datname = current_database()"
 )
@@ -205,3 +208,42 @@ def test_an_event_of_a_prepared_transaction_keeps_its_place(db):
         db.run("COMMIT PREPARED 'publishing'")
         db.publish("t", str(number + 1))
         assert [event.payload for event in db.read_stream("t", after=number)] == [number, number + 1]
+
+
+def test_schedules_that_wait_for_one_transaction_do_not_slow_their_owners_others(db, other):
+    db.run(
+        "SELECT scheduler.register('held ' || n, '1 hour', 'held', overlap => 'replace') FROM generate_series(1, 300) n"
+    )
+    db.run("SELECT scheduler.run_now('held ' || n) FROM generate_series(1, 300) n")
+    with transaction(other):
+        other.claim("held", 300)
+        db.run("SELECT scheduler.alter_schedule('held ' || n, '100 milliseconds') FROM generate_series(1, 300) n")
+        db.register("free", "100 milliseconds", "q")
+        trouble(db, "fire")
+        # Waiting for each of the others would take a round 6 seconds, and a fire that late is missed.
+        until(lambda: schedule(db, "free").runs > 60)
+        assert schedule(db, "free").missed == 0
+
+
+def test_a_role_with_many_queues_does_not_go_before_a_role_with_one(db, user):
+    ann = user()
+    with transaction(db):
+        db.run("SELECT scheduler.enqueue('q' || n, expires_in => '1 ms') FROM generate_series(1, 2000) n")
+        db.run(f"SET LOCAL ROLE {ann.name}")
+        hers = db.enqueue("hers", expires_in="1 ms")
+    db.until("SELECT count(*) = 2001 FROM scheduler._done", timeout=120)
+    assert count(db, f"finished_at < (SELECT finished_at FROM scheduler.jobs WHERE id = {hers})") < 100
+
+
+def test_a_ticker_gives_up_its_seat_while_its_deputy_works(new_cluster):
+    cluster = new_cluster(pg_scheduler__max_tickers=1).start()
+    cluster.connect().run("CREATE DATABASE other")
+    db, other = cluster.install(), cluster.install("other")
+    slow_down(db, "_job", "schedule = 'slow'")
+    db.register("slow", "@daily", "q", run_immediately=True)
+    deputy = db.until(DEPUTY)
+    for client in (other, db, other):
+        reaches(client, client.enqueue("probe", expires_in="1 ms"), "expired")
+    assert db.column(DEPUTY) == [deputy]
+    db.run("INSERT INTO gate DEFAULT VALUES")
+    until(lambda: schedule(db, "slow").runs == 1)

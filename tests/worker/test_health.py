@@ -14,6 +14,7 @@ from support import (
     reaches,
     schedule,
     settle,
+    slow_down,
     ticker_catches_up,
     transaction,
     worker_pids,
@@ -56,6 +57,11 @@ def test_each_duty_has_a_row_with_its_last_success(db, scene):
 
 
 STUCK = [
+    (
+        "UPDATE scheduler._schedule SET next_run_at = NULL, held = true WHERE name = 's'",
+        "stuck_schedules",
+        "schedule s",
+    ),
     ("UPDATE scheduler._edge SET outcome = 3", "stuck_jobs", "job 2"),
     ("UPDATE scheduler._edge SET outcome = 4", "stuck_jobs", "job 2"),
     (
@@ -141,6 +147,9 @@ def test_a_minute_without_progress_is_an_error_and_an_open_transaction_is_not_al
     other = cluster.connect(db.connection.info.dbname)
     db.run("CREATE INDEX poison ON scheduler._done ((1 / (id - 1)))")
     failing = db.enqueue("q", expires_in="1 ms")
+    slow_down(db, "_done", "worker = 'slow'")
+    db.enqueue("slow", max_attempts=1)
+    db.claim("slow", lease="1 ms", worker="slow")
     db.enqueue("serial", serial_key="k")
     db.register("s", "1 second", "fires")
     ticker_catches_up(stopped)
@@ -153,11 +162,17 @@ def test_a_minute_without_progress_is_an_error_and_an_open_transaction_is_not_al
             other.run("SELECT FROM scheduler._schedule FOR UPDATE")
             claim_one(other, "serial")
             db.enqueue("serial", serial_key="k")
-            expected = {"duty_expire": "error", "duty_fire": "error", "duty_chores": "warning"}
+            expected = {
+                "duty_expire": "error",
+                "duty_fire": "error",
+                "duty_rescue": "error",
+                "duty_chores": "warning",
+            }
             until(lambda: expected.items() <= problems(db).items(), timeout=120)
         assert {name for name in problems(stopped) if name.startswith("duty_")} == {"duty_sequence"}
     finally:
         os.kill(ticker, signal.SIGCONT)
+    db.run("INSERT INTO gate DEFAULT VALUES")
     db.run("DROP INDEX scheduler.poison")
     reaches(db, failing, "expired")
     until(

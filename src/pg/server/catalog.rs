@@ -14,6 +14,8 @@ pub enum Installation {
     Absent,
     OtherVersion,
     Current,
+    /// It is current, and a subscription writes its tables.
+    Subscriber,
 }
 
 pub(in crate::pg) fn outdated() -> Error {
@@ -58,7 +60,36 @@ fn extension() -> Option<(Oid, Installation)> {
 }
 
 pub fn installation() -> Installation {
-    extension().map_or(Installation::Absent, |(_, installation)| installation)
+    match extension() {
+        Some((_, Installation::Current)) if is_subscriber() => Installation::Subscriber,
+        found => found.map_or(Installation::Absent, |(_, installation)| installation),
+    }
+}
+
+pub fn is_subscriber() -> bool {
+    // SAFETY: cached catalog lookups, whose list is released.
+    unsafe {
+        let (jobs, none) = (pg_sys::get_relname_relid(c"_job".as_ptr(), schema()), pg_sys::Datum::null());
+        let list = pg_sys::SearchSysCacheList(
+            pg_sys::SysCacheIdentifier::SUBSCRIPTIONRELMAP as _,
+            1,
+            jobs.into(),
+            none,
+            none,
+        );
+        let is_subscribed = (*list).n_members > 0;
+        pg_sys::ReleaseCatCacheList(list);
+        is_subscribed
+    }
+}
+
+/// Whether the statement in progress is part of one of our own scripts.
+pub(in crate::pg) fn is_in_own_script() -> bool {
+    // SAFETY: only reads the backend's state.
+    unsafe {
+        pg_sys::creating_extension
+            && extension().is_some_and(|(ours, _)| ours == pg_sys::CurrentExtensionObject)
+    }
 }
 
 pub(in crate::pg) fn schema() -> Oid {
@@ -75,7 +106,12 @@ pub(in crate::pg) fn own_relation(name: &CStr) -> Result<Oid> {
         let relation = pg_sys::get_relname_relid(name.as_ptr(), schema());
         (relation, pg_sys::getExtensionOfObject(pg_sys::RelationRelationId, relation))
     };
-    if installation == Installation::Current && owner == extension { Ok(relation) } else { Err(outdated()) }
+    match installation {
+        Installation::Current if owner == extension => Ok(relation),
+        Installation::Current => Err(error!(WrongState, "scheduler.{} is missing", name.to_string_lossy())
+            .hint("If it or its schema was renamed, rename it back.")),
+        _ => Err(outdated()),
+    }
 }
 
 /// The databases that accept connections and are not templates.

@@ -17,6 +17,7 @@ unsafe extern "C-unwind" {
 #[repr(i32)]
 pub enum Code {
     BadArgument = PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE as i32,
+    Locked = PgSqlErrorCode::ERRCODE_LOCK_NOT_AVAILABLE as i32,
     NotAllowed = PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE as i32,
     NotFound = PgSqlErrorCode::ERRCODE_UNDEFINED_OBJECT as i32,
     PastLimit = PgSqlErrorCode::ERRCODE_PROGRAM_LIMIT_EXCEEDED as i32,
@@ -29,6 +30,8 @@ pub struct Error {
     pub code: Code,
     pub message: String,
     pub hint: Option<String>,
+    /// Its cause goes away by itself.
+    pub is_passing: bool,
 }
 
 pub type Result<T> = std::result::Result<T, Error>;
@@ -37,13 +40,17 @@ pub type Result<T> = std::result::Result<T, Error>;
 #[macro_export]
 macro_rules! error {
     ($code:ident, $($message:tt)+) => {
-        $crate::pg::Error { code: $crate::pg::Code::$code, message: format!($($message)+), hint: None }
+        $crate::pg::Error { code: $crate::pg::Code::$code, message: format!($($message)+), hint: None, is_passing: false }
     };
 }
 
 impl Error {
     pub fn hint(self, hint: impl Into<String>) -> Self {
         Self { hint: Some(hint.into()), ..self }
+    }
+
+    pub fn passing(self) -> Self {
+        Self { is_passing: true, ..self }
     }
 
     /// Names the part of a larger input that the error is about.

@@ -16,8 +16,11 @@ pub enum Statement {
     DropsByForce(Oid),
     /// Follows `NeedsEmpty` when the statement has succeeded or failed. It may touch only shared memory.
     NoLongerNeedsEmpty,
-    /// It has succeeded.
+    /// It has succeeded, as have the next two.
     ChangesSessionDefaults,
+    ChangesSubscription,
+    /// What a restore does that our own trigger may not see: a `COPY`, or disabling triggers.
+    LoadsOurTables,
     /// `COMMIT PREPARED` or `ROLLBACK PREPARED`, for which the server runs no transaction callback.
     FinishesPrepared(Moment),
 }
@@ -131,11 +134,41 @@ unsafe fn announce(node: *mut pg_sys::Node, name: *mut c_char) {
     }
 }
 
+thread_local!(static LOADS: Cell<bool> = const { Cell::new(false) });
+
+/// Goes by the name as a dump writes it.
+/// # Safety
+/// `node` is a parsed utility statement.
+unsafe fn loads_our_tables(node: *mut pg_sys::Node) -> bool {
+    // SAFETY: each cast follows the node's tag.
+    unsafe {
+        let disables_triggers = |cell: &pg_sys::ListCell| {
+            (*cell.ptr_value.cast::<pg_sys::AlterTableCmd>()).subtype
+                == pg_sys::AlterTableType::AT_DisableTrigAll
+        };
+        let table = match (*node).type_ {
+            NodeTag::T_CopyStmt => {
+                Some(&*node.cast::<pg_sys::CopyStmt>()).filter(|copy| copy.is_from).map(|copy| copy.relation)
+            }
+            NodeTag::T_AlterTableStmt => Some(&*node.cast::<pg_sys::AlterTableStmt>())
+                .filter(|alter| cells(alter.cmds).iter().any(disables_triggers))
+                .map(|alter| alter.relation),
+            _ => None,
+        };
+        table.and_then(|table| table.as_ref()).is_some_and(|table| {
+            !table.schemaname.is_null()
+                && CStr::from_ptr(table.schemaname) == c"scheduler"
+                && super::catalog::own_relation(CStr::from_ptr(table.relname)).is_ok()
+        })
+    }
+}
+
 /// # Safety
 /// `node` is a parsed utility statement, and a transaction is open.
 unsafe fn inspect(node: *mut pg_sys::Node) {
     // SAFETY: the caller's promise.
     unsafe {
+        LOADS.set(loads_our_tables(node));
         FINISHES_PREPARED.set(utility::finishes_prepared(node));
         if FINISHES_PREPARED.get() {
             LISTENER.get()(Statement::FinishesPrepared(Moment::Before));
@@ -156,6 +189,12 @@ fn succeeded(tag: NodeTag) {
     withdraw();
     if matches!(tag, NodeTag::T_AlterRoleSetStmt | NodeTag::T_AlterDatabaseSetStmt) {
         LISTENER.get()(Statement::ChangesSessionDefaults);
+    }
+    if matches!(tag, NodeTag::T_AlterSubscriptionStmt | NodeTag::T_DropSubscriptionStmt) {
+        LISTENER.get()(Statement::ChangesSubscription);
+    }
+    if LOADS.take() && matches!(tag, NodeTag::T_CopyStmt | NodeTag::T_AlterTableStmt) {
+        LISTENER.get()(Statement::LoadsOurTables);
     }
     if FINISHES_PREPARED.take() {
         LISTENER.get()(Statement::FinishesPrepared(Moment::After));

@@ -2,6 +2,29 @@
 //! that `pg_advisory_lock` cannot take.
 
 use pgrx::pg_sys::{self, LOCKTAG};
+use std::cell::Cell;
+
+thread_local!(static REFUSES_TO_WAIT: Cell<bool> = const { Cell::new(false) });
+
+/// Where `work` would wait for another transaction to end, it fails as `NOWAIT` does.
+pub fn without_waiting<T>(work: impl FnOnce() -> T) -> T {
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            REFUSES_TO_WAIT.set(self.0);
+        }
+    }
+    let _restore = Restore(REFUSES_TO_WAIT.replace(true));
+    work()
+}
+
+pub fn may_wait() -> bool {
+    !REFUSES_TO_WAIT.get()
+}
+
+pub(in crate::pg) fn refuse_to_wait() -> ! {
+    crate::error!(Locked, "another transaction is in the way").throw()
+}
 
 #[derive(Clone, Copy)]
 pub enum Subject {
@@ -49,7 +72,9 @@ impl Subject {
 
     /// Held until the transaction ends.
     pub fn lock(self, mode: Mode) {
-        self.acquire(mode, false, true);
+        if !self.acquire(mode, false, may_wait()) {
+            refuse_to_wait();
+        }
     }
 
     pub fn try_lock(self, mode: Mode) -> bool {
@@ -83,7 +108,32 @@ impl Drop for Gate {
 
 /// Sleeps until a transaction has ended.
 pub fn wait_for(transaction: pg_sys::TransactionId) {
+    if !may_wait() {
+        refuse_to_wait();
+    }
     let (relation, row) = (std::ptr::null_mut(), std::ptr::null_mut());
     // SAFETY: with XLTW_None the relation and the row are not read.
     unsafe { pg_sys::XactLockTableWait(transaction, relation, row, pg_sys::XLTW_Oper::XLTW_None) };
+}
+
+/// Whether this transaction holds a lock under which a table can get an index, a trigger or a constraint.
+pub(in crate::pg) fn is_altering(table: pg_sys::Oid) -> bool {
+    let tag = LOCKTAG {
+        locktag_field1: super::process::database().to_u32(),
+        locktag_field2: table.to_u32(),
+        locktag_type: pg_sys::LockTagType::LOCKTAG_RELATION as u8,
+        locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
+        ..Default::default()
+    };
+    // SAFETY: only reads the backend's own locks.
+    [pg_sys::ShareLock, pg_sys::ShareRowExclusiveLock, pg_sys::AccessExclusiveLock].into_iter().any(
+        |mode| unsafe {
+            pg_sys::LockHeldByMe(
+                &tag,
+                mode as _,
+                #[cfg(any(feature = "pg17", feature = "pg18"))]
+                false,
+            )
+        },
+    )
 }

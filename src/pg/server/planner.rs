@@ -195,7 +195,8 @@ unsafe extern "C-unwind" fn visit_sublinks(node: *mut Node, context: *mut c_void
         match node_as::<Query>(node, NodeTag::T_Query) {
             Some(query) => visit(query),
             None => {
-                return !node.is_null() && pg_sys::expression_tree_walker(node, Some(visit_sublinks), context);
+                return !node.is_null()
+                    && pg_sys::expression_tree_walker(node, Some(visit_sublinks), context);
             }
         }
     }

@@ -36,6 +36,11 @@ pub fn is_serializable() -> bool {
     unsafe { pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32 }
 }
 
+pub fn has_id() -> bool {
+    // SAFETY: only reads the transaction's state.
+    unsafe { pg_sys::GetTopTransactionIdIfAny() != pg_sys::TransactionId::INVALID }
+}
+
 /// Whether the innermost subtransaction has an id, of which the server caches only 64 for each backend.
 pub fn has_written() -> bool {
     // SAFETY: only reads the transaction's state.

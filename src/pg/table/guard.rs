@@ -4,7 +4,7 @@
 use super::shape::Shape;
 use crate::error;
 use crate::pg::server::nodes::cells;
-use crate::pg::server::{catalog, process, transaction, utility};
+use crate::pg::server::{catalog, lock, process, transaction, utility};
 use pgrx::pg_sys::{self, AlterTableType, NodeTag, Oid};
 use std::cell::Cell;
 
@@ -28,34 +28,13 @@ unsafe fn before(node: *mut pg_sys::Node) {
     });
 }
 
-/// Whether the transaction holds one of the two locks under which a table can get an obstacle.
-fn is_being_altered(table: Oid) -> bool {
-    let tag = pg_sys::LOCKTAG {
-        locktag_field1: process::database().to_u32(),
-        locktag_field2: table.to_u32(),
-        locktag_type: pg_sys::LockTagType::LOCKTAG_RELATION as u8,
-        locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
-        ..Default::default()
-    };
-    // SAFETY: only reads the backend's own locks.
-    [pg_sys::ShareRowExclusiveLock, pg_sys::AccessExclusiveLock].into_iter().any(|mode| unsafe {
-        pg_sys::LockHeldByMe(
-            &tag,
-            mode as _,
-            #[cfg(any(feature = "pg17", feature = "pg18"))]
-            false,
-        )
-    })
-}
-
 fn after(tag: NodeTag) {
     use NodeTag::{T_AlterTableStmt, T_CreateStmt, T_CreateTrigStmt, T_RenameStmt, T_RuleStmt};
     transaction::end_era();
     let may_alter =
         matches!(tag, T_AlterTableStmt | T_CreateStmt | T_CreateTrigStmt | T_RenameStmt | T_RuleStmt);
-    // SAFETY: only reads the backend's state. Our own scripts pass through other shapes on their way.
-    let is_in_script = unsafe { pg_sys::creating_extension };
-    if !may_alter || ONLY_REMOVES.get() || is_in_script || process::is_binary_upgrade() {
+    // Our own scripts pass through other shapes on their way.
+    if !may_alter || process::is_binary_upgrade() || catalog::is_in_own_script() {
         return;
     }
     let schema = catalog::schema();
@@ -63,12 +42,13 @@ fn after(tag: NodeTag) {
         // SAFETY: the table is locked by the statement, and closed again before any error.
         let obstacle = unsafe {
             let oid = pg_sys::get_relname_relid(shape.name.as_ptr(), schema);
-            if !is_being_altered(oid) || catalog::own_relation(shape.name).is_err() {
+            if !lock::is_altering(oid) || catalog::own_relation(shape.name).is_err() {
                 continue;
             }
             pg_sys::CommandCounterIncrement();
             let relation = pg_sys::relation_open(oid, pg_sys::NoLock as _);
-            let obstacle = shape.obstacle(relation);
+            let obstacle =
+                if ONLY_REMOVES.get() { shape.lost_column(relation) } else { shape.obstacle(relation) };
             pg_sys::RelationClose(relation);
             obstacle
         };

@@ -17,3 +17,8 @@ pub(super) fn init(tables: &'static [&'static shape::Shape]) {
     open::init();
     guard::init(tables);
 }
+
+/// Raises the error of any table that we could not use.
+pub fn check(tables: &'static [&'static shape::Shape]) {
+    tables.iter().for_each(|table| drop(open::Open::new(table)));
+}

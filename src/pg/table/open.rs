@@ -4,6 +4,7 @@ use super::index::IndexLayout;
 use super::layout::Layout;
 use super::shape::Shape;
 use crate::pg::server::interrupts::check_interrupts;
+use crate::pg::server::lock::is_altering;
 use crate::pg::server::{catalog, transaction};
 use pgrx::pg_sys::{self, Datum, Oid, Relation};
 use std::cell::{Cell, RefCell};
@@ -89,7 +90,10 @@ pub(super) fn current(shape: &'static Shape) -> Rc<Layout> {
 /// invalidations arrive: others can change a locked table only in steps that wait for its holders.
 fn locked(shape: &'static Shape, lock: u32) -> Rc<Layout> {
     let known = cached(shape);
-    if let Some(layout) = known.clone().filter(|layout| layout.held.covers(lock)) {
+    // An event trigger can call us on either side of this transaction's own change.
+    let is_kept =
+        |layout: &Rc<Layout>| layout.held.covers(lock) && !(layout.is_stale.get() && is_altering(layout.oid));
+    if let Some(layout) = known.clone().filter(is_kept) {
         return layout;
     }
     let is_current = |layout: &Rc<Layout>| {

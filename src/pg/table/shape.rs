@@ -14,6 +14,10 @@ pub struct Shape {
 /// Fires only for a restore, so nothing is lost when our writes pass it by.
 const OWN_TRIGGER: &CStr = c"hold_off_workers";
 
+fn name_of(column: &pg_sys::FormData_pg_attribute) -> String {
+    String::from_utf8_lossy(&column.attname.data.map(|byte| byte as u8)).replace('\0', "")
+}
+
 impl Shape {
     /// Names something of the table's that our writes would ignore or break.
     /// # Safety
@@ -56,14 +60,26 @@ impl Shape {
                 ),
             ];
             let feature = features.into_iter().find(|(is_there, _)| *is_there);
-            feature.map(|(_, name)| name.into()).or_else(|| self.odd_column(columns((*relation).rd_att)))
+            feature
+                .map(|(_, name)| name.into())
+                .or_else(|| self.lost_column(relation))
+                .or_else(|| self.odd_column(columns((*relation).rd_att)))
         }
+    }
+
+    /// # Safety
+    /// `relation` is an open table.
+    pub(super) unsafe fn lost_column(&self, relation: Relation) -> Option<String> {
+        // SAFETY: the caller's promise.
+        let found: Vec<_> = unsafe { columns((*relation).rd_att) }.iter().map(name_of).collect();
+        let lost = self.columns.iter().find(|column| !found.iter().any(|name| name == column.name))?;
+        Some(format!("its column {:?} removed", lost.name))
     }
 
     fn odd_column(&self, found: &[pg_sys::FormData_pg_attribute]) -> Option<String> {
         let mut expected = self.columns.iter();
         for column in found.iter().filter(|column| !column.attisdropped) {
-            let name = String::from_utf8_lossy(&column.attname.data.map(|byte| byte as u8)).replace('\0', "");
+            let name = name_of(column);
             let fits = expected.next().is_some_and(|expected| {
                 (expected.name, expected.type_oid) == (&name, column.atttypid)
                     && expected.is_required == column.attnotnull
@@ -73,7 +89,6 @@ impl Shape {
                 return Some(format!("an added or changed column {name:?}"));
             }
         }
-        let missing = expected.next().map(|column| format!("its column {:?} removed", column.name));
-        missing.or_else(|| (found.len() > MOST_COLUMNS).then(|| "this many dropped columns".into()))
+        (found.len() > MOST_COLUMNS).then(|| "this many dropped columns".into())
     }
 }

@@ -234,6 +234,12 @@ impl Open {
                 _ => {}
             }
         }
+        if wait == Wait::Block
+            && !lock::may_wait()
+            && self.lock(place, Wait::Skip) == TM_Result::TM_WouldBlock
+        {
+            lock::refuse_to_wait();
+        }
         let mut result = write(wait == Wait::Block);
         if result == TM_Result::TM_BeingModified && self.standing(place) == Standing::Stable {
             // The lock in the way may be our own, which only the waiting path can tell.

@@ -123,6 +123,15 @@ impl<R: Record> Table<R> {
         Open::new(&self.shape).standing(stored.version.place)
     }
 
+    /// Whether this transaction wrote the version.
+    pub fn is_own(&'static self, stored: &Stored<R>) -> bool {
+        // SAFETY: `fetch` pins the page. A tuple's raw `xmin` is never changed while its writer is open.
+        let is_own = |tuple: pg_sys::HeapTupleData, _, _| unsafe {
+            pg_sys::TransactionIdIsCurrentTransactionId(pg_sys::HeapTupleHeaderGetXmin(tuple.t_data))
+        };
+        Open::new(&self.shape).fetch(stored.version.place, is_own) == Some(true)
+    }
+
     /// Whether the version is the newest and no other transaction holds it. It seldom takes the lock itself.
     pub fn is_free(&'static self, stored: &Stored<R>) -> bool {
         Open::new(&self.shape).is_untouched(stored.version.place) || self.lock(stored, Wait::Skip).done()

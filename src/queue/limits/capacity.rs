@@ -64,7 +64,7 @@ fn find_room(queue: &LiveQueue, jobs: i64, taken: i64) -> Result<Reservation> {
     if !fits {
         return Err(error!(PastLimit, "queue {} is full: max_pending is {limit}", queue.name).hint(
             "Try again when consumers have caught up, or raise max_pending with scheduler.configure_queue.",
-        ));
+        ).passing());
     }
     pending::with_room_use(line, |used| (used.freed, used.has_taken) = ((own - taken).max(0), true));
     Ok(Reservation(Some(gate)))
@@ -74,8 +74,9 @@ pub fn reserve(queue: &LiveQueue, jobs: usize) -> Result<Reservation> {
     find_room(queue, jobs as i64, jobs as i64)
 }
 
-pub fn would_fit(queue: &LiveQueue, jobs: usize) -> bool {
-    find_room(queue, jobs as i64, 0).is_ok()
+/// Whether that many more would fit once `leaving` have finished.
+pub fn would_fit(queue: &LiveQueue, jobs: usize, leaving: usize) -> bool {
+    find_room(queue, jobs as i64 - leaving as i64, 0).is_ok()
 }
 
 /// A job of the queue has finished.

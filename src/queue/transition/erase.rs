@@ -1,10 +1,13 @@
 //! What becomes of a finished job: it moves between shelves, and is erased.
 
 use super::end::HIDDEN_FOR;
+use super::rules::Transition;
 use crate::hints::duties::{Mark, Start};
 use crate::hints::pending;
 use crate::pg::{Change, HOUR, Stored, Time, Wait};
 use crate::store::*;
+use std::cell::RefCell;
+use std::collections::HashMap;
 
 /// Moves a finished job to another shelf.
 pub fn shelve(job: &mut Stored<Job>, shelf: Shelf, wait: Wait) -> Change {
@@ -18,18 +21,28 @@ pub fn shelve(job: &mut Stored<Job>, shelf: Shelf, wait: Wait) -> Change {
 /// Erases jobs that a scan has found. Make it after the scan has begun.
 pub struct Eraser {
     has_edges: bool,
+    /// For each run that was asked about, whether it has a job that could be redriven.
+    redrivable: RefCell<HashMap<i64, bool>>,
 }
 
 impl Eraser {
     pub fn new() -> Self {
-        Self { has_edges: EDGE_BY_PARENT.key_after(0).is_some() }
+        Self { has_edges: EDGE_BY_PARENT.key_after(0).is_some(), redrivable: RefCell::default() }
     }
 
-    /// Whether a child has yet to hear from the job, or its run has yet to be counted as failed.
+    /// Whether the job's run has yet to be counted, or can be opened and counted again.
+    fn may_be_counted(&self, job: &Job, (schedule, run): (i64, i64)) -> bool {
+        let has_failed_job =
+            || DONE_BY_RUN.eq(schedule).eq(run).rows().any(|job| Transition::Redrive.applies_to(&job));
+        RUN_BY_SCHEDULE.eq(schedule).eq(run).only().is_some()
+            || (job.step.is_some() && *self.redrivable.borrow_mut().entry(run).or_insert_with(has_failed_job))
+    }
+
+    /// Whether a child has yet to hear from the job, or its run must not pass for a success.
     fn is_needed(&self, job: &Job) -> bool {
-        let is_run_open = |(schedule, run)| RUN_BY_SCHEDULE.eq(schedule).eq(run).first().is_some();
         (self.has_edges && EDGE_BY_PARENT.eq(job.id).dirty_rows().any(|(edge, _)| edge.is_open()))
-            || (job.state != State::Completed && job.schedule_id.zip(job.run_id).is_some_and(is_run_open))
+            || (job.state != State::Completed
+                && job.schedule_id.zip(job.run_id).is_some_and(|run| self.may_be_counted(job, run)))
     }
 
     /// Deletes a finished job with its errors and edges. One that is still needed is hidden instead.

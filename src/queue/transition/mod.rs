@@ -1,6 +1,6 @@
 //! Every change of a job's or a run's state, and all that follows from it.
 //!
-//! `rules` has a job's state machine, and `run` has a run's. Nothing outside this folder writes a job.
+//! `rules` has a job's state machine, and `run` has a run's. Callers elsewhere name a transition, and set only the fields that go with it.
 //!
 //! What follows from a change never waits for another transaction. It writes first and looks afterwards,
 //! past its own snapshot, so of two that race at least one sees the other and leaves the ticker a chore.

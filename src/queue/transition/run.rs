@@ -5,6 +5,7 @@
 use super::{Answer, Batch};
 use crate::pg::{Change, Found, Query, Standing, Stored, Wait};
 use crate::store::*;
+use std::collections::HashSet;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Phase {
@@ -86,7 +87,9 @@ pub fn must_wait(schedule: &Schedule, single: Option<&Job>) -> bool {
     let shares_line = |job: &Job| {
         job.serial_key.is_some() && (job.queue_id, &job.serial_key) == (newest.queue_id, &newest.serial_key)
     };
-    let must_wait = newest.step.is_some() || newest.is_awaiting_parents() || !single.is_some_and(shares_line);
+    let must_wait = newest.step.is_some()
+        || !single.is_some_and(shares_line)
+        || HELD_RUNS.eq(schedule.id).only().is_some();
     if must_wait && matches!(standing, Standing::Arriving(_)) {
         look_again_later(schedule.id);
     }
@@ -149,15 +152,33 @@ pub fn count(run: Stored<Run>) -> Answer {
     Answer::Yes
 }
 
+fn has_children_outside(run: &Run) -> bool {
+    let ids: HashSet<_> = run.jobs().rows().map(|job| job.id).collect();
+    let is_outside = |child: i64| {
+        !ids.contains(&child) && find_job(child).is_some_and(|child| child.run_id != Some(run.id))
+    };
+    ids.iter().any(|id| EDGE_BY_PARENT.eq(*id).rows().any(|edge| edge.is_open() && is_outside(edge.child)))
+}
+
+/// Such a job has a lower id than the run that it waits for, and so must not hold up their serial keys.
+pub(super) fn is_held_after_redrive(job: &Job) -> bool {
+    let run = |(schedule, id)| HELD_RUNS.eq(schedule).eq(id).only();
+    job.is_awaiting_parents()
+        && job.schedule_id.zip(job.run_id).and_then(run).is_some_and(|run| run.phase() == HeldAfterRedrive)
+}
+
 /// A job that is in its way will leave a tally.
 fn is_next(run: &Run) -> Answer {
+    // A blocked job of a later run may then be waiting for this one.
+    let is_awaited = run.phase() == HeldAfterRedrive && has_children_outside(run);
     Keyed::Scheduled(run.schedule_id).search(|scope| {
         let (all, mut rows) = (JOB_BY_RUN.eq(run.schedule_id), 1);
         let (later, earlier) =
             (scope.narrow(all.clone().above(run.id)), scope.narrow(all.below(run.id)).backward());
-        // A blocked job of a later run may be waiting for this one.
+        let is_under_way =
+            |job: &Job| job.state != State::Blocked || (!is_awaited && has_turn(job) == Answer::Yes);
         let is_overtaken = run.phase() == HeldAfterRedrive
-            && later.rows().inspect(|_| rows += 1).any(|job| job.state != State::Blocked);
+            && later.rows().inspect(|_| rows += 1).any(|job| is_under_way(&job));
         let answer = match is_overtaken || earlier.first().is_some() {
             true => Answer::No,
             false if earlier.probe().is_some() => Answer::Unsure,

@@ -2,6 +2,7 @@
 //! so that claims never meet them.
 
 use super::rules::Transition;
+use super::run;
 use crate::pg::{Standing, Stored, Text, Time, Wait};
 use crate::queue::LiveQueue;
 use crate::store::*;
@@ -21,16 +22,16 @@ fn look(keyed: Keyed) -> Line {
             return (Line::Waits { is_certain: standing == Standing::Stable }, 1);
         }
         let blocked = scope.in_state(State::Blocked);
-        let line = match blocked.probe() {
-            None => Line::Waits { is_certain: true },
-            Some((first, Standing::Stable)) if blocked.first().is_some_and(|other| other.id == first.id) => {
-                if first.is_awaiting_parents() {
-                    Line::Waits { is_certain: true }
-                } else {
-                    Line::Next(first)
-                }
+        let is_in_line = |job: &Job| !run::is_held_after_redrive(job);
+        let line = match (
+            blocked.dirty_rows().find(|(job, _)| is_in_line(job)),
+            blocked.rows().find(|job| is_in_line(job)),
+        ) {
+            (None, None) => Line::Waits { is_certain: true },
+            (Some((first, Standing::Stable)), Some(committed)) if committed.id == first.id => {
+                if first.is_awaiting_parents() { Line::Waits { is_certain: true } } else { Line::Next(first) }
             }
-            Some(_) => Line::Waits { is_certain: false },
+            _ => Line::Waits { is_certain: false },
         };
         (line, 1)
     })

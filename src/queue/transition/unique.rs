@@ -9,7 +9,7 @@ use super::rules::Transition;
 use crate::error;
 use crate::pg::lock::Gate;
 use crate::pg::{Bookmark, Change, MILLISECOND, Result, Standing, Stored, Text, Time, Wait};
-use crate::pg::{check_interrupts, process, transaction};
+use crate::pg::{check_interrupts, lock, process, transaction};
 use crate::queue::LiveQueue;
 use crate::store::*;
 use std::cell::{Cell, RefCell};
@@ -75,6 +75,16 @@ fn bookmarked(queue: &LiveQueue, key: &Text) -> Option<Stored<Job>> {
     JOBS.reread(bookmark?)
 }
 
+/// The holder, if this transaction has replaced it. A rollback to a savepoint voids the bookmarks.
+fn replaced_here(queue: &LiveQueue, key: &Text) -> Option<Stored<Job>> {
+    bookmarked(queue, key).or_else(|| {
+        let newest = || Keyed::Unique(queue.id, key).search(|scope| (scope.all().backward().first(), 1));
+        let is_ours =
+            |job: &Stored<Job>| job.replacements.is_some() && JOBS.is_own(job) && !is_superseded(job);
+        transaction::has_id().then(newest)?.filter(is_ours)
+    })
+}
+
 /// Makes a waiting job new, with the other's work and time.
 fn overwrite(queue: &LiveQueue, holder: &mut Stored<Job>, new: &Job) -> Change {
     let change = queue.update(holder, Transition::Replace, Wait::Skip, |job| {
@@ -133,13 +143,14 @@ fn require_same_runner(holder: &Job, new: &Job) -> Result<()> {
         return Ok(());
     }
     Err(error!(NotAllowed, "permission denied to replace job {}, which has this unique_key", holder.id)
-        .hint("Only a command of the same role can replace a command, and only a plain job a plain job."))
+        .hint("Only a command of the same role can replace a command, and only a plain job a plain job.")
+        .passing())
 }
 
 pub fn place_replacing(queue: &LiveQueue, key: &Text, new: &Job) -> Result<Placement> {
     let mut gives_up_at = None;
     loop {
-        let (holder, gate) = match bookmarked(queue, key) {
+        let (holder, gate) = match replaced_here(queue, key) {
             Some(holder) => (Some(holder), Keyed::Unique(queue.id, key).query().gate()),
             None => find_at_gate(queue, key),
         };
@@ -153,7 +164,8 @@ pub fn place_replacing(queue: &LiveQueue, key: &Text, new: &Job) -> Result<Place
             Some(Change::Done) => return Ok(Placement::Existing(id)),
             Some(Change::Stale) => continue,
             Some(_) if standing == Standing::Stable || standing != WAITED_FOR.get() => {
-                if Time::now() < *gives_up_at.get_or_insert(Time::now() + WAIT_FOR_CHANGE) {
+                if lock::may_wait() && Time::now() < *gives_up_at.get_or_insert(Time::now() + WAIT_FOR_CHANGE)
+                {
                     drop(gate);
                     process::sleep(MILLISECOND);
                     continue;

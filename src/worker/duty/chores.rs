@@ -7,8 +7,8 @@ use crate::pg::{Result, Text, Wait};
 use crate::queue::Batch;
 use crate::queue::manage::removal;
 use crate::queue::transition::{depend, serial, unique};
-use crate::schedule::runs;
 use crate::schedule::timing::Calendars;
+use crate::schedule::{pauses, runs};
 use crate::store::*;
 use std::collections::HashSet;
 
@@ -39,6 +39,7 @@ fn attempt(batch: &mut Batch, chore: &Chore) -> bool {
             .zip(chore.key.as_ref())
             .is_none_or(|(queue, key)| serial::advance(&queue, key)),
         ChoreKind::AdvanceSchedule => runs::advance(batch, &mut Calendars::default(), subject, now),
+        ChoreKind::ApplyPauses => pauses::apply(subject),
         ChoreKind::ForgetQueue => removal::forget(batch, subject),
         ChoreKind::ForgetSchedule => {
             TOTAL_BY_ID.eq(subject).delete_all();
@@ -59,7 +60,7 @@ pub fn do_chores(turn: &mut Turn) -> Result<()> {
             Ok(match is_duplicate || attempt(batch, &chore) {
                 true => CHORES.delete(&chore, Wait::Skip).into(),
                 false if batch.is_out_of_time() && chore.kind.is_done_in_parts() => Step::Unfinished,
-                false => Step::Held,
+                false => Step::Locked,
             })
         },
     )

@@ -30,7 +30,7 @@ pub fn fire(turn: &mut Turn) -> Result<()> {
         Ok(match if terms.is_alone { firing.fire_or_break(schedule) } else { Ok(firing.fire(schedule)?) } {
             Ok(Progress::Done) => Step::Done,
             Ok(Progress::Partial) => Step::Unfinished,
-            Ok(Progress::Held) => Step::Held,
+            Ok(Progress::Locked) => Step::Locked,
             Err(failure) => failure.into(),
         })
     })

@@ -14,12 +14,30 @@ pub mod turn;
 use crate::hints::duties::{Duty, ONLY_LANE};
 use crate::pg::Result;
 use crate::store::*;
+use std::collections::HashMap;
 use turn::Turn;
+
+const MOST_OWNERS_KEPT: usize = 200_000;
 
 /// What the duties remember between turns.
 #[derive(Default)]
 pub struct Memory {
     announcer: announce::Announcer,
+    owners: HashMap<i64, i64>,
+}
+
+impl Memory {
+    /// The role whose turn a lane shares. One that is out of date does no harm.
+    pub fn owner_of(&mut self, lane: i64) -> i64 {
+        if self.owners.len() > MOST_OWNERS_KEPT {
+            self.owners.clear();
+        }
+        *self.owners.entry(lane).or_insert_with(|| {
+            let owner = QUEUE_BY_ID.get(lane).map(|queue| queue.owner);
+            let owner = owner.or_else(|| TOPIC_BY_ID.get(lane).map(|topic| topic.owner));
+            owner.or_else(|| SCHEDULE_BY_ID.get(lane).map(|schedule| schedule.owner)).unwrap_or(lane)
+        })
+    }
 }
 
 /// The next lane that may have work. It costs the same however many rows, live or dead, lie between.

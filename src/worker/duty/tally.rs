@@ -73,11 +73,11 @@ impl Folding {
 
     fn fold(&mut self, tally: &Stored<Tally>) -> Step {
         if !TALLIES.is_free(tally) {
-            return Step::Held;
+            return Step::Locked;
         }
         if let Some(schedule) = tally.schedule_id {
             let Ok(run) = runs::account(&mut self.batch, &mut self.calendars, schedule, tally) else {
-                return Step::Held;
+                return Step::Locked;
             };
             if let Some(run) = run.filter(|_| SCHEDULE_BY_ID.get(schedule).is_some()) {
                 self.count_run(schedule, run);

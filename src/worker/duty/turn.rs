@@ -4,7 +4,7 @@
 //! subtransaction, so that the one at fault can be set aside.
 
 use crate::hints::duties::{Duty, Mark, Start, Subject};
-use crate::pg::{Change, Failure, MILLISECOND, Result, SECOND, Time, transaction};
+use crate::pg::{Change, Failure, MILLISECOND, Result, SECOND, Time, lock, transaction};
 use crate::queue::Batch;
 use crate::store::IDS;
 use std::collections::{BTreeMap, HashSet};
@@ -46,7 +46,7 @@ pub enum Step {
     /// It has more to do, after the rows behind it.
     Unfinished,
     /// Another transaction has it.
-    Held,
+    Locked,
     Failed(String),
     /// It takes too long for the ticker itself.
     Slow,
@@ -56,14 +56,14 @@ pub enum Step {
 
 impl From<Change> for Step {
     fn from(change: Change) -> Self {
-        if change.done() { Self::Done } else { Self::Held }
+        if change.done() { Self::Done } else { Self::Locked }
     }
 }
 
 impl From<Failure> for Step {
     fn from(failure: Failure) -> Self {
         if failure.is_lock_conflict() {
-            Self::Held
+            Self::Locked
         } else {
             Self::Failed(failure.message().to_utf8().into_owned())
         }
@@ -111,10 +111,10 @@ impl Gather for Batch {
 #[derive(Clone)]
 pub struct Aside {
     pub key: i64,
-    /// `Held`, `Failed` or `Slow`.
+    /// `Locked`, `Failed` or `Slow`.
     pub step: Step,
     pub since: Time,
-    /// `None` while a deputy has it.
+    /// A `Slow` one has none: it waits for a deputy's answer.
     pub retry_at: Option<Time>,
     /// The round in progress has come across it.
     pub is_met: bool,
@@ -243,9 +243,10 @@ impl Turn {
                     let deadline = *ends_at.get_or_insert_with(|| Time::now() + self.slice)
                         + self.slice
                         + 2 * MILLISECOND;
-                    let has_failed =
-                        self.aside.get(&subject).is_some_and(|aside| matches!(aside.step, Step::Failed(_)));
-                    let terms = Terms { deadline, is_alone: has_failed || self.manner != Manner::Together };
+                    let terms = Terms {
+                        deadline,
+                        is_alone: self.aside.contains_key(&subject) || self.manner != Manner::Together,
+                    };
                     self.report.tried += 1;
                     self.report.current = Some((place.key, subject));
                     if terms.is_alone {
@@ -273,10 +274,13 @@ impl Turn {
     }
 
     fn alone<G: Gather>(&mut self, terms: Terms, work: impl FnOnce(&mut G) -> Result<Step>) -> Step {
-        let (step, has_id) = attempt(|| {
-            let mut gather = G::begin(terms);
-            work(&mut gather).inspect(|_| gather.end())
-        });
+        let run = || {
+            attempt(|| {
+                let mut gather = G::begin(terms);
+                work(&mut gather).inspect(|_| gather.end())
+            })
+        };
+        let (step, has_id) = lock::without_waiting(run);
         self.report.subtransactions += usize::from(has_id);
         self.report.current = None;
         step

@@ -1,6 +1,7 @@
 //! One duty's lanes, in the order in which they get their turns.
 
 use super::lane::{Ending, Lane};
+use super::line::Line;
 use super::sweep::{NO_LANE, Sweep};
 use crate::hints::databases::Database;
 use crate::hints::duties::{Duty, Mark, Start, Subject};
@@ -10,14 +11,14 @@ use crate::pg::{Alarm, MILLISECOND, MINUTE, SECOND, Time, transaction};
 use crate::worker::duty::turn::{self, Aside, MOST_SUBTRANSACTIONS, Step, Turn};
 use crate::worker::duty::{self, Memory};
 use crate::worker::{may_work, status};
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::atomic::Ordering::SeqCst;
 
 /// The time of one transaction, which its lanes share.
 const BUDGET: i64 = 25 * MILLISECOND;
 /// Work that cannot be cut short is cancelled after this long, and goes to a deputy.
 const LONGEST_TURN: i64 = 300 * MILLISECOND;
-const LANES_SWEPT_AT_ONCE: usize = 64;
+const LANES_SWEPT_AT_ONCE: usize = 1_000;
 const RETRY_RESTORE_AFTER: i64 = 250 * MILLISECOND;
 const STAYS_SLOW_FOR: i64 = 10 * MINUTE;
 
@@ -41,9 +42,10 @@ pub enum Outcome {
 
 pub struct Agenda {
     duty: Duty,
-    /// Each with the time that it is filed under.
-    lanes: HashMap<i64, (Lane, Option<Time>)>,
-    waiting: BTreeSet<(Time, i64)>,
+    lanes: HashMap<i64, Lane>,
+    line: Line,
+    /// The lanes that a sweep has found, and that have had no turn since.
+    unswept: HashSet<i64>,
     /// The lanes that have something for a deputy.
     for_deputy: VecDeque<i64>,
     /// Rows that go straight to a deputy, and until when.
@@ -53,25 +55,36 @@ pub struct Agenda {
 }
 
 impl Agenda {
-    pub fn new(duty: Duty) -> Self {
-        let (lanes, waiting, for_deputy, slow) = Default::default();
-        Self { duty, lanes, waiting, for_deputy, slow, sweep: Sweep::new(duty), not_before: Time::MIN }
+    pub fn new(duty: Duty, sweep: Sweep) -> Self {
+        let (lanes, line, unswept, for_deputy, slow) = Default::default();
+        Self { duty, lanes, line, unswept, for_deputy, slow, sweep, not_before: Time::MIN }
     }
 
-    /// Changes a lane, and files it again. One that is due keeps its place, or else goes to the back.
+    /// Changes a lane, and files it again.
     fn with_lane<T>(&mut self, id: i64, change: impl FnOnce(&mut Lane) -> T) -> T {
-        let (now, (lane, filed)) = (Time::now(), self.lanes.entry(id).or_default());
-        let result = change(lane);
-        let due =
-            lane.due(now).map(|due| if due > now { due } else { filed.map_or(now, |filed| filed.min(now)) });
-        if due != *filed {
-            std::mem::replace(filed, due).map(|old| self.waiting.remove(&(old, id)));
-            self.waiting.extend(due.map(|due| (due, id)));
-        }
+        let lane = self.lanes.entry(id).or_default();
+        let (result, now) = (change(lane), Time::now());
+        let due = lane.due(now);
+        self.line.file(id, due, lane.has_news(now), now);
+        match lane.awaits_sweep() && due.is_some_and(|due| due <= now) && !lane.is_busy() {
+            true => self.unswept.insert(id),
+            false => self.unswept.remove(&id),
+        };
         if lane.is_empty() {
             self.lanes.remove(&id);
         }
         result
+    }
+
+    pub fn is_sweeping(&self) -> bool {
+        !self.unswept.is_empty() || (self.sweep.progress.is_some() && self.sweep.setback.is_none())
+    }
+
+    /// Takes over an errand from an earlier ticker.
+    pub fn adopt(&mut self, errand: &Errand) {
+        for id in errand.lanes() {
+            self.with_lane(*id, |lane| lane.set_aside(errand.from.key(), errand.subject, Step::Slow));
+        }
     }
 
     pub fn mark(&mut self, lane: i64, mark: Mark) {
@@ -88,7 +101,7 @@ impl Agenda {
 
     /// When it next has work, other than a regular sweep.
     pub fn needed_at(&self, now: Time) -> Option<Time> {
-        self.waiting.first().map(|(due, _)| *due).into_iter().chain(self.sweep.needed_at(now)).min()
+        self.line.due(now).into_iter().chain(self.sweep.needed_at(now)).min()
     }
 
     pub fn is_due(&self, now: Time) -> bool {
@@ -119,7 +132,7 @@ impl Agenda {
         }
         if before.is_some() || self.sweep.setback.is_some() {
             let trouble =
-                self.sweep.setback.as_ref().and_then(|setback| setback.trouble(duty, NO_LANE, Subject::Lane));
+                self.sweep.setback.as_ref().map(|setback| setback.trouble(duty, NO_LANE, Subject::Lane));
             status::log(&troubles::replace(duty, NO_LANE, Vec::from_iter(trouble)));
         }
         let lanes = match found {
@@ -136,23 +149,26 @@ impl Agenda {
         Outcome::Succeeded
     }
 
-    fn begin_turn(&mut self, now: Time) -> Option<Turn> {
-        let (_, id) = *self.waiting.first().filter(|(due, _)| *due <= now)?;
-        self.waiting.pop_first();
-        let (lane, filed) = self.lanes.get_mut(&id)?;
-        *filed = None;
+    fn begin_turn(&mut self) -> Option<Turn> {
+        let id = self.line.pop()?;
+        let lane = self.lanes.get_mut(&id)?;
         let slow = self.slow.iter().map(|(subject, _)| *subject).collect();
         Some(Turn { slow, doubts_cleared: self.sweep.doubts_cleared, ..lane.begin(self.duty, id) })
     }
 
     /// Gives lanes their turns, each in a subtransaction. The last has no step if it was cancelled.
     fn work(&mut self, turns: &mut Vec<(Turn, Option<Step>)>, memory: &mut Memory) {
+        self.line.admit(Time::now(), |lanes| {
+            let owners =
+                transaction::attempt(|| Ok(lanes.iter().map(|lane| memory.owner_of(*lane)).collect()));
+            owners.ok().and_then(Result::ok).unwrap_or_default()
+        });
         let (began, mut subtransactions, _alarm) = (Time::now(), 0, Alarm::after(LONGEST_TURN));
-        let slice = BUDGET / self.waiting.range(..=(began, i64::MAX)).take(250).count().max(1) as i64;
+        let slice = BUDGET / self.line.admitted().clamp(1, 250) as i64;
         let mut now = began;
         while (0..BUDGET).contains(&(now - began))
             && subtransactions < MOST_SUBTRANSACTIONS
-            && let Some(turn) = self.begin_turn(began)
+            && let Some(turn) = self.begin_turn()
         {
             let turn = Turn { slice, most_subtransactions: MOST_SUBTRANSACTIONS - subtransactions, ..turn };
             let (turn, step) = turns.push_mut((turn, None));
@@ -184,8 +200,9 @@ impl Agenda {
         }
     }
 
-    fn take_turns(&mut self, memory: &mut Memory) -> Outcome {
-        let mut turns = Vec::new();
+    /// Also says whether a lane has rows left.
+    fn take_turns(&mut self, memory: &mut Memory) -> (Outcome, bool) {
+        let (mut turns, mut is_busy) = (Vec::new(), false);
         let result = transaction::run(|| may_work().then(|| self.work(&mut turns, memory)));
         let mut outcome = match result {
             Ok(Some(())) => Outcome::Succeeded,
@@ -209,9 +226,12 @@ impl Agenda {
             if outcome == Outcome::Failed && !super::is_installed() {
                 break;
             }
-            self.after_change(turn.lane, |lane| lane.end(turn, ending));
+            self.after_change(turn.lane, |lane| {
+                lane.end(turn, ending);
+                is_busy |= lane.is_busy();
+            });
         }
-        outcome
+        (outcome, is_busy)
     }
 
     /// Does one transaction's worth of the duty.
@@ -219,26 +239,20 @@ impl Agenda {
         let began = Time::now();
         self.slow.retain(|(_, until)| *until > began);
         let found = self.sweep.due(began).filter(|due| *due <= began).map(|_| self.find_lanes(database));
-        let has_lanes = self.waiting.first().is_some_and(|(due, _)| *due <= Time::now());
-        let outcome = match has_lanes.then(|| self.take_turns(memory)) {
-            Some(outcome) if found != Some(Outcome::Failed) => outcome,
+        let now = Time::now();
+        let turns = self.line.due(now).filter(|due| *due <= now).map(|_| self.take_turns(memory));
+        let outcome = match turns {
+            Some((outcome, _)) if found != Some(Outcome::Failed) => outcome,
             _ => found.unwrap_or(Outcome::Succeeded),
         };
-        let has_backlog = self.is_due(Time::now()) && self.is_behind(began);
+        let is_behind =
+            self.is_sweeping() || self.line.admitted() > 0 || turns.is_none_or(|(_, is_busy)| is_busy);
         self.not_before = match outcome {
             Outcome::Postponed => began + RETRY_RESTORE_AFTER,
-            _ if has_backlog || !has_lanes => began,
+            _ if is_behind => began,
             _ => began + pace(self.duty),
         };
         outcome
-    }
-
-    /// Whether the last transaction left work that it was meant for.
-    fn is_behind(&self, began: Time) -> bool {
-        let is_left = |(due, id): &(Time, i64)| {
-            *due <= began || self.lanes.get(id).is_some_and(|(lane, _)| lane.is_busy())
-        };
-        self.sweep.progress.is_some() || self.waiting.iter().take(LANES_SWEPT_AT_ONCE).any(is_left)
     }
 
     pub fn has_errands(&self) -> bool {
@@ -249,7 +263,7 @@ impl Agenda {
     pub fn take_errand(&mut self) -> Option<Errand> {
         loop {
             let id = *self.for_deputy.front()?;
-            let slow = self.lanes.get(&id).and_then(|(lane, _)| lane.slow());
+            let slow = self.lanes.get(&id).and_then(Lane::slow);
             // Notifications share one wait for the server's lock.
             let count = if self.duty == Duty::Notify { self.for_deputy.len().min(MOST_LANES) } else { 1 };
             match slow {

@@ -25,7 +25,7 @@ fn work_on(errand: &Errand, lane: i64, memory: &mut Memory) -> Step {
     }
     let report = turn.report;
     if errand.subject != Subject::Lane {
-        let is_trouble = |step: &Step| matches!(step, Step::Held | Step::Failed(_));
+        let is_trouble = |step: &Step| matches!(step, Step::Locked | Step::Failed(_));
         return report.steps.into_iter().map(|(.., step)| step).find(is_trouble).unwrap_or(Step::Done);
     }
     let left = report.steps.iter().map(|(key, ..)| Mark { due: Time::now() + SLICE, from: Start::Key(*key) });
@@ -42,7 +42,7 @@ fn perform(errand: &Errand) -> Answer {
     match transaction::run(|| may_work().then(work)).unwrap_or_else(|failure| Some(Some(failure.into()))) {
         Some(None) => Answer::Done { took: Time::now() - began },
         Some(Some(Step::Failed(cause))) => Answer::Failed(cause.as_str().into()),
-        _ => Answer::Held,
+        _ => Answer::Locked,
     }
 }
 
@@ -53,36 +53,32 @@ pub struct Sent {
     progress: Result<Ticket, Answer>,
 }
 
-thread_local!(static TICKETS: Cell<[Option<Ticket>; 2]> = const { Cell::new([None; 2]) });
-
 /// A ticker has one deputy for notifications, and one for everything else.
 pub fn post_of(duty: Duty) -> usize {
     usize::from(duty == Duty::Notify)
-}
-
-fn swap_ticket(duty: Duty, ticket: Option<Ticket>) {
-    let mut tickets = TICKETS.get();
-    std::mem::replace(&mut tickets[post_of(duty)], ticket).into_iter().for_each(Ticket::give_back);
-    TICKETS.set(tickets);
-}
-
-/// Ends this ticker's deputies.
-pub fn dismiss_all() {
-    TICKETS.take().into_iter().flatten().for_each(Ticket::give_back);
 }
 
 impl Sent {
     /// With no worker slot free, the ticker does the errand itself.
     pub fn new(errand: Errand) -> Self {
         let ticket = Ticket::take(&errand);
-        swap_ticket(errand.duty, ticket);
         let progress = ticket.filter(|ticket| DEPUTY.start(ticket.0)).ok_or_else(|| {
+            ticket.into_iter().for_each(Ticket::give_back);
             settings::force(c"lock_timeout", c"500ms");
             let answer = perform(&errand);
             settings::force(c"lock_timeout", super::LOCK_TIMEOUT);
             answer
         });
         Self { errand, at: Time::now(), progress }
+    }
+
+    /// A deputy goes on when its ticker leaves, and the next ticker hears its answer.
+    pub fn outstanding() -> impl Iterator<Item = Self> {
+        Ticket::outstanding().into_iter().map(|(ticket, errand)| Self {
+            errand,
+            at: Time::now(),
+            progress: Ok(ticket),
+        })
     }
 
     /// The outcome, and the time that it took, once it is over.
@@ -94,28 +90,33 @@ impl Sent {
             }
             Ok(_) => return None,
         };
-        swap_ticket(self.errand.duty, None);
+        self.progress.into_iter().for_each(Ticket::give_back);
         Some(match answer {
             Answer::Done { took } => (Step::Done, took),
-            Answer::Held => (Step::Held, 0),
+            Answer::Locked => (Step::Locked, 0),
             Answer::Failed(cause) => (Step::Failed(cause.as_str().into()), 0),
         })
     }
 }
 
 thread_local!(static OWN_TICKET: Cell<Option<Ticket>> = const { Cell::new(None) });
+thread_local!(static OWN_DUTY: Cell<Option<(&'static Database, Duty)>> = const { Cell::new(None) });
+
+fn on_exit() {
+    OWN_TICKET.get().inspect(|ticket| ticket.answer(Answer::Locked));
+    // A turn follows even if nothing is left, since readers of streams wait for one.
+    OWN_DUTY.get().inspect(|(database, duty)| database.duty(*duty).wake_by(database, Time::now()));
+}
 
 pub fn main(argument: usize) {
-    background::become_worker(|| OWN_TICKET.get().into_iter().for_each(|ticket| ticket.answer(Answer::Held)));
+    background::become_worker(on_exit);
     let ticket = Ticket(argument);
     OWN_TICKET.set(Some(ticket));
     shield::install(|is_committing| {
         _ = OWN_TICKET.get().inspect(|ticket| ticket.set_committing(is_committing))
     });
-    let Some((database, errand)) = ticket.accept().filter(|(oid, _)| Database::find_or_add(*oid).is_some())
-    else {
-        return;
-    };
+    let Some((database, errand)) = ticket.accept() else { return };
+    OWN_DUTY.set(Database::find_or_add(database).map(|database| (database, errand.duty)));
     background::connect(Some(database), None);
     settings::force(c"lock_timeout", if errand.duty == Duty::Notify { c"0" } else { c"1s" });
     ticket.answer(perform(&errand));

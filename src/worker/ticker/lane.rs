@@ -1,7 +1,7 @@
 //! What the ticker knows of one lane between its turns.
 
 use crate::hints::duties::{Duty, Mark, Start, Subject};
-use crate::hints::troubles::Trouble;
+use crate::hints::troubles::{Cause, Trouble};
 use crate::pg::{MILLISECOND, SECOND, Time};
 use crate::worker::duty::turn::{Aside, Manner, Report, Round, Step, Turn};
 use std::collections::BTreeMap;
@@ -9,6 +9,7 @@ use std::collections::BTreeMap;
 /// Past this many, further rows are tried again together, a second later.
 const MOST_ASIDE: usize = 10_000;
 const MOST_NAMED: usize = 100;
+const FEWEST_SUSPECTS: usize = 50;
 
 /// How a turn's transaction ended for the lane.
 #[derive(Clone, PartialEq)]
@@ -16,7 +17,7 @@ pub enum Ending {
     Committed,
     /// Rolled back through no fault of this lane.
     Undone,
-    /// Rolled back because the lane was `Held`, `Failed` or `Slow`.
+    /// Rolled back because the lane was `Locked`, `Failed` or `Slow`.
     Stopped(Step),
 }
 
@@ -40,7 +41,7 @@ pub struct Lane {
 /// The pause grows with the time that the trouble has lasted.
 fn retry_at(step: &Step, since: Time, now: Time) -> Option<Time> {
     match step {
-        Step::Held => Some(now + ((now - since) / 8).clamp(25 * MILLISECOND, 500 * MILLISECOND)),
+        Step::Locked => Some(now + ((now - since) / 8).clamp(25 * MILLISECOND, 500 * MILLISECOND)),
         Step::Failed(_) => Some(now + ((now - since) / 2).clamp(250 * MILLISECOND, 10 * SECOND)),
         _ => None,
     }
@@ -56,13 +57,13 @@ impl Aside {
         Self { key, retry_at: retry_at(&step, since, now), step, since, is_met: true, is_logged }
     }
 
-    pub fn trouble(&self, duty: Duty, lane: i64, subject: Subject) -> Option<Trouble> {
+    pub fn trouble(&self, duty: Duty, lane: i64, subject: Subject) -> Trouble {
         let cause = match &self.step {
-            Step::Held => None,
-            Step::Failed(cause) => Some(cause.as_str().into()),
-            _ => return None,
+            Step::Failed(message) => Cause::Error(message.as_str().into()),
+            Step::Slow => Cause::Slow,
+            _ => Cause::Locked,
         };
-        Some(Trouble { duty, lane, subject, since: self.since, cause, is_logged: self.is_logged })
+        Trouble { duty, lane, subject, since: self.since, cause, is_logged: self.is_logged }
     }
 }
 
@@ -83,9 +84,18 @@ impl Lane {
         }
     }
 
-    /// Whether it has rows left from its last turn, or a sweep has yet to look at it.
+    /// Whether it has rows left from its last turn.
     pub fn is_busy(&self) -> bool {
-        self.is_interrupted || self.round.is_some() || self.sweep.is_some()
+        self.is_interrupted || self.round.is_some()
+    }
+
+    pub fn awaits_sweep(&self) -> bool {
+        self.sweep.is_some()
+    }
+
+    /// Whether anything but a sweep is due.
+    pub fn has_news(&self, now: Time) -> bool {
+        self.round.is_some() || self.next.into_iter().chain(self.retry).any(|mark| mark.due <= now)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -107,7 +117,7 @@ impl Lane {
         Turn { aside: std::mem::take(&mut self.aside), ..Turn::new(duty, lane, round, manner) }
     }
 
-    fn set_aside(&mut self, key: i64, subject: Subject, step: Step) {
+    pub fn set_aside(&mut self, key: i64, subject: Subject, step: Step) {
         let before = self.aside.get(&subject);
         if before.is_none() && self.aside.len() >= MOST_ASIDE && subject != Subject::Lane {
             return self.mark(Mark { due: Time::now() + SECOND, from: Start::Key(key) });
@@ -117,7 +127,13 @@ impl Lane {
 
     fn take_in(&mut self, duty: Duty, mut round: Round, report: Report) {
         self.aside.remove(&Subject::Lane);
-        self.suspects = self.suspects.saturating_sub(report.tried);
+        // Where one row was at fault, its neighbours often are.
+        let has_found_more =
+            report.steps.iter().any(|(.., step)| matches!(step, Step::Locked | Step::Failed(_)));
+        self.suspects = self
+            .suspects
+            .saturating_sub(report.tried)
+            .max(if has_found_more && self.suspects > 0 { FEWEST_SUSPECTS } else { 0 });
         self.is_interrupted = report.resume.is_some()
             || !round.served.is_empty()
             || report.steps.iter().any(|(.., step)| *step == Step::Unfinished);
@@ -159,7 +175,9 @@ impl Lane {
             {
                 self.set_aside(key, if duty.keeps_order() { Subject::Lane } else { subject }, step);
             }
-            _ if manner == Manner::Together && report.tried > 0 => self.suspects = report.tried,
+            _ if manner == Manner::Together && report.tried > 0 => {
+                self.suspects = report.tried.max(FEWEST_SUSPECTS)
+            }
             _ => self.set_aside(from, Subject::Lane, step),
         }
     }
@@ -214,10 +232,10 @@ impl Lane {
     /// The gravest first.
     pub fn troubles(&self, duty: Duty, lane: i64) -> Vec<Trouble> {
         let mut aside: Vec<_> = self.aside.iter().collect();
-        aside.sort_by_key(|(_, aside)| (aside.step == Step::Held, aside.since));
+        aside.sort_by_key(|(_, aside)| (aside.step == Step::Locked, aside.since));
         aside
             .into_iter()
-            .filter_map(|(subject, aside)| aside.trouble(duty, lane, *subject))
+            .map(|(subject, aside)| aside.trouble(duty, lane, *subject))
             .take(MOST_NAMED)
             .collect()
     }

@@ -1,11 +1,12 @@
 //! One database's loop: give each duty that is due one transaction, then sleep until the next is.
 //!
-//! `agenda` shares a duty's time between its lanes, `lane` keeps what each has set aside, `sweep` finds
+//! `agenda` shares a duty's time between the lanes in its `line`, `lane` keeps what each has set aside, `sweep` finds
 //! work that no mark tells of, and `deputy` takes what cannot be cut short.
 
 mod agenda;
 pub mod deputy;
 mod lane;
+mod line;
 mod sweep;
 
 use super::duty::Memory;
@@ -13,7 +14,7 @@ use super::{SWEEP_EVERY, leave_seat, take_seat};
 use crate::hints::databases::Database;
 use crate::hints::duties::{Duty, Mark};
 use crate::hints::waiters::Bell;
-use crate::hints::{board, pool, troubles};
+use crate::hints::{board, errands, pool, troubles};
 use crate::pg::catalog::{self, Installation};
 use crate::pg::{MILLISECOND, SECOND, Time, background, process, settings, transaction, warn};
 use agenda::{Agenda, Outcome};
@@ -21,6 +22,7 @@ use deputy::Sent;
 use std::cell::Cell;
 use std::ffi::CStr;
 use std::sync::atomic::Ordering::SeqCst;
+use sweep::Sweep;
 
 /// Whoever holds a lock that we want, the other lanes must not wait for them.
 const LOCK_TIMEOUT: &CStr = c"20ms";
@@ -34,7 +36,6 @@ struct Ticker {
     deputies: [Option<Sent>; 2],
     /// The duty to ask first for an errand, so that all get their turn.
     next_errand: usize,
-    was_enabled: bool,
 }
 
 fn installation() -> Installation {
@@ -46,16 +47,20 @@ fn is_installed() -> bool {
 }
 
 impl Ticker {
-    fn new(database: &'static Database) -> Self {
-        deputy::dismiss_all();
-        let mut agendas = Duty::ALL.map(Agenda::new);
+    fn new(database: &'static Database, sweep: impl Fn(Duty) -> Sweep) -> Self {
+        let mut agendas = Duty::ALL.map(|duty| Agenda::new(duty, sweep(duty)));
+        let (memory, mut deputies, next_errand): (_, [_; 2], _) = Default::default();
+        for sent in Sent::outstanding() {
+            agendas[sent.errand.duty as usize].adopt(&sent.errand);
+            let post = deputy::post_of(sent.errand.duty);
+            deputies[post] = Some(sent);
+        }
         troubles::list().iter().for_each(|trouble| agendas[trouble.duty as usize].inherit(trouble));
-        let (memory, deputies, next_errand) = Default::default();
-        Self { database, agendas, memory, deputies, next_errand, was_enabled: settings::enabled() }
+        Self { database, agendas, memory, deputies, next_errand }
     }
 
     fn sweep(&mut self, duties: [Duty; 2]) {
-        duties.into_iter().for_each(|duty| self.agendas[duty as usize].sweep.is_asked_for = true);
+        duties.into_iter().for_each(|duty| self.agendas[duty as usize].sweep.ask());
     }
 
     /// Forgets all that it knew if the server, the extension, the data or the clock is new.
@@ -64,10 +69,10 @@ impl Ticker {
         let (latest, now) = (Time::take_latest_reading(), Time::now());
         let has_gone_back = latest.max(Time(self.database.last_pass.swap(now.0, SeqCst))) > now + SECOND;
         if self.database.duty(Duty::Review).must_sweep.swap(false, SeqCst) || has_gone_back {
-            *self = Self::new(self.database);
+            *self = Self::new(self.database, Sweep::new);
             self.sweep([Duty::Review, Duty::Repair]);
         }
-        if std::mem::replace(&mut self.was_enabled, settings::enabled()) != settings::enabled() {
+        if self.database.was_enabled.swap(settings::enabled(), SeqCst) != settings::enabled() {
             self.sweep([Duty::Fire, Duty::Announce]);
         }
     }
@@ -92,7 +97,9 @@ impl Ticker {
             self.agendas[duty as usize].mark(lane, mark);
         }
         let agenda = &mut self.agendas[duty as usize];
-        agenda.sweep.is_asked_for |= is_asked;
+        if is_asked {
+            agenda.sweep.ask();
+        }
         let (outcome, now) = (agenda.perform(database, &mut self.memory), Time::now());
         state.planned.replace(agenda.needed_at(now));
         if outcome == Outcome::Succeeded {
@@ -117,7 +124,6 @@ impl Ticker {
                 && let Some(Sent { errand, .. }) = post.take()
             {
                 self.agendas[errand.duty as usize].take_answer(&errand, &step, took);
-                // A turn follows even if nothing is left, since readers of streams wait for one.
                 self.database.duty(errand.duty).wake_by(self.database, Time::now());
             }
         }
@@ -134,21 +140,20 @@ impl Ticker {
     }
 
     /// Returns false if the extension is no longer there to serve.
-    fn pass(&mut self, starts_errands: bool) -> bool {
+    fn pass(&mut self, is_late: bool) -> bool {
         self.check_for_fresh_start();
         self.hear_from_deputies();
         for duty in Duty::ALL {
             let now = Time::now();
+            self.agendas[duty as usize].sweep.is_last = is_late;
             if self.due(duty, now) <= now
-                && self.perform(duty) == Outcome::Failed
+                && self.perform(duty) != Outcome::Succeeded
                 && !is_serving(self.database)
             {
                 return false;
             }
         }
-        if starts_errands {
-            self.send_deputies();
-        }
+        self.send_deputies();
         self.hear_from_deputies();
         true
     }
@@ -170,18 +175,16 @@ impl Ticker {
         self.database.watch(Time::MIN);
     }
 
-    /// The next ticker starts with sweeps, so those in progress are finished first: none would ever reach its end.
+    /// A sweep in progress is finished first, or none would ever reach its last lanes.
     fn may_leave(&self, is_late: bool) -> bool {
         let now = Time::now();
         let has_work = |duty: Duty| {
             let agenda = &self.agendas[duty as usize];
-            let is_sweeping =
-                agenda.sweep.progress.is_some() && agenda.not_before <= now && agenda.sweep.setback.is_none();
             // What a pass has enqueued is announced now rather than by the next ticker.
             let soon = if duty == Duty::Announce { now + 10 * MILLISECOND } else { now };
-            is_sweeping || (!is_late && self.due(duty, now) <= soon)
+            self.due(duty, now) <= soon && (!is_late || agenda.is_sweeping())
         };
-        self.deputies.iter().all(Option::is_none) && !Duty::ALL.into_iter().any(has_work)
+        !Duty::ALL.into_iter().any(has_work)
     }
 
     /// Leaves for the next ticker what its sweeps would not find.
@@ -192,6 +195,7 @@ impl Ticker {
             let needed_at =
                 agenda.needed_at(now).into_iter().chain(agenda.has_errands().then_some(now)).min();
             self.database.duty(duty).planned.replace(needed_at.map(|time| time.max(agenda.not_before)));
+            agenda.sweep.bequeath(self.database.duty(duty));
             if !duty.is_swept() {
                 agenda.lanes().for_each(|lane| board::post(self.database, duty, lane, Mark::whole_lane()));
                 agenda.sweep.needed_at(now).inspect(|due| self.database.ask_for_sweep(duty, *due));
@@ -216,6 +220,11 @@ fn is_serving(database: &Database) -> bool {
     if installation == Installation::OtherVersion {
         warn("pg_scheduler is idle in this database until ALTER EXTENSION pg_scheduler UPDATE is run");
     }
+    if installation == Installation::Subscriber {
+        database.rests_until.store((Time::now() + SECOND).0, SeqCst);
+    }
+    database.duty(Duty::Review).must_sweep.store(true, SeqCst);
+    errands::end_deputies(|oid| oid == database.oid());
     Duty::ALL.into_iter().for_each(|duty| _ = database.duty(duty).planned.replace(None));
     troubles::forget(|oid| oid == database.oid());
     database.last_pass.store(Time::now().0, SeqCst);
@@ -225,7 +234,6 @@ fn is_serving(database: &Database) -> bool {
 thread_local!(static UNFINISHED: Cell<Option<&'static Database>> = const { Cell::new(None) });
 
 fn on_exit() {
-    deputy::dismiss_all();
     if let Some(database) = UNFINISHED.get() {
         database.rests_until.store((Time::now() + SECOND).0, SeqCst);
         database.start_over();
@@ -239,14 +247,16 @@ pub fn main(ticket: usize) {
     let Some(seat) = take_seat(ticket) else { return };
     let Some(database) = Database::find_or_add(seat.database) else { return };
     UNFINISHED.set(Some(database));
+    database.needs_new_ticker.store(false, SeqCst);
     background::connect(Some(seat.database), None);
     settings::force(c"lock_timeout", LOCK_TIMEOUT);
-    let (mut ticker, mut leaves_at) = (Ticker::new(database), None::<Time>);
+    let (mut ticker, mut leaves_at) =
+        (Ticker::new(database, |duty| Sweep::inherit(duty, database.duty(duty))), None::<Time>);
     let mut is_needed = is_serving(database);
     while is_needed {
         process::housekeeping();
         let is_late = leaves_at.is_some_and(|time| !(0..=LEAVE_WITHIN).contains(&(time - Time::now())));
-        is_needed = ticker.pass(!is_late);
+        is_needed = ticker.pass(is_late);
         if pool::with(|pool| pool.seat(ticket).is_none_or(|seat| seat.must_leave)) {
             leaves_at.get_or_insert(Time::now() + LEAVE_WITHIN);
         }

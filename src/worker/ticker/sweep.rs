@@ -3,10 +3,12 @@
 //! Marks tell of all work but a prepared transaction's, and that asks for a sweep. So the regular ones
 //! are only a safeguard, and come less often the more they cost.
 
+use crate::hints::databases::DutyState;
 use crate::hints::duties::Duty;
 use crate::pg::{MILLISECOND, MINUTE, Time};
 use crate::worker::SWEEP_EVERY;
 use crate::worker::duty::turn::Aside;
+use std::sync::atomic::Ordering::SeqCst;
 
 /// Stands for the sweep itself where a trouble needs a lane.
 pub const NO_LANE: i64 = -1;
@@ -15,7 +17,10 @@ pub struct Sweep {
     duty: Duty,
     /// The last lane that the sweep in progress has found, and `doubts_ended` when it began.
     pub progress: Option<(i64, u64)>,
-    pub is_asked_for: bool,
+    /// There is work that no mark tells of, from this time on.
+    asked_for: Option<Time>,
+    /// The ticker is leaving, and begins no other.
+    pub is_last: bool,
     pub doubts_cleared: Option<u64>,
     pub setback: Option<Aside>,
     began_at: Time,
@@ -24,17 +29,35 @@ pub struct Sweep {
 }
 
 impl Sweep {
+    /// Knows nothing, and so is due at once.
     pub fn new(duty: Duty) -> Self {
-        let (progress, doubts_cleared, setback, costs) = Default::default();
+        let (progress, is_last, doubts_cleared, setback, costs) = Default::default();
+        let asked_for = duty.is_swept().then_some(Time::MIN);
+        Self { duty, progress, asked_for, is_last, doubts_cleared, setback, began_at: Time::MIN, costs }
+    }
+
+    /// An earlier ticker's lanes went with it, but are not needed before the first of them is due.
+    pub fn inherit(duty: Duty, state: &DutyState) -> Self {
+        let Some(began_at) = state.swept_at.get().filter(|_| duty.is_swept()) else { return Self::new(duty) };
         Self {
-            duty,
-            progress,
-            is_asked_for: duty.is_swept(),
-            doubts_cleared,
-            setback,
-            began_at: Time::MIN,
-            costs,
+            asked_for: state.planned.get(),
+            began_at,
+            costs: [state.sweep_cost.load(SeqCst); 2],
+            ..Self::new(duty)
         }
+    }
+
+    pub fn bequeath(&self, state: &DutyState) {
+        state.swept_at.replace(Some(self.began_at));
+        state.sweep_cost.store(self.cost(), SeqCst);
+    }
+
+    pub fn ask(&mut self) {
+        self.asked_for = Some(Time::MIN);
+    }
+
+    fn least_interval(&self) -> i64 {
+        if self.duty.name() == Duty::PruneKept.name() { MINUTE } else { SWEEP_EVERY }
     }
 
     fn cost(&self) -> i64 {
@@ -46,8 +69,7 @@ impl Sweep {
     }
 
     fn interval(&self, cost: i64) -> i64 {
-        let least = if self.duty.name() == Duty::PruneKept.name() { MINUTE } else { SWEEP_EVERY };
-        (2_000 * cost).clamp(least, 10 * MINUTE)
+        (2_000 * cost).clamp(self.least_interval(), 10 * MINUTE)
     }
 
     /// No later than this, another sweep follows the one in progress.
@@ -60,21 +82,26 @@ impl Sweep {
         match &self.setback {
             Some(setback) => setback.retry_at,
             None if self.progress.is_some() => Some(now),
-            None => self
-                .is_asked_for
-                .then(|| self.began_at + (20 * self.cost()).clamp(50 * MILLISECOND, SWEEP_EVERY)),
+            None => self.asked_for.map(|time| {
+                time.max(self.began_at + (20 * self.cost()).clamp(50 * MILLISECOND, self.least_interval()))
+            }),
         }
     }
 
     pub fn due(&self, now: Time) -> Option<Time> {
         // On a common beat, so that an idle ticker wakes once for all duties.
         let regular = (self.began_at + self.interval(self.cost())).0;
+        let regular = (self.duty.is_swept() && self.setback.is_none())
+            .then(|| Time(regular) - regular.rem_euclid(SWEEP_EVERY));
         self.needed_at(now)
-            .or_else(|| self.duty.is_swept().then(|| Time(regular) - regular.rem_euclid(SWEEP_EVERY)))
+            .into_iter()
+            .chain(regular)
+            .min()
+            .filter(|_| !self.is_last || self.progress.is_some())
     }
 
     pub fn begin(&mut self, doubts_ended: u64, now: Time) {
-        (self.progress, self.is_asked_for, self.began_at) = (Some((NO_LANE, doubts_ended)), false, now);
+        (self.progress, self.asked_for, self.began_at) = (Some((NO_LANE, doubts_ended)), None, now);
         self.costs = [0, self.costs[0]];
     }
 }

@@ -1,0 +1,131 @@
+"""No call's cost grows with rows that it does not return. Cost is counted in pages, which load does not change."""
+
+import json
+
+import pytest
+from support import claim_one, count, fill, flow, job, pages_read, settle, transaction
+
+from harness.client import until
+
+CYCLE = "scheduler.ack(id, token) FROM scheduler.claim('q')"
+# Each feature's set-up, and the statements of one round.
+FEATURES = {
+    "plain": (None, ["scheduler.enqueue('q')", CYCLE]),
+    "concurrency": ("configure_queue('q', concurrency => 5)", ["scheduler.enqueue('q')", CYCLE]),
+    "rate_limit": ("configure_queue('q', rate_limit => 1000000)", ["scheduler.enqueue('q')", CYCLE]),
+    "max_pending": ("configure_queue('q', max_pending => 1)", ["scheduler.enqueue('q')", CYCLE]),
+    "events": ("configure_queue('q', events_topic => 't')", ["scheduler.enqueue('q')", CYCLE]),
+    "priorities": (None, ["scheduler.enqueue('q', priority => (random() * 100)::int)", CYCLE]),
+    "unique_key": (None, ["scheduler.enqueue('q', unique_key => 'k')", CYCLE]),
+    "replace": (None, ["scheduler.enqueue('q', unique_key => 'k', on_conflict => 'replace', delay => '1 day')"]),
+    "serial_key": (None, ["scheduler.enqueue('q', serial_key => 'k')", CYCLE]),
+    "depends_on": (
+        None,
+        [
+            """scheduler.enqueue_flow('[{"name": "a", "queue": "q"}, {"name": "b", "queue": "q", "after": ["a"]}]')""",
+            CYCLE,
+            CYCLE,
+        ],
+    ),
+    "overlap": ("register('s', '@yearly', 'q', overlap => 'queue')", ["scheduler.run_now('s')", CYCLE]),
+    "heartbeat": (
+        "enqueue('q'), scheduler.claim('q')",
+        ["scheduler.heartbeat(1, current_setting('my.token')::bigint)"],
+    ),
+    "lock": (None, ["scheduler.acquire_lock('l', 'me', '1 hour')", "scheduler.release_lock('l', 'me')"]),
+    "try_rate_limit": (None, ["scheduler.try_rate_limit('r', 1000000, '1 second')"]),
+    "stream": (None, ["scheduler.publish('t', '1')", "scheduler.save_position('t', 'c', 0)"]),
+}
+
+
+@pytest.mark.parametrize("has_old_snapshot", [False, True])
+@pytest.mark.parametrize("feature", FEATURES)
+def test_a_round_costs_the_same_after_ten_times_as_many(db, other, feature, has_old_snapshot):
+    setup, statements = FEATURES[feature]
+    db.run(f"SET synchronous_commit = off; SELECT {f'scheduler.{setup}' if setup else 1}")
+    db.run("SELECT set_config('my.token', max(token)::text, false) FROM scheduler._job")
+    if has_old_snapshot:
+        other.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+
+    def cost_after(rounds):
+        body = "".join(f"PERFORM {statement}; COMMIT; " for statement in statements)
+        db.run(f"DO $$ BEGIN FOR i IN 1..{rounds} LOOP {body} END LOOP; END $$")
+        return sorted(sum(pages_read(db, f"SELECT {statement}") for statement in statements) for _ in range(9))[4]
+
+    small = cost_after(400)
+    assert cost_after(3_600) < 1.5 * small + 40
+
+
+def test_concurrency_holds_behind_an_old_snapshot_while_leases_move(db, other, connect, background):
+    db.configure_queue("q", concurrency=3)
+    fill(db, "q", 3_000)
+    other.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+
+    def work(client, lease):
+        most = 0
+        while count(client, "state = 'ready'"):
+            for _ in range(50):
+                for claimed in client.claim("q", 2, lease):
+                    client.heartbeat(claimed.id, claimed.token, "1 minute")
+                    most = max(most, client.value("SELECT count(*) FROM scheduler._job WHERE state = 1"))
+                    client.ack(claimed.id, claimed.token)
+        return most
+
+    assert max(worker.result() for worker in [background(work, connect(), f"{n} hours") for n in (1, 2, 3)]) == 3
+
+
+def test_keys_hold_behind_an_old_snapshot_when_an_old_job_is_redriven(db, other):
+    other.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    first = db.enqueue("q", unique_key="u", serial_key="s", run_at="2020-01-01Z")
+    db.cancel(first)
+    db.run(f"""DO $$ BEGIN FOR i IN 1..2000 LOOP
+        PERFORM scheduler.enqueue('q', unique_key => 'u', serial_key => 's'); COMMIT; PERFORM {CYCLE}; COMMIT;
+        END LOOP; END $$""")
+    db.redrive(first)
+    assert (db.enqueue("q", unique_key="u"), job(db, db.enqueue("q", serial_key="s")).state) == (first, "blocked")
+
+
+def test_delayed_priorities_cost_a_claim_nothing(db):
+    db.run("SELECT scheduler.enqueue('q', priority => n, delay => '1 day') FROM generate_series(1, 2000) n")
+    costs = []
+    for priority in (0, 1_000, 1_001, 3_000) * 2:
+        id = db.enqueue("q", priority=priority)
+        costs.append(pages_read(db, "SELECT scheduler.claim('q')"))
+        assert job(db, id).state == "running"
+    assert sorted(costs)[-3] < 50
+
+
+def test_a_large_result_is_written_once_however_many_children_read_it(db):
+    db.configure_queue("parent", keep_completed="0")
+    steps = flow(db, {"name": "p", "queue": "parent"}, *({"name": f"c{n}", "after": ["p"]} for n in range(100)))
+    result = {"noise": db.value("SELECT string_agg(md5(n::text), '') FROM generate_series(1, 3000) n")}
+    claimed = claim_one(db, "parent")
+    plan = db.value(
+        "EXPLAIN (ANALYZE, WAL, FORMAT JSON) SELECT scheduler.ack(%s, %s, %s)", claimed.id, claimed.token, result
+    )
+    assert plan[0]["Plan"]["WAL Bytes"] < 8 * len(json.dumps(result))
+    hidden = "SELECT finished_at FROM scheduler._done WHERE id = %s"
+    finished_at = db.value(hidden, claimed.id)
+    until(lambda: db.value(hidden, claimed.id) > finished_at)
+    late = db.enqueue("late", depends_on=[claimed.id])
+    assert job(db, steps["c0"]).inputs == settle(db).inputs == job(db, steps["c0"]).inputs == {"p": result}
+    assert claim_one(db, "late").inputs == {str(claimed.id): result}
+    for name in ("q", "late"):
+        db.drop_queue(name, force=True)
+    until(lambda: db.value(hidden, claimed.id) is None and job(db, late) is None, timeout=60)
+
+
+def test_locks_and_rate_limits_that_have_lapsed_are_forgotten_and_fences_go_on(db):
+    fence = db.acquire_lock("lapsed", "a", "1 ms")
+    db.acquire_lock("held", "a", "1 hour")
+    for name, period in [("idle", "1 ms"), ("used", "1 hour")]:
+        db.try_rate_limit(name, 1, period)
+    with transaction(db):
+        db.run("UPDATE scheduler._resource SET held_until = now() - interval '2 minutes' WHERE name = 'lapsed'")
+        db.run("DELETE FROM scheduler._start WHERE expires_at < now() + interval '1 minute'")
+        db.run("SELECT scheduler._installed()")
+    until(lambda: db.column("SELECT name FROM scheduler._resource ORDER BY name") == ["held", "used"])
+    assert (db.acquire_lock("lapsed", "b", "1 hour") > fence, db.try_rate_limit("used", 1, "1 hour")) == (
+        True,
+        False,
+    )

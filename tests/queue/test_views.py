@@ -1,0 +1,140 @@
+"""The job views use their indexes as tables do, and still hide what they must. Searches find what they should."""
+
+import pytest
+from support import claim_one, count, drain, fill, now, pages_read, raises, settle
+
+
+@pytest.fixture
+def history(db, user):
+    """A role with 30,000 finished and 30,000 waiting jobs, a few odd ones, and a neighbour."""
+    ann = user()
+    db.enqueue("secret", {"secret": 1}, unique_key="u", serial_key="s", tags=["t"])
+    for ending in (["ack"], ["dead_letter", "Disk FULL"]):
+        ann.enqueue("q", {"odd": 1, "n": 2}, unique_key="u", serial_key="s", tags=["t"])
+        settle(ann, "q", *ending)
+    ann.register("nightly", "@yearly", "q")
+    ann.cancel(ann.run_now("nightly"))
+    fill(ann, "q", 30_000)
+    drain(ann, "q")
+    fill(ann, "q", 30_000)
+    claim_one(ann)
+    ann.enqueue("q", unique_key="u", serial_key="s", tags=["t"], delay="1 day")
+    db.run(
+        f"CREATE TABLE orders AS SELECT n AS number, n + 1 AS job FROM generate_series(1, 3) n; GRANT SELECT ON orders TO {ann.name}"
+    )
+    db.run("VACUUM ANALYZE")
+    return ann
+
+
+QUERIES = {
+    "orders o JOIN scheduler.jobs j ON j.id = o.job": 3,
+    "orders o LEFT JOIN scheduler.dead_letters j ON j.id = o.job WHERE j.id IS NOT NULL": 1,
+    "orders o WHERE EXISTS (SELECT FROM scheduler.jobs j WHERE j.id = o.job AND state = 'dead')": 1,
+    "scheduler.jobs WHERE unique_key = 'u'": 3,
+    "scheduler.jobs WHERE unique_key IN ('u', 'v')": 3,
+    "scheduler.jobs WHERE serial_key = 's'": 3,
+    "scheduler.jobs WHERE schedule = 'nightly'": 1,
+    "scheduler.jobs WHERE tags @> '{t}'": 3,
+    "scheduler.jobs WHERE 't' = ANY (tags)": 3,
+    "scheduler.jobs WHERE queue = 'q' AND state = 'running'": 1,
+    "scheduler.jobs WHERE queue = 'q' AND state = 'blocked'": 0,
+    "scheduler.jobs WHERE queue = 'q' AND state = 'dead'": 1,
+    "scheduler.jobs WHERE queue = 'q' AND state IN ('cancelled', 'skipped')": 1,
+    "scheduler.jobs ORDER BY id DESC LIMIT 50": 50,
+    "(SELECT scheduler.find_jobs(tag => 't')) found": 3,
+}
+
+
+def test_a_query_reads_little_more_than_it_returns(history):
+    def measure(rest):
+        rows = len(history.rows(f"SELECT * FROM {rest}"))
+        return rows, pages_read(history, f"SELECT * FROM {rest}") < 400
+
+    assert {rest: measure(rest) for rest in QUERIES} == {rest: (rows, True) for rest, rows in QUERIES.items()}
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [
+        "scheduler.jobs WHERE peek(payload::text)",
+        "scheduler.jobs WHERE id = 1 AND peek(payload::text)",
+        "scheduler.jobs WHERE tags @> '{t}' AND peek(payload::text)",
+        "scheduler.jobs WHERE peek(queue)",
+        "scheduler.jobs WHERE payload::text === 'x'",
+        "scheduler.dead_letters WHERE peek(payload::text)",
+        "generate_series(1, 3) n JOIN scheduler.jobs ON id = n AND peek(n || payload::text)",
+        "generate_series(1, 3) n LEFT JOIN (SELECT id, peek(payload::text) FROM scheduler.jobs) j ON id = n",
+        "generate_series(1, 3) n WHERE EXISTS (SELECT FROM scheduler.jobs WHERE id = n AND peek(n || payload::text))",
+    ],
+)
+def test_a_callers_function_sees_no_hidden_row_and_no_statistics(db, user, rest):
+    ann = user()
+    for owner, name in [(db, "secret"), (ann, "hers")]:
+        owner.enqueue_many(name, [{name: 1}] * 2, tags=["t"])
+        settle(owner, name, "dead_letter", "no")
+    db.run(
+        f"CREATE INDEX ON scheduler._job ((payload::text)); ANALYZE; GRANT CREATE ON SCHEMA public TO {ann.name}"
+    )
+    ann.run("""CREATE FUNCTION peek(seen text, text DEFAULT '') RETURNS boolean IMMUTABLE COST 0.0001 LANGUAGE plpgsql
+               AS 'BEGIN RAISE NOTICE ''%'', seen; RETURN true; END';
+        CREATE OPERATOR === (leftarg = text, rightarg = text, function = peek, restrict = eqsel);
+        SET cpu_operator_cost = 0""")
+    for methods in ("enable_hashjoin", "enable_mergejoin", "enable_seqscan"):
+        ann.run(f"SET {methods} = off")
+        ann.rows(f"SELECT * FROM {rest}")
+    assert [seen for seen in ann.notices if "secret" in seen] == []
+    assert ann.notices or "id = 1" in rest
+
+
+@pytest.mark.parametrize(
+    ("where", "jobs"),
+    [
+        ("state = 'ready' OR state = 'dead'", 2),
+        ("NOT (state = 'ready')", 2),
+        ("state <> ALL ('{ready}')", 2),
+        ("state = ALL ('{}')", 3),
+        ("state = ANY ('{scheduled,NULL}')", 1),
+        ("'dead' = state AND state = 'ready'", 0),
+        ("state = NULL", 0),
+        ("tags @> '{}'", 1),
+        ("'{a,b,c}' @> tags", 1),
+        ("'a' = ANY (tags) AND 'b' = ANY (tags)", 1),
+        ("unique_key = 'k'::varchar", 1),
+    ],
+)
+def test_conditions_that_reach_the_indexes_change_no_result(db, where, jobs):
+    db.enqueue("q", tags=["a", "b"])
+    settle(db, "q", "dead_letter", "no")
+    db.enqueue("q", unique_key="k")
+    db.enqueue("q", delay="1 day")
+    assert count(db, where) == jobs
+
+
+def test_a_prepared_query_gets_each_parameter_and_each_role_its_own_rows(db, user):
+    ann = user()
+    db.cancel(db.enqueue("q"))
+    db.enqueue("q")
+    db.run(
+        "SET plan_cache_mode = force_generic_plan; PREPARE ids (text) AS SELECT id FROM scheduler.jobs WHERE state = $1"
+    )
+    assert [db.column(f"EXECUTE ids ('{state}')") for state in ("cancelled", "ready", "dead")] == [[1], [2], []]
+    db.run(f"SET ROLE {ann.name}")
+    assert db.column("EXECUTE ids ('ready')") == []
+
+
+def test_a_search_finds_old_and_new_jobs_page_by_page(history, db):
+    newest = history.enqueue("q", {"odd": 1})
+    assert history.find_jobs(payload={"odd": 1}) == [newest, 3, 2]
+    assert history.find_jobs(payload={"odd": 1}, max_jobs=2) == [newest, 3]
+    assert history.find_jobs(payload={"odd": 1}, before=3) == [2]
+    assert history.find_jobs("q", "completed", payload={"n": 2}) == [2]
+    assert (history.find_jobs(error="k ful"), history.find_jobs(error="%")) == ([3], [])
+    assert (history.find_jobs(payload={"secret": 1}), db.find_jobs(payload={"secret": 1})) == ([], [1])
+    created_at = db.value("SELECT created_at FROM scheduler.jobs WHERE id = 3")
+    assert history.find_jobs(created_before=created_at) == [2]
+    assert (history.find_jobs(created_after=created_at, before=5), history.find_jobs(created_after=now(db))) == (
+        [4],
+        [],
+    )
+    with raises("54000", "error"):
+        history.find_jobs(error="x" * 100_000)
