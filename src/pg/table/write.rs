@@ -125,9 +125,9 @@ impl<R: Record> Table<R> {
 
     /// Whether this transaction wrote the version.
     pub fn is_own(&'static self, stored: &Stored<R>) -> bool {
-        // SAFETY: `fetch` pins the page. A tuple's raw `xmin` is never changed while its writer is open.
+        // SAFETY: `fetch` pins the page, and a stored tuple's `xmin` never changes.
         let is_own = |tuple: pg_sys::HeapTupleData, _, _| unsafe {
-            pg_sys::TransactionIdIsCurrentTransactionId(pg_sys::HeapTupleHeaderGetXmin(tuple.t_data))
+            pg_sys::TransactionIdIsCurrentTransactionId((*tuple.t_data).t_choice.t_heap.t_xmin)
         };
         Open::new(&self.shape).fetch(stored.version.place, is_own) == Some(true)
     }
