@@ -18,7 +18,11 @@ ROLES = ["alice", "bob"]
 SETUP = """
     GRANT USAGE ON SCHEMA scheduler TO alice, bob;
     CREATE TABLE effects (job text DEFAULT current_setting('application_name'), role name DEFAULT current_user);
-    GRANT INSERT ON effects TO alice, bob"""
+    GRANT INSERT ON effects TO alice, bob;
+    -- The first thing that a role owns makes its other sessions wait.
+    SET ROLE alice; SELECT scheduler.acquire_lock('alice', 'set-up', '1 day');
+    SET ROLE bob; SELECT scheduler.acquire_lock('bob', 'set-up', '1 day');
+    RESET ROLE; SELECT scheduler.acquire_lock('postgres', 'set-up', '1 day')"""
 VERSION = "SELECT extversion FROM pg_extension WHERE extname = 'pg_scheduler'"
 NUMBERS = itertools.count()
 # How long COMMIT PREPARED may go unnoticed.
