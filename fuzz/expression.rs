@@ -37,7 +37,13 @@ libfuzzer_sys::fuzz_target!(|input: &str| {
     if let [first, .., last] = fires[..] {
         assert_eq!(calendar.count(START, last), fires.len() as i64);
         assert_eq!(
-            due(&calendar, first, last, Policy { missed: Missed::All, grace: None, starts_at: None, ends_at: None }).fires,
+            due(
+                &calendar,
+                first,
+                last,
+                Policy { missed: Missed::All, grace: None, starts_at: None, ends_at: None }
+            )
+            .fires,
             fires
         );
     }
