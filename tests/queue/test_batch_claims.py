@@ -70,5 +70,5 @@ def test_every_index_holds_the_rows_of_a_batch(db):
         db.enqueue("q", {"n": n}, unique_key=f"k{n}", serial_key=f"k{n}")
     fill(db, "q", 1000)
     assert (len(db.claim("q", 700)), count(db)) == (700, 1050)
-    indexes = "pg_index WHERE indrelid = 'scheduler._job'::regclass"
-    assert len(db.rows(f"SELECT bt_index_parent_check(indexrelid, heapallindexed => true) FROM {indexes}")) == 10
+    indexes = "pg_index WHERE indrelid = 'scheduler._job'::regclass AND pg_get_indexdef(indexrelid) ~ 'btree'"
+    assert len(db.rows(f"SELECT bt_index_parent_check(indexrelid, heapallindexed => true) FROM {indexes}")) == 11
