@@ -5,7 +5,7 @@ import re
 import sys
 import time
 
-from bench import consumers, queues, report, scale, schedules
+from bench import consumers, queues, report, scale, schedules, storage
 from bench.lab import Lab, Result
 from harness.cluster import ROOT
 
@@ -23,6 +23,8 @@ DEFAULT = [
     schedules.pg_cron,
     schedules.executor_memory,
     queues.features,
+    storage.wal,
+    storage.idle,
 ]
 CASES = {case.__name__: case for case in [*DEFAULT, queues.snapshot_large, scale.ten_million, scale.steady]}
 OUTPUT = ROOT / "target/bench"
