@@ -49,12 +49,15 @@ DROP INDEX scheduler._start_expiry;
 
 -- Functions and views.
 
--- No statement adds arguments to a function, and dropping it would take users' views and grants along.
--- The definition below fills in the rest.
+-- No statement changes a function's arguments, and dropping it would take users' views and grants along.
+-- The definitions below fill in the rest.
 UPDATE pg_proc
-SET pronargs = 10, pronargdefaults = 0, proargdefaults = NULL, proargnames = NULL,
-    proargtypes = array_to_string('{text,text,text,text,bigint,integer,jsonb,text,timestamptz,timestamptz}'::regtype[]::oid[], ' ')::oidvector
-WHERE oid = 'scheduler.find_jobs'::regproc;
+SET pronargs = cardinality(types), pronargdefaults = 0, proargdefaults = NULL, proargnames = NULL,
+    proargtypes = array_to_string(types::oid[], ' ')::oidvector
+FROM (VALUES
+    ('find_jobs', '{text,text,text,text,bigint,integer,jsonb,text,timestamptz,timestamptz}'::regtype[])
+) AS changed (name, types)
+WHERE pronamespace = 'scheduler'::regnamespace AND proname = name;
 
 COMMENT ON FUNCTION scheduler.fail IS
     'Ends an attempt in failure, and returns the new state: scheduled, ready, dead or cancelled.';
@@ -137,6 +140,7 @@ FROM (SELECT id, owner FROM scheduler._queue
       UNION ALL
       SELECT object, grantee FROM scheduler._grant WHERE rights & scheduler._right('read') <> 0) h
 LEFT JOIN scheduler._role r ON r.id = h.owner
+-- A superuser has the privileges of any role, even of none.
 WHERE pg_catalog.pg_has_role(coalesce(r.role::oid, 0), 'USAGE');
 
 CREATE OR REPLACE VIEW scheduler._readable_queue AS
@@ -627,24 +631,28 @@ BEGIN
     FOR object IN
         SELECT 'TABLE' AS kind, c.oid::regclass::text AS name, a.grantee
         FROM pg_class c, aclexplode(c.relacl) a
-        WHERE c.relnamespace = 'scheduler'::regnamespace AND a.grantee <> c.relowner
-          AND c.relname IN ('_readable_ids', '_visible_scope', 'stuck_work', 'inconsistencies', 'unconsumed_queues')
+        WHERE c.relnamespace = 'scheduler'::regnamespace AND a.grantee <> c.relowner AND c.relname IN (
+            '_readable_ids', 'unconsumed_queues', '_visible_scope', 'stuck_work', 'inconsistencies')
         UNION
         SELECT 'ROUTINE', p.oid::regprocedure::text, a.grantee
         FROM pg_proc p, aclexplode(p.proacl) a
-        WHERE p.pronamespace = 'scheduler'::regnamespace AND a.grantee <> p.proowner
-          AND p.proname IN ('_state', '_wanted', '_object', '_find_jobs',
-                            '_shelf', '_chore_kind', '_right', '_is_reboot', '_duties', '_troubles', 'verify', 'repair')
+        WHERE p.pronamespace = 'scheduler'::regnamespace AND a.grantee <> p.proowner AND p.proname IN (
+            '_find_jobs', '_state', '_shelf', '_chore_kind', '_right', '_wanted', '_object', '_is_reboot', 'verify',
+            'repair', '_duties', '_troubles')
     LOOP
         EXECUTE format('REVOKE ALL ON %s %s FROM %s', object.kind, object.name,
             CASE WHEN object.grantee = 0 THEN 'PUBLIC' ELSE object.grantee::regrole::text END);
     END LOOP;
 END
 $$;
-GRANT EXECUTE ON FUNCTION scheduler._state, scheduler._shelf, scheduler._chore_kind, scheduler._right, scheduler._is_reboot,
-    scheduler._wanted, scheduler._object, scheduler._find_jobs,
-    scheduler._duties, scheduler._troubles, scheduler.verify, scheduler.repair TO PUBLIC;
-GRANT SELECT ON scheduler.stuck_work, scheduler.inconsistencies, scheduler.unconsumed_queues TO PUBLIC;
+GRANT EXECUTE ON ROUTINE
+    scheduler._find_jobs, scheduler._state, scheduler._shelf, scheduler._chore_kind, scheduler._right,
+    scheduler._wanted, scheduler._object, scheduler._is_reboot, scheduler.verify, scheduler.repair,
+    scheduler._duties, scheduler._troubles
+TO PUBLIC;
+GRANT SELECT ON
+    scheduler.stuck_work, scheduler.inconsistencies, scheduler.unconsumed_queues
+TO PUBLIC;
 
 -- A later library cannot read these tables yet. Its ticker repairs them once they are current.
 SELECT scheduler.repair() WHERE scheduler._library_version() = '0.2.0';
