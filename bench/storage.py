@@ -66,5 +66,10 @@ def idle(lab: Lab) -> Iterator[Result]:
         time.sleep(seconds)
         used = (int(usage.read_text().split()[0]) - before) / 1e6
     yield compare(
-        "time of the idle ticker with 10,000 queues, against 1% of a core", [used], [10.0 * seconds], "ms", 0.5, 0.1
+        "time of the idle ticker with 10,000 queues, against 1% of a core",
+        [used],
+        [10.0 * seconds],
+        "ms",
+        0.5,
+        0.1,
     )
