@@ -13,7 +13,8 @@ ALTER VIEW scheduler.stream_consumers SET (security_barrier);
 -- Tables. New columns are added at the end and without a rewrite.
 
 ALTER TABLE scheduler._job
-    ADD ready_at timestamptz, ADD inherits_attempts boolean, ADD replacements bigint, ADD superseded_by bigint;
+    ADD ready_at timestamptz, ADD inherits_attempts boolean, ADD replacements bigint, ADD superseded_by bigint,
+    ADD database text, ADD trigger smallint;
 DROP INDEX scheduler._job_expiring, scheduler._job_unique, scheduler._job_serial;
 CREATE INDEX _job_serial ON scheduler._job (serial_key, queue_id, state, id) WHERE serial_key IS NOT NULL;
 CREATE INDEX _job_expiring ON scheduler._job (queue_id, expires_at, id) WHERE expires_at IS NOT NULL;
@@ -22,7 +23,8 @@ CREATE INDEX _job_schedule ON scheduler._job (schedule) WHERE schedule IS NOT NU
 CREATE INDEX _job_tags ON scheduler._job USING gin (tags) WITH (fastupdate = off) WHERE tags IS NOT NULL;
 
 ALTER TABLE scheduler._done
-    ADD ready_at timestamptz, ADD inherits_attempts boolean, ADD replacements bigint, ADD superseded_by bigint;
+    ADD ready_at timestamptz, ADD inherits_attempts boolean, ADD replacements bigint, ADD superseded_by bigint,
+    ADD database text, ADD trigger smallint;
 CREATE INDEX _done_pinned ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL AND shelf >= 3;
 CREATE INDEX _done_ended ON scheduler._done (queue_id, state) WHERE state <> 3 AND state <> 4;
 CREATE INDEX _done_unique ON scheduler._done (unique_key) WHERE unique_key IS NOT NULL;
@@ -41,6 +43,8 @@ CREATE INDEX _chore_superseded ON scheduler._chore (subject) WHERE successor IS 
 ALTER TABLE scheduler._tally DROP CONSTRAINT _tally_pkey, ADD PRIMARY KEY (queue_id, id);
 ALTER TABLE scheduler._outbox DROP CONSTRAINT _outbox_pkey, ADD PRIMARY KEY (topic_id, seq);
 
+ALTER TABLE scheduler._schedule ADD database text;
+
 ALTER TABLE scheduler._run ADD revived boolean;
 CREATE INDEX _run_held ON scheduler._run (schedule_id, id) WHERE held;
 
@@ -55,7 +59,9 @@ UPDATE pg_proc
 SET pronargs = cardinality(types), pronargdefaults = 0, proargdefaults = NULL, proargnames = NULL,
     proargtypes = array_to_string(types::oid[], ' ')::oidvector
 FROM (VALUES
-    ('find_jobs', '{text,text,text,text,bigint,integer,jsonb,text,timestamptz,timestamptz}'::regtype[])
+    ('find_jobs', '{text,text,text,text,bigint,integer,jsonb,text,timestamptz,timestamptz}'::regtype[]),
+    ('register', '{text,text,text,jsonb,text,integer,integer,interval,interval,text,interval,text,interval,timestamptz,timestamptz,bigint,text,boolean,interval,text,text[],jsonb,text,jsonb,text}'),
+    ('alter_schedule', '{text,text,text,jsonb,text,integer,integer,interval,interval,text,interval,text,interval,timestamptz,timestamptz,bigint,text,boolean,interval,text,text[],jsonb,text,jsonb,text[],text}')
 ) AS changed (name, types)
 WHERE pronamespace = 'scheduler'::regnamespace AND proname = name;
 
@@ -106,6 +112,32 @@ BEGIN
     END LOOP;
 END
 $$;
+
+CREATE OR REPLACE FUNCTION scheduler.register(
+    name text, schedule text, queue text DEFAULT NULL, payload jsonb DEFAULT '{}',
+    timezone text DEFAULT 'UTC', priority integer DEFAULT 0, max_attempts integer DEFAULT NULL,
+    timeout interval DEFAULT NULL, expires_in interval DEFAULT NULL, catch_up text DEFAULT 'latest',
+    grace interval DEFAULT NULL, overlap text DEFAULT NULL, jitter interval DEFAULT NULL,
+    starts_at timestamptz DEFAULT NULL, ends_at timestamptz DEFAULT NULL, max_runs bigint DEFAULT NULL,
+    exclude text DEFAULT NULL, run_immediately boolean DEFAULT false,
+    expect_success_every interval DEFAULT NULL, description text DEFAULT NULL, tags text[] DEFAULT NULL,
+    metadata jsonb DEFAULT NULL, command text DEFAULT NULL, flow jsonb DEFAULT NULL,
+    database text DEFAULT NULL
+)
+RETURNS timestamptz LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_register';
+
+CREATE OR REPLACE FUNCTION scheduler.alter_schedule(
+    name text, schedule text DEFAULT NULL, queue text DEFAULT NULL, payload jsonb DEFAULT NULL,
+    timezone text DEFAULT NULL, priority integer DEFAULT NULL, max_attempts integer DEFAULT NULL,
+    timeout interval DEFAULT NULL, expires_in interval DEFAULT NULL, catch_up text DEFAULT NULL,
+    grace interval DEFAULT NULL, overlap text DEFAULT NULL, jitter interval DEFAULT NULL,
+    starts_at timestamptz DEFAULT NULL, ends_at timestamptz DEFAULT NULL, max_runs bigint DEFAULT NULL,
+    exclude text DEFAULT NULL, run_immediately boolean DEFAULT NULL,
+    expect_success_every interval DEFAULT NULL, description text DEFAULT NULL, tags text[] DEFAULT NULL,
+    metadata jsonb DEFAULT NULL, command text DEFAULT NULL, flow jsonb DEFAULT NULL,
+    reset text[] DEFAULT NULL, database text DEFAULT NULL
+)
+RETURNS timestamptz LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_alter_schedule';
 
 CREATE FUNCTION scheduler._state(word text) RETURNS smallint IMMUTABLE PARALLEL SAFE
 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_state';
@@ -166,7 +198,8 @@ SELECT j.id, q.name AS queue,
        ) ELSE j.inputs END AS inputs,
        j.checkpoint, j.expires_at,
        j.schedule_id,
-       (SELECT name FROM scheduler._owner WHERE id = j.runner AND j.runner <> 0) AS run_as, j.shelf
+       (SELECT name FROM scheduler._owner WHERE id = j.runner AND j.runner <> 0) AS run_as, j.shelf, j.database,
+       CASE WHEN j.schedule_id IS NOT NULL THEN coalesce(('{manual,backfill}'::text[])[j.trigger + 1], 'schedule') END AS trigger
 FROM (
     SELECT * FROM scheduler._job
     WHERE coalesce((TABLE scheduler._readable_ids) @> queue_id, false)
@@ -197,13 +230,15 @@ JOIN scheduler._readable_queue q ON q.id = j.queue_id;
 CREATE OR REPLACE VIEW scheduler.jobs WITH (security_barrier) AS
 SELECT id, queue, state, payload, priority, attempt, max_attempts, run_at, created_at, started_at, finished_at,
        lease_until, worker, schedule, scheduled_for, progress, message, result, last_error, unique_key,
-       serial_key, depends_on, tags, metadata, command, step, inputs, checkpoint, expires_at, schedule_id, run_as
+       serial_key, depends_on, tags, metadata, command, step, inputs, checkpoint, expires_at, schedule_id, run_as,
+       database, trigger
 FROM scheduler._readable_job WHERE shelf IS NULL OR shelf <> scheduler._shelf('hidden');
 
 CREATE OR REPLACE VIEW scheduler.dead_letters WITH (security_barrier) AS
 SELECT id, queue, state, payload, priority, attempt, max_attempts, run_at, created_at, started_at, finished_at,
        lease_until, worker, schedule, scheduled_for, progress, message, result, last_error, unique_key,
-       serial_key, depends_on, tags, metadata, command, step, inputs, checkpoint, expires_at, schedule_id, run_as
+       serial_key, depends_on, tags, metadata, command, step, inputs, checkpoint, expires_at, schedule_id, run_as,
+       database, trigger
 FROM scheduler._readable_job WHERE shelf IN (scheduler._shelf('dead'), scheduler._shelf('pinned dead')) AND finished_at IS NOT NULL;
 
 CREATE OR REPLACE VIEW scheduler.job_dependencies WITH (security_barrier) AS
@@ -228,7 +263,7 @@ SELECT s.name, s.expression AS schedule, s.timezone,
        s.jitter, s.starts_at, s.ends_at, s.max_runs, s.exclude, s.run_immediately, s.expect_success_every,
        s.description, s.tags, CASE WHEN is_own THEN s.metadata END AS metadata,
        CASE WHEN is_own THEN s.command END AS command, CASE WHEN is_own THEN s.flow END AS flow,
-       s.created_at, s.id
+       s.created_at, s.id, s.database
 FROM scheduler._schedule s
 CROSS JOIN LATERAL (
     SELECT (SELECT is_superuser FROM scheduler._caller)

@@ -8,7 +8,8 @@ CREATE FUNCTION scheduler.register(
     starts_at timestamptz DEFAULT NULL, ends_at timestamptz DEFAULT NULL, max_runs bigint DEFAULT NULL,
     exclude text DEFAULT NULL, run_immediately boolean DEFAULT false,
     expect_success_every interval DEFAULT NULL, description text DEFAULT NULL, tags text[] DEFAULT NULL,
-    metadata jsonb DEFAULT NULL, command text DEFAULT NULL, flow jsonb DEFAULT NULL
+    metadata jsonb DEFAULT NULL, command text DEFAULT NULL, flow jsonb DEFAULT NULL,
+    database text DEFAULT NULL
 )
 RETURNS timestamptz LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_register';
 COMMENT ON FUNCTION scheduler.register IS 'Creates or replaces a schedule, and returns its next run.';
@@ -22,7 +23,7 @@ CREATE FUNCTION scheduler.alter_schedule(
     exclude text DEFAULT NULL, run_immediately boolean DEFAULT NULL,
     expect_success_every interval DEFAULT NULL, description text DEFAULT NULL, tags text[] DEFAULT NULL,
     metadata jsonb DEFAULT NULL, command text DEFAULT NULL, flow jsonb DEFAULT NULL,
-    reset text[] DEFAULT NULL
+    reset text[] DEFAULT NULL, database text DEFAULT NULL
 )
 RETURNS timestamptz LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_alter_schedule';
 COMMENT ON FUNCTION scheduler.alter_schedule IS

@@ -87,7 +87,9 @@ CREATE TABLE scheduler._job (
     ready_at timestamptz,
     inherits_attempts boolean,
     replacements bigint,
-    superseded_by bigint
+    superseded_by bigint,
+    database text,
+    trigger smallint
 -- Truncating would take a lock that stops every producer, only for the table to grow again.
 ) WITH (autovacuum_vacuum_scale_factor = 0.05, vacuum_truncate = false);
 CREATE INDEX _job_ready ON scheduler._job (queue_id, priority DESC, run_at, id) WHERE state = 0 AND runner = 0;
@@ -222,7 +224,8 @@ CREATE TABLE scheduler._schedule (
     metadata jsonb,
     command text,
     flow jsonb,
-    broken text
+    broken text,
+    database text
 ) WITH (vacuum_truncate = false);
 CREATE INDEX _schedule_due ON scheduler._schedule (owner, next_run_at, id) WHERE next_run_at IS NOT NULL;
 

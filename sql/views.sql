@@ -78,7 +78,8 @@ SELECT j.id, q.name AS queue,
        ) ELSE j.inputs END AS inputs,
        j.checkpoint, j.expires_at,
        j.schedule_id,
-       (SELECT name FROM scheduler._owner WHERE id = j.runner AND j.runner <> 0) AS run_as, j.shelf
+       (SELECT name FROM scheduler._owner WHERE id = j.runner AND j.runner <> 0) AS run_as, j.shelf, j.database,
+       CASE WHEN j.schedule_id IS NOT NULL THEN coalesce(('{manual,backfill}'::text[])[j.trigger + 1], 'schedule') END AS trigger
 FROM (
     SELECT * FROM scheduler._job
     WHERE coalesce((TABLE scheduler._readable_ids) @> queue_id, false)
@@ -109,14 +110,16 @@ JOIN scheduler._readable_queue q ON q.id = j.queue_id;
 CREATE VIEW scheduler.jobs WITH (security_barrier) AS
 SELECT id, queue, state, payload, priority, attempt, max_attempts, run_at, created_at, started_at, finished_at,
        lease_until, worker, schedule, scheduled_for, progress, message, result, last_error, unique_key,
-       serial_key, depends_on, tags, metadata, command, step, inputs, checkpoint, expires_at, schedule_id, run_as
+       serial_key, depends_on, tags, metadata, command, step, inputs, checkpoint, expires_at, schedule_id, run_as,
+       database, trigger
 FROM scheduler._readable_job WHERE shelf IS NULL OR shelf <> scheduler._shelf('hidden');
 COMMENT ON VIEW scheduler.jobs IS 'Unfinished jobs, and finished ones within their retention.';
 
 CREATE VIEW scheduler.dead_letters WITH (security_barrier) AS
 SELECT id, queue, state, payload, priority, attempt, max_attempts, run_at, created_at, started_at, finished_at,
        lease_until, worker, schedule, scheduled_for, progress, message, result, last_error, unique_key,
-       serial_key, depends_on, tags, metadata, command, step, inputs, checkpoint, expires_at, schedule_id, run_as
+       serial_key, depends_on, tags, metadata, command, step, inputs, checkpoint, expires_at, schedule_id, run_as,
+       database, trigger
 FROM scheduler._readable_job WHERE shelf IN (scheduler._shelf('dead'), scheduler._shelf('pinned dead')) AND finished_at IS NOT NULL;
 COMMENT ON VIEW scheduler.dead_letters IS 'Jobs that failed for good.';
 
@@ -148,7 +151,7 @@ SELECT s.name, s.expression AS schedule, s.timezone,
        s.jitter, s.starts_at, s.ends_at, s.max_runs, s.exclude, s.run_immediately, s.expect_success_every,
        s.description, s.tags, CASE WHEN is_own THEN s.metadata END AS metadata,
        CASE WHEN is_own THEN s.command END AS command, CASE WHEN is_own THEN s.flow END AS flow,
-       s.created_at, s.id
+       s.created_at, s.id, s.database
 FROM scheduler._schedule s
 CROSS JOIN LATERAL (
     SELECT (SELECT is_superuser FROM scheduler._caller)

@@ -97,6 +97,7 @@ impl Work {
         let stamp = |job: &mut Job| {
             (job.schedule_id, job.schedule, job.scheduled_for) =
                 (Some(schedule.id), Some(schedule.name.clone()), Some(fire));
+            job.database = schedule.database.clone();
             // A late job keeps its place in the queue, but not less time than `expires_in` to start.
             (job.run_at, job.expires_at) =
                 (job.run_at + shift, job.expires_at.map(|expiry| expiry + delay + (fire - now).max(0)));

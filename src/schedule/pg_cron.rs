@@ -47,7 +47,7 @@ sql_functions!(
             overlap: Some(Text::new("queue")),
             ..Options::default()
         };
-        register(role, &name, &schedule, &options)?;
+        register(role, &name, &schedule, &options, &Default::default())?;
         SCHEDULE_BY_NAME
             .named(&name)
             .first()

@@ -39,6 +39,14 @@ arguments! {
     }
 }
 
+arguments! {
+    /// The options that come after `reset` in `alter_schedule`.
+    #[derive(Default)]
+    pub(super) struct MoreOptions {
+        database: Option<Text>,
+    }
+}
+
 fn blank(id: i64, owner: i64, name: &Text, now: Time) -> Schedule {
     Schedule {
         id,
@@ -80,16 +88,18 @@ fn blank(id: i64, owner: i64, name: &Text, now: Time) -> Schedule {
         metadata: None,
         command: None,
         flow: None,
+        database: None,
     }
 }
 
 impl Options {
-    fn apply(&self, schedule: &mut Schedule, reset: &Option<Array<Text>>) -> Result<()> {
+    fn apply(&self, more: &MoreOptions, schedule: &mut Schedule, reset: &Option<Array<Text>>) -> Result<()> {
         let (given, defaults) = (self, blank(0, 0, &schedule.name, Time::MIN));
         let mut changes = check::Changes::new(reset)?;
         apply_changes!(changes, schedule, given, defaults: queue, payload, timezone, priority, max_attempts, timeout,
             expires_in, grace, jitter, starts_at, ends_at, max_runs, exclude, run_immediately, expect_success_every,
             description, tags, metadata, command, flow);
+        apply_changes!(changes, schedule, more, defaults: database);
         changes.apply(
             "catch_up",
             &mut schedule.catch_up,
@@ -115,6 +125,10 @@ fn validate(schedule: &Schedule) -> Result<fire::Work> {
     check::time("ends_at", schedule.ends_at)?;
     check::at_least("max_runs", schedule.max_runs, 1)?;
     check::note("description", &schedule.description)?;
+    check::optional_name("database", &schedule.database)?;
+    if schedule.database.is_some() && schedule.command.is_none() {
+        return Err(error!(BadArgument, "database needs a command to run there"));
+    }
     if let (Some(start), Some(end)) = (schedule.starts_at, schedule.ends_at)
         && end < start
     {
@@ -228,10 +242,11 @@ pub(super) fn register(
     name: &Text,
     expression: &Text,
     options: &Options,
+    more: &MoreOptions,
 ) -> Result<Option<Time>> {
     let build = |old: Option<&Schedule>, mut new: Schedule| {
         new.expression = expression.clone();
-        options.apply(&mut new, &None)?;
+        options.apply(more, &mut new, &None)?;
         new.transition(Transition::Define, |new| complete(old, new)).map(|()| new)
     };
     loop {
@@ -257,8 +272,8 @@ pub(super) fn register(
 }
 
 sql_functions!(
-    fn register(name: Text, schedule: Text, options: Options) -> Result<Option<Time>> {
-        register(Role::current(), &name, &schedule, &options)
+    fn register(name: Text, schedule: Text, options: Options, more: MoreOptions) -> Result<Option<Time>> {
+        register(Role::current(), &name, &schedule, &options, &more)
     }
 
     fn alter_schedule(
@@ -266,11 +281,12 @@ sql_functions!(
         schedule: Option<Text>,
         options: Options,
         reset: Option<Array<Text>>,
+        more: MoreOptions,
     ) -> Result<Option<Time>> {
         let mut stored = lock_own(&name)?.ok_or_else(|| no_such_schedule(&name))?;
         let old = stored.row.clone();
         stored.expression = schedule.unwrap_or_else(|| old.expression.clone());
-        options.apply(&mut stored, &reset)?;
+        options.apply(&more, &mut stored, &reset)?;
         stored.transition(Transition::Define, |new| complete(Some(&old), new))?;
         save_locked(&mut stored);
         Ok(stored.next_run_at)

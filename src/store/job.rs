@@ -35,6 +35,10 @@ stored_enum! {
     }
 }
 
+stored_enum! {
+    Trigger { Manual = 0 "manual", Backfill = 1 "backfill" }
+}
+
 flag_enum! {
     /// Whether a job has got past its parents and its run's turn. A job that ends first stays `Awaited`.
     Parents { Passed, Awaited }
@@ -101,6 +105,10 @@ record! {
         replacements: Option<i64>,
         /// The job that took over its `unique_key`.
         superseded_by: Option<i64>,
+        /// Where the command runs, if not here.
+        database: Option<Text>,
+        /// Set for a scheduled job that the schedule did not fire by itself.
+        trigger: Option<Trigger>,
     }
 }
 
@@ -150,6 +158,8 @@ impl Job {
             inherits_attempts: AttemptsFrom::Job,
             replacements: None,
             superseded_by: None,
+            database: None,
+            trigger: None,
         }
     }
 

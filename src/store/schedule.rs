@@ -57,6 +57,7 @@ record! {
         flow: Option<Json>,
         /// Why it cannot fire.
         broken: Option<Text>,
+        database: Option<Text>,
     }
 }
 

@@ -3,7 +3,7 @@
 use super::value::{Field, Owner};
 use pgrx::pg_sys::{Datum, Oid};
 
-pub const MOST_COLUMNS: usize = 48;
+pub const MOST_COLUMNS: usize = 60;
 
 /// One row's datums, as the server's tuple functions take them.
 #[derive(Clone)]

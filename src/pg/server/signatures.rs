@@ -7,7 +7,15 @@ use pgrx::pg_sys::{self, NodeTag, ObjectType};
 use std::ffi::{CStr, c_char};
 
 /// Each function that has gained arguments, and how many it had.
-const EARLIER: [(&CStr, usize); 1] = [(c"find_jobs", 6)];
+const EARLIER: &[(&CStr, usize)] = &[
+    (c"alter_schedule", 25),
+    (c"configure_queue", 15),
+    (c"enqueue", 16),
+    (c"enqueue_many", 10),
+    (c"find_jobs", 6),
+    (c"next_runs", 5),
+    (c"register", 24),
+];
 
 /// # Safety
 /// `node` is a parsed utility statement.
