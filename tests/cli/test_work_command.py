@@ -1,8 +1,11 @@
 import json
+import os
+import signal
 from pathlib import Path
 
 import pytest
-from support import PROGRAM, count, job, reaches, state
+from program import is_alive, refusal, written
+from support import PROGRAM, count, job, reaches, schedule, settle, state
 
 from harness.client import until
 
@@ -12,13 +15,6 @@ def work(db, spawn):
     return lambda script, *options: spawn(
         PROGRAM, "work", "q", *options, "--", "sh", "-c", script, DATABASE_URL=db.url
     )
-
-
-def is_alive(pid):
-    try:
-        return Path(f"/proc/{pid}/stat").read_text().split()[2] != "Z"
-    except OSError:
-        return False
 
 
 def test_the_payload_goes_to_standard_input_untouched_and_comes_back_as_the_result(db, work, tmp_path):
@@ -110,41 +106,92 @@ def test_a_job_that_ends_during_an_outage_is_acked_afterwards(new_cluster, spawn
     assert (reaches(db, id, "completed").attempt, reaches(db, db.enqueue("q"), "completed").attempt) == (1, 1)
 
 
-def test_status_prints_tables_or_json_and_fails_on_an_error_row(db, server, spawn):
-    db.register("night\x1b[2Jly", "@daily", "emails")
-    variables = {"PGHOST": "127.0.0.1", "PGPORT": str(server.port), "PGUSER": "postgres", "DATABASE_URL": ""}
-    status = spawn(PROGRAM, "status", PGDATABASE=db.connection.info.dbname, **variables)
-    text = status.stdout.read()
-    assert (status.wait(), "emails" in text, "night\\u{1b}[2Jly" in text) == (0, True, True)
-    db.register("late", "@daily", "emails", expect_success_every="1ms")
-    status = spawn(PROGRAM, "status", "--json", "--url", db.url)
-    report = json.load(status.stdout)
-    assert (status.wait(), [len(report[part]) for part in ("health", "queues", "schedules")]) == (
-        1,
-        [len(db.health()), 1, 2],
+def test_the_program_gets_all_of_the_claim_and_its_files_go_afterwards(db, work, tmp_path):
+    steps = [{"name": "x", "queue": "first"}, {"name": "y", "after": ["x"]}]
+    db.register("s", "@yearly", "q", flow=json.dumps(steps), metadata={"trace": "é"})
+    db.run_now("s")
+    settle(db, "first", "ack", {"large": "x" * 300_000})
+    earlier = db.claim("q")[0]
+    db.heartbeat(earlier.id, earlier.token, checkpoint={"page": 7})
+    db.release(earlier.id, earlier.token)
+    script = "echo [$(cat $PG_SCHEDULER_INPUTS_FILE), $(cat $PG_SCHEDULER_METADATA_FILE), $(cat $PG_SCHEDULER_CHECKPOINT_FILE)]"
+    work(f"env > {tmp_path}/env; {script}", "--lease", "1h")
+    done = reaches(db, earlier.id, "completed")
+    assert done.result == [{"x": {"large": "x" * 300_000}}, {"trace": "é"}, {"page": 7}]
+    lines = (tmp_path / "env").read_text().splitlines()
+    env = dict(line.removeprefix("PG_SCHEDULER_").split("=", 1) for line in lines if line.startswith("PG"))
+    assert (env["SCHEDULE"], env["MAX_ATTEMPTS"], int(env["TOKEN"]) > earlier.token) == ("s", "10", True)
+    assert db.value("SELECT %s::timestamptz", env["SCHEDULED_FOR"]) == schedule(db, "s").last_run_at
+    assert db.value("SELECT %s::timestamptz - now() BETWEEN '50min' AND '1h'", env["LEASE_UNTIL"])
+    assert (env.get("PGCONNECT_TIMEOUT"), Path(env["INPUTS_FILE"]).exists()) == (
+        os.getenv("PGCONNECT_TIMEOUT"),
+        False,
     )
 
 
-@pytest.mark.parametrize("command", [["status"], ["dashboard"], ["work", "q", "--", "true"]])
-def test_a_missing_extension_is_explained(server, spawn, command):
-    process = spawn(PROGRAM, *command, DATABASE_URL=server.url())
-    assert (process.wait(20), "CREATE EXTENSION pg_scheduler" in process.stderr.read()) == (2, True)
+def test_standard_error_reaches_the_log_while_the_job_runs(db, work):
+    worker, id = work(r"printf 'one\n\033[2Jtwo\n' >&2; sleep 600"), db.enqueue("q")
+    assert [worker.stderr.readline() for _ in range(3)][1:] == [f"job {id}: one\n", f"job {id}: \\u{{1b}}[2Jtwo\n"]
 
 
-@pytest.mark.debian
-def test_tls_is_used_and_verified_as_sslmode_says(new_cluster, spawn):
-    cluster = new_cluster(ssl="on")
-    key, certificate = cluster.data / "server.key", cluster.data / "server.crt"
-    subject = ["-subj", "/CN=localhost", "-addext", "subjectAltName=DNS:localhost"]
-    cluster.tool("/usr/bin/openssl", "req", "-x509", "-nodes", *subject, "-keyout", key, "-out", certificate)
-    (cluster.data / "pg_hba.conf").write_text("hostssl all all 127.0.0.1/32 trust\n")
-    cluster.start().install()
-    for host, query, code in [
-        ("127.0.0.1", "sslmode=require", 0),
-        ("127.0.0.1", "sslmode=disable", 2),
-        ("localhost", "sslmode=verify-full", 2),
-        ("localhost", f"sslmode=verify-full&sslrootcert={certificate}", 0),
-        ("127.0.0.1", f"sslmode=verify-full&sslrootcert={certificate}", 2),
-    ]:
-        url = f"postgresql://postgres@{host}:{cluster.port}/postgres?{query}"
-        assert spawn(PROGRAM, "status", "--url", url).wait(20) == code, url
+def test_the_log_can_be_json(db, work):
+    worker, id = work("printf unfinished >&2", "--json"), db.enqueue("q")
+    lines = [json.loads(worker.stderr.readline()) for _ in range(3)]
+    assert lines[1:] == [{"job": id, "stderr": "unfinished"}, {"job": id, "message": "completed"}]
+
+
+def test_queues_take_turns_and_each_keeps_its_lease(db, work):
+    db.configure_queue("q", lease="1 hour")
+    for name in ("q", "other"):
+        db.enqueue_many(name, [{}] * 3)
+    work("echo $PG_SCHEDULER_LEASE_UNTIL", "other", "absent")
+    until(lambda: count(db, "state = 'completed'") == 6)
+    lease = "round(extract(epoch FROM (result #>> '{}')::timestamptz - started_at) / 60)"
+    assert (
+        db.rows(f"SELECT queue, {lease} FROM scheduler.jobs ORDER BY started_at") == [("q", 60), ("other", 5)] * 3
+    )
+    reaches(db, db.enqueue("absent"), "completed")
+
+
+def test_some_exit_codes_mean_do_not_retry(db, work):
+    db.configure_queue("q", backoff_base="1h")
+    work("echo why >&2; exit $(cat)", "--no-retry-exit", "64,65")
+    hopeless, other = db.enqueue("q", "65"), db.enqueue("q", "66")
+    dead = reaches(db, hopeless, "dead")
+    assert (dead.attempt, dead.last_error, reaches(db, other, "scheduled").attempt) == (
+        1,
+        "exit status: 65\nwhy",
+        1,
+    )
+
+
+def test_a_killed_worker_leaves_no_process_and_no_file(db, work, tmp_path):
+    """`timeout` and `setsid` take their commands out of the process group."""
+    start = "for way in env 'timeout 600' setsid; do $way sleep 600 & all=\"$all $!\"; done"
+    worker = work(f"trap '' TERM; {start}; echo $PG_SCHEDULER_METADATA_FILE $$ $all > {tmp_path}/made; wait")
+    db.enqueue("q", metadata={})
+    file, *pids = written(tmp_path / "made")
+    assert Path(file).stat().st_mode & 0o777 == 0o600
+    worker.kill()
+    until(lambda: not any(map(is_alive, pids)) and not Path(file).exists())
+
+
+@pytest.mark.parametrize("trap", ["-", "'exit 1'"])
+def test_a_stop_that_signals_every_process_costs_no_attempt(db, work, tmp_path, trap):
+    worker = work(f"trap {trap} TERM; echo $$ > {tmp_path}/pid; sleep 600 & wait")
+    id = db.enqueue("q", max_attempts=1)
+    for pid in (worker.pid, int(written(tmp_path / "pid")[0])):
+        os.kill(pid, signal.SIGTERM)
+    assert (worker.wait(20), state(db, id), job(db, id).attempt) == (0, "ready", 0)
+
+
+def test_a_signal_to_the_program_alone_is_a_failure(db, work):
+    work("kill $$")
+    assert "SIGTERM" in reaches(db, db.enqueue("q", max_attempts=1), "dead").last_error
+
+
+def test_bad_options_are_refused_before_any_job_comes(db):
+    assert "lease" in refusal(db, "work", "q", "--lease", "0s", "--", "true")
+    assert "interval" in refusal(db, "work", "q", "--lease", "soon", "--", "true")
+    assert "required" in refusal(db, "work", "q")
+    assert "cannot be used with" in refusal(db, "work", "q", "--shell", "--", "true")

@@ -1,73 +1,103 @@
-//! One run of the user's program, in a process group of its own.
+//! One run of a program that leads a session of its own.
 
-use nix::sys::signal::{Signal, killpg};
+use super::family::{self, TIME_TO_CLEAN_UP};
+use super::handler::text_of;
+use nix::sys::signal::killpg;
 use nix::unistd::Pid;
-use std::ffi::OsString;
 use std::process::{ExitStatus, Stdio};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
-use tokio::task::JoinHandle;
+use tokio::process::Command;
+use tokio::task::{JoinHandle, spawn_blocking};
 use tokio::time::timeout;
 
 /// More than the server takes as a result by default.
 pub const MOST_OUTPUT: usize = 17 << 20;
 const ERROR_TAIL: usize = 16 << 10;
-const TIME_TO_CLEAN_UP: Duration = Duration::from_secs(2);
+const LONGEST_LINE: usize = 16 << 10;
 
 /// Reads a pipe to its end, so that the program never blocks on it, but keeps only a part.
 struct Capture(Arc<Mutex<Vec<u8>>>, JoinHandle<()>);
 
 impl Capture {
-    fn start(pipe: Option<impl AsyncRead + Unpin + Send + 'static>, trim: fn(&mut Vec<u8>)) -> Self {
+    /// `keep` gets what is kept so far, and the next bytes.
+    fn start(
+        pipe: Option<impl AsyncRead + Unpin + Send + 'static>,
+        mut keep: impl FnMut(&mut Vec<u8>, &[u8]) + Send + 'static,
+    ) -> Self {
         let kept = Arc::new(Mutex::new(Vec::new()));
         let shared = kept.clone();
         let read = async move {
-            let (Some(mut pipe), mut chunk) = (pipe, vec![0; 1 << 16]) else { return };
-            while let Ok(length @ 1..) = pipe.read(&mut chunk).await
-                && let Ok(mut kept) = shared.lock()
-            {
-                kept.extend(&chunk[..length]);
-                trim(&mut kept);
+            let (Some(mut pipe), mut chunk) = (pipe, vec![0; 1 << 14]) else { return };
+            while let Ok(length @ 1..) = pipe.read(&mut chunk).await {
+                shared.lock().iter_mut().for_each(|kept| keep(kept, &chunk[..length]));
+                // A talkative program must leave time for heartbeats.
+                tokio::task::yield_now().await;
             }
         };
         Self(kept, tokio::spawn(read))
     }
 
-    /// A process that left the group may hold the pipe open, so the wait for its end is short.
-    async fn finish(mut self) -> String {
+    /// A process that left the session may hold the pipe open, so the wait for its end is short.
+    async fn finish(mut self) -> Vec<u8> {
         let _ = timeout(TIME_TO_CLEAN_UP, &mut self.1).await;
         self.1.abort();
-        self.0.lock().map_or(String::new(), |kept| String::from_utf8_lossy(&kept).replace('\0', "\u{fffd}"))
+        self.0.lock().map_or(Vec::new(), |mut kept| std::mem::take(&mut kept))
+    }
+}
+
+/// Cuts bytes into lines, and passes on an unfinished one when it is dropped.
+struct Lines<F: Fn(&[u8])>(Vec<u8>, F);
+
+impl<F: Fn(&[u8])> Lines<F> {
+    fn add(&mut self, bytes: &[u8]) {
+        for piece in bytes.split_inclusive(|byte| *byte == b'\n') {
+            self.0.extend(piece);
+            if piece.ends_with(b"\n") || self.0.len() >= LONGEST_LINE {
+                self.1(&std::mem::take(&mut self.0));
+            }
+        }
+    }
+}
+
+impl<F: Fn(&[u8])> Drop for Lines<F> {
+    fn drop(&mut self) {
+        if !self.0.is_empty() {
+            self.1(&self.0);
+        }
     }
 }
 
 pub struct Child {
     process: tokio::process::Child,
-    group: Option<Pid>,
+    leader: Option<Pid>,
     output: Capture,
     errors: Capture,
 }
 
 impl Child {
+    /// `copy` gets each line of standard error.
     pub fn start(
-        command: &[OsString],
-        environment: Vec<(&str, String)>,
+        mut command: Command,
         input: String,
+        copy: impl Fn(&[u8]) + Send + 'static,
     ) -> std::io::Result<Self> {
-        let mut process = tokio::process::Command::new(&command[0]);
-        process.args(&command[1..]).envs(environment).process_group(0);
         let mut process =
-            process.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
+            command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
         if let Some(mut pipe) = process.stdin.take() {
             // The program need not read its input.
             tokio::spawn(async move { pipe.write_all(input.as_bytes()).await });
         }
+        let mut lines = Lines(Vec::new(), copy);
         Ok(Self {
-            group: process.id().map(|id| Pid::from_raw(id as i32)),
-            output: Capture::start(process.stdout.take(), |kept| kept.truncate(MOST_OUTPUT)),
-            errors: Capture::start(process.stderr.take(), |kept| {
-                drop(kept.drain(..kept.len().saturating_sub(ERROR_TAIL)))
+            leader: process.id().map(|id| Pid::from_raw(id as i32)),
+            output: Capture::start(process.stdout.take(), |kept, bytes| {
+                kept.extend(&bytes[..bytes.len().min(MOST_OUTPUT - kept.len())])
+            }),
+            errors: Capture::start(process.stderr.take(), move |kept, bytes| {
+                lines.add(bytes);
+                kept.extend(bytes);
+                kept.drain(..kept.len().saturating_sub(ERROR_TAIL));
             }),
             process,
         })
@@ -77,16 +107,13 @@ impl Child {
         self.process.wait().await
     }
 
-    fn signal(&self, signal: Signal) {
-        self.group.map(|group| killpg(group, signal));
-    }
-
-    /// Ends what is left of the group, and returns standard output and the end of standard error.
+    /// Ends what is left of the program, and returns standard output and the end of standard error.
     pub async fn finish(mut self) -> (String, String) {
-        self.signal(Signal::SIGTERM);
+        if let Some(leader) = self.leader.filter(|leader| killpg(*leader, None).is_ok()) {
+            let _ = spawn_blocking(move || family::end(&[leader])).await;
+        }
         let _ = timeout(TIME_TO_CLEAN_UP, self.process.wait()).await;
-        self.signal(Signal::SIGKILL);
-        let _ = self.process.wait().await;
-        tokio::join!(self.output.finish(), self.errors.finish())
+        let (output, errors) = tokio::join!(self.output.finish(), self.errors.finish());
+        (text_of(&output), text_of(&errors))
     }
 }

@@ -1,150 +1,225 @@
-//! One claimed job: run the program, keep the lease, and report the outcome.
+//! One claimed job: handle it, keep the lease, and report the outcome.
 
-use super::child::{Child, MOST_OUTPUT};
-use crate::database::{Database, Problem};
-use crate::status::printable;
-use anyhow::Context;
+use super::claim::Claim;
+use super::handler::{Failure, Outcome};
+use super::stop::{LAST_WORDS, Phase};
+use super::{RETRY_AFTER, Shared};
+use crate::database::Problem;
 use serde_json::json;
 use serde_json::value::RawValue;
-use std::ffi::OsString;
+use std::future::pending;
+use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
-use tokio_postgres::Row;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-pub const CLAIM: &str = "
-    SELECT id::text, token::text, payload::text, extract(epoch FROM lease_until - clock_timestamp())::float8,
-           attempt::text, max_attempts::text, queue, coalesce(schedule, '')
-    FROM scheduler.claim($1, $2::integer, $3::interval)";
+const LEAST_PATIENCE: Duration = Duration::from_millis(500);
+const MOST_PATIENCE: Duration = Duration::from_secs(10);
+
+/// Why a job is no longer ours.
+#[derive(Clone, Copy)]
+enum Loss {
+    Told,
+    TimedOut,
+    Lapsed,
+}
+
+/// The arguments after the id and the token, and the values for `$3` and on.
+type Rest<'a> = (&'a str, &'a [Option<&'a str>]);
 
 pub struct Job {
-    database: Database,
-    id: String,
-    token: String,
-    row: Row,
-    /// Turns true when the worker can wait no longer for its jobs.
-    give_up: watch::Receiver<bool>,
+    pub shared: Arc<Shared>,
+    pub claim: Claim,
 }
 
 impl Job {
-    pub fn new(database: Database, row: Row, give_up: watch::Receiver<bool>) -> Self {
-        Self { database, id: row.get(0), token: row.get(1), row, give_up }
+    /// Leaves time to try a new connection if one has gone silent.
+    fn patience(&self) -> Duration {
+        (self.claim.lease / 3).clamp(LEAST_PATIENCE, MOST_PATIENCE)
     }
 
-    /// `call` takes the id and the token, and then `$3`.
-    async fn call(&self, function: &str, rest: &str, value: Option<&str>) -> Result<Option<String>, Problem> {
-        let sql = format!("SELECT scheduler.{function}($1::bigint, $2::bigint, {rest})::text");
-        self.database.text(&sql, &[Some(&self.id), Some(&self.token), value]).await
+    /// Returns the answer, and when it was asked for.
+    async fn call(
+        &self,
+        function: &str,
+        (rest, values): Rest<'_>,
+        patience: Duration,
+    ) -> Result<(Option<String>, Instant), Problem> {
+        let (id, sql) =
+            (self.claim.id.to_string(), format!("SELECT scheduler.{function}($1::bigint, $2::bigint{rest})"));
+        let values = [&[Some(id.as_str()), Some(&self.claim.token)], values].concat();
+        let mut session = self.shared.database.session().await?.within(patience);
+        let asked_at = Instant::now();
+        Ok((session.text(&sql, &values).await?, asked_at))
+    }
+
+    /// Returns when the lease was renewed, or `None` if it was refused. It asks every second, to learn of a cancel soon.
+    async fn renew(&self) -> Option<Instant> {
+        loop {
+            sleep((self.claim.lease / 4).clamp(Duration::from_millis(20), Duration::from_secs(1))).await;
+            match self.call("heartbeat", ("", &[]), self.patience()).await {
+                Err(problem) if problem.is_transient() => {}
+                Ok((held, asked_at)) if held.as_deref() == Some("t") => return Some(asked_at),
+                _ => return None,
+            }
+        }
+    }
+
+    async fn keep_lease(&self) -> Loss {
+        let mut renewed_at = self.claim.asked_at;
+        loop {
+            let lapses_at = renewed_at + self.claim.lease;
+            let times_out_at = self.claim.times_out_at.filter(|time| *time <= lapses_at);
+            tokio::select! {
+                biased;
+                renewed = self.renew() => match renewed {
+                    Some(time) => renewed_at = time,
+                    None => return Loss::Told,
+                },
+                () = sleep_until(times_out_at.unwrap_or(lapses_at)) => {
+                    return if times_out_at.is_some() { Loss::TimedOut } else { Loss::Lapsed };
+                }
+            }
+        }
     }
 
     /// Keeps trying through an outage: a late ack is good until the job is taken back.
-    async fn settle(
+    async fn settle(&self, function: &str, rest: Rest<'_>) -> Result<(), Problem> {
+        let mut patience = self.patience();
+        let tries = async {
+            loop {
+                match self.call(function, rest, patience).await {
+                    Err(problem) if problem.is_transient() => sleep(RETRY_AFTER).await,
+                    outcome => return outcome.map(drop),
+                }
+                // The statement may just be slow.
+                patience = (patience * 2).min(6 * MOST_PATIENCE);
+            }
+        };
+        tokio::select! {
+            outcome = tries => outcome,
+            () = self.shared.stop.after(Phase::GivingUp, LAST_WORDS) => Err(Problem::unreachable("the worker can wait no longer")),
+        }
+    }
+
+    /// Settles with the first form of `$3` that the server takes, since the attempt is over in any case.
+    async fn settle_with(
         &self,
         function: &str,
-        rest: &str,
-        value: Option<&str>,
-    ) -> Result<Option<String>, Problem> {
-        loop {
-            match self.call(function, rest, value).await {
-                Err(problem) if problem.is_transient() && !*self.give_up.borrow() => {
-                    sleep(super::RETRY_AFTER).await
-                }
-                outcome => return outcome,
-            }
-        }
-    }
-
-    /// Returns when the job is no longer ours. It asks every second, to learn of a cancel soon.
-    async fn keep_lease(&self) {
-        let pause = Duration::from_secs_f64((self.row.get::<_, f64>(3) / 3.0).clamp(0.02, 1.0));
-        loop {
-            sleep(pause).await;
-            match self.call("heartbeat", "$3::interval", None).await {
-                Ok(held) if held.as_deref() == Some("false") => return,
-                Err(problem) if !problem.is_transient() => return,
-                _ => {}
-            }
-        }
-    }
-
-    async fn ack(&self, output: &str) -> Result<Option<String>, Problem> {
-        let text = output.strip_suffix('\n').unwrap_or(output);
-        let cut = json!({"truncated": true, "output": text[..text.floor_char_boundary(500)]}).to_string();
-        let mut forms = vec![Some(cut), None];
-        if output.is_empty() {
-            forms.remove(0);
-        } else if output.len() < MOST_OUTPUT {
-            let as_json = serde_json::from_str::<&RawValue>(text).ok().map(|_| text.to_string());
-            forms.splice(..0, as_json.into_iter().chain([json!(text).to_string()]).map(Some));
-        }
-        // The work is done, so a result that the server refuses falls back to a plainer form.
-        let is_refused = |problem: &Problem| {
-            problem.sqlstate.as_ref().is_some_and(|code| code.starts_with("22") || code.starts_with("54"))
-        };
-        let mut outcome = Ok(None);
+        (rest, values): Rest<'_>,
+        forms: Vec<Option<String>>,
+    ) -> Result<(), Problem> {
+        let mut outcome = Ok(());
         for form in forms {
-            outcome = self.settle("ack", "$3::jsonb", form.as_deref()).await;
-            if !outcome.as_ref().is_err_and(is_refused) {
+            outcome = self.settle(function, (rest, &[&[form.as_deref()], values].concat())).await;
+            if !outcome.as_ref().is_err_and(Problem::is_bad_value) {
                 break;
             }
         }
         outcome
     }
 
-    fn report(&self, what: &str, outcome: Result<Option<String>, Problem>) {
-        match outcome {
-            Ok(_) => eprintln!("job {} {what}", self.id),
-            Err(problem) => eprintln!(
-                "job {} {what}, but that was not recorded: {}",
-                self.id,
-                printable(&problem.to_string())
-            ),
-        }
+    fn report(&self, what: &str, outcome: Result<(), Problem>) {
+        let caveat =
+            outcome.err().map_or(String::new(), |problem| format!(", but that was not recorded: {problem}"));
+        self.shared.log.about(self.claim.id, &format!("{what}{caveat}"));
     }
 
-    pub async fn release(&self) {
-        let release = self.call("release", "$3::interval", None);
-        if let Ok(outcome) = timeout(Duration::from_secs(5), release).await {
-            self.report("was released", outcome);
-        }
-    }
-
-    /// Fails only if the program cannot be started, which no other job would fare better with.
-    pub async fn run(self, command: Vec<OsString>) -> anyhow::Result<()> {
-        let names = [
-            "PG_SCHEDULER_ATTEMPT",
-            "PG_SCHEDULER_MAX_ATTEMPTS",
-            "PG_SCHEDULER_QUEUE",
-            "PG_SCHEDULER_SCHEDULE",
-        ];
-        let mut environment: Vec<_> =
-            (4..).zip(names).map(|(column, name)| (name, self.row.get(column))).collect();
-        environment.push(("PG_SCHEDULER_JOB_ID", self.id.clone()));
-        let started = Child::start(&command, environment, format!("{}\n", self.row.get::<_, &str>(2)));
-        if started.is_err() {
-            self.release().await;
-        }
-        let mut child = started.with_context(|| format!("cannot run {}", command[0].display()))?;
-        let mut give_up = self.give_up.clone();
-        let status = tokio::select! {
-            biased;
-            status = child.exited() => Some(status?),
-            () = self.keep_lease() => None,
-            _ = give_up.wait_for(|give_up| *give_up) => None,
-        };
-        let (output, errors) = child.finish().await;
-        match status {
-            Some(status) if status.success() => self.report("completed", self.ack(&output).await),
-            Some(status) => {
-                let error = format!("{status}\n{errors}");
-                self.report(
-                    &format!("failed with {status}"),
-                    self.settle("fail", "$3", Some(error.trim_end())).await,
-                );
+    async fn ack(&self, output: &str, is_cut: bool) {
+        let text = output.strip_suffix('\n').unwrap_or(output);
+        let mut forms = Vec::new();
+        if !output.is_empty() {
+            if !is_cut {
+                forms.extend(serde_json::from_str::<&RawValue>(text).ok().map(|_| Some(text.to_string())));
+                forms.push(Some(json!(text).to_string()));
             }
-            None if *self.give_up.borrow() => self.release().await,
-            None => eprintln!("job {} was stopped: it was cancelled, timed out or was taken back", self.id),
+            forms.push(Some(
+                json!({"truncated": true, "output": text[..text.floor_char_boundary(500)]}).to_string(),
+            ));
+        }
+        forms.push(None);
+        self.report("completed", self.settle_with("ack", (", $3::jsonb", &[]), forms).await);
+    }
+
+    async fn end_in_error(&self, (function, what): (&str, &str), rest: Rest<'_>, error: &str) {
+        // The database's encoding may lack some letters.
+        let forms =
+            [error.trim_end().into(), error.trim_end().replace(|letter: char| !letter.is_ascii(), "?")];
+        let outcome = self.settle_with(function, rest, forms.map(Some).into()).await;
+        self.report(&format!("{what} {}", error.lines().next().unwrap_or_default()), outcome);
+    }
+
+    async fn release(&self, why: &str) {
+        self.report(&format!("was released{why}"), self.settle("release", ("", &[])).await);
+    }
+
+    async fn fail(&self, failure: Failure) {
+        // A service manager signals the worker and its programs at about the same time.
+        if let Some(time) = failure.may_precede_stop
+            && timeout(time, self.shared.stop.reached(Phase::Stopping)).await.is_ok()
+        {
+            return self.release(": it failed during the stop").await;
+        }
+        let retry_in = failure.retry_in.map(|time| format!("{} seconds", time.as_secs()));
+        self.end_in_error(
+            ("fail", "failed with"),
+            (", $3, $4::interval", &[retry_in.as_deref()]),
+            &failure.error,
+        )
+        .await;
+    }
+
+    async fn handle(&self, loss: watch::Receiver<Option<Loss>>) -> anyhow::Result<()> {
+        let Shared { handler, stop, log, .. } = &*self.shared;
+        let interrupt = async {
+            let mut loss = loss.clone();
+            tokio::select! {
+                _ = loss.wait_for(Option::is_some) => {}
+                () = stop.reached(Phase::GivingUp) => {}
+            }
+        };
+        let outcome = if stop.has_begun() {
+            Ok(Outcome::Interrupted)
+        } else {
+            handler.run(&self.claim, log, interrupt).await
+        };
+        let loss = *loss.borrow();
+        match (outcome, loss) {
+            (Ok(Outcome::Done { output, is_cut }), _) => self.ack(&output, is_cut).await,
+            (Ok(Outcome::Failed(failure)), _) => self.fail(failure).await,
+            (Ok(Outcome::Hopeless(error)), _) => {
+                self.end_in_error(("dead_letter", "is a dead letter:"), (", $3", &[]), &error).await
+            }
+            (Ok(Outcome::Interrupted), None) => self.release("").await,
+            (Ok(Outcome::Interrupted), Some(Loss::Told)) => {
+                self.report("was stopped: it was cancelled, settled or taken back", Ok(()))
+            }
+            (Ok(Outcome::Interrupted), Some(Loss::TimedOut)) => {
+                self.report("was stopped: it timed out", Ok(()))
+            }
+            (Ok(Outcome::Interrupted), Some(Loss::Lapsed)) => {
+                self.report("was stopped: its lease could not be renewed", Ok(()))
+            }
+            (Err(cause), _) => {
+                // Or the worker would claim it again.
+                stop.begin();
+                self.release("").await;
+                return Err(cause);
+            }
         }
         Ok(())
+    }
+
+    pub async fn run(self) -> anyhow::Result<()> {
+        let (tell, loss) = watch::channel(None);
+        let keep_lease = async {
+            tell.send_replace(Some(self.keep_lease().await));
+            pending().await
+        };
+        tokio::select! {
+            biased;
+            outcome = self.handle(loss) => outcome,
+            never = keep_lease => never,
+        }
     }
 }

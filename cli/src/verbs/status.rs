@@ -1,8 +1,8 @@
 //! `pg-scheduler status`.
 
 use crate::database::Database;
+use crate::output;
 use serde_json::Value;
-use std::io::Write;
 use std::process::ExitCode;
 
 const REPORT: &str = "SELECT json_build_object(
@@ -29,32 +29,19 @@ const TABLES: [(&str, &[&str]); 3] = [
     ("schedules", &["name", "schedule", "timezone", "state", "next_run_at", "runs", "succeeded", "failed"]),
 ];
 
-/// Names are users' text, and must not steer the terminal.
-pub fn printable(text: &str) -> String {
-    text.chars()
-        .map(|letter| if letter.is_control() { letter.escape_default().to_string() } else { letter.into() })
-        .collect()
-}
-
 fn table(title: &str, columns: &[&str], rows: &[Value]) -> String {
     if rows.is_empty() {
         return format!("No {title}.\n");
     }
     let cell = |value: &Value| match value {
         Value::Null => String::new(),
-        Value::String(text) => printable(text),
+        Value::String(text) => text.clone(),
         other => other.to_string(),
     };
     let mut lines = vec![columns.iter().map(|column| column.to_uppercase()).collect::<Vec<_>>()];
     lines[0][0] = title.to_uppercase();
     lines.extend(rows.iter().map(|row| columns.iter().map(|column| cell(&row[column])).collect()));
-    let widths: Vec<_> = (0..columns.len())
-        .map(|place| lines.iter().map(|line| line[place].chars().count()).fold(0, usize::max))
-        .collect();
-    let padded = |line: &Vec<String>| {
-        line.iter().zip(&widths).map(|(text, width)| format!("{text:width$}  ")).collect::<String>()
-    };
-    lines.iter().map(|line| format!("{}\n", padded(line).trim_end())).collect()
+    output::table(&lines)
 }
 
 pub async fn print(database: &Database, as_json: bool) -> anyhow::Result<ExitCode> {
@@ -64,7 +51,6 @@ pub async fn print(database: &Database, as_json: bool) -> anyhow::Result<ExitCod
         true => format!("{report:#}\n"),
         false => TABLES.map(|(title, columns)| table(title, columns, rows(title))).join("\n"),
     };
-    // A reader such as `head` may stop early, which is no failure of ours.
-    let _ = std::io::stdout().write_all(text.as_bytes());
+    output::print(&text)?;
     Ok(ExitCode::from(u8::from(rows("health").iter().any(|check| check["status"] == "error"))))
 }
