@@ -1,19 +1,22 @@
 # shellcheck shell=bash
-# What the pg-scheduler program needs, and what is installed with it. Sourced by make.sh, after setup.sh.
+# What the pg-scheduler program needs, and what is installed with it. Sourced by make.sh.
 
 # cli/build.rs links the library itself. libpq-dev would bring its own version of libpq5 along.
 need_libpq() { need_packages libpq5; }
 
-# Usage: place_program_files PROGRAM ROOT PREFIX [as_root]
+# Usage: place_program_files PROGRAM ROOT PREFIX
 # Installs the manual page, the completions and the systemd units of a program that will be in PREFIX/bin.
 place_program_files() (
-  local program=$1 target=$2$3 prefix=$3 rights=${4:-} zsh=site-functions work unit
+  local program=$1 target=$2$3 prefix=$3 zsh=site-functions work unit
   work=$(mktemp -d)
   trap 'rm -rf "$work"' EXIT
   # Debian's zsh looks there only under /usr/local.
   [ "$prefix" != /usr ] || zsh=vendor-completions
   # Usage: put DESTINATION COMMAND... Installs what the command prints.
-  put() { "${@:2}" >"$work/file" && $rights install -Dm 644 "$work/file" "$target/$1"; }
+  put() {
+    "${@:2}" >"$work/file"
+    $(rights_for "$target/$1") install -Dm 644 "$work/file" "$target/$1"
+  }
 
   "$program" man >"$work/page"
   put share/man/man1/pg-scheduler.1.gz gzip -9nc "$work/page"

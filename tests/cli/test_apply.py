@@ -86,6 +86,20 @@ def test_it_prunes_only_what_a_file_of_that_name_created(db, user, file, tmp_pat
     assert "--name" in refusal(db, "apply", "-", "--prune")
 
 
+def test_it_prunes_a_queue_that_it_created_once_that_is_out_of_use(db, file):
+    db.configure_queue("older")
+    file.write_text("[queues.older]\n[queues.idle]\n[queues.busy]\n[queues.kept]\n")
+    printed(db, "apply", file)
+    id = db.enqueue("busy")
+    file.write_text("[queues.kept]\n")
+    assert changes(db, file) == changes(db, file, "--prune", "--name", "other") == []
+    assert "queues.busy is no longer in the file, but stays" in run(db, "apply", file, "--prune").stderr
+    assert names(db) == ["busy", "kept", "older"]
+    db.cancel(id)
+    db.configure_queue("idle")
+    assert (changes(db, file, "--prune"), names(db)) == ([("remove", "busy")], ["idle", "kept", "older"])
+
+
 def random_json(pick, depth=0):
     texts = ["", "null", "{", "a\r\nb\n", "'''\"\"\"\\", "\x7f\x1b\t", "é😀\ufeff", "a.b", "2030-01-01", "\n# x\n"]
     plain = [*texts, None, True, -1, 2**63, 10**40, 0.1, 1e-30]
@@ -150,7 +164,10 @@ def test_every_argument_can_be_read_back(db):
 def test_export_has_only_what_the_role_could_apply(db, user, file):
     printed(db, "apply", file)
     monitor = user("IN ROLE pg_monitor")
-    monitor.register("own", "@yearly", "own")
+    monitor.register("own", "@yearly", "own", command="SELECT 1")
+    everything = run(db, "export")
+    assert f"[schedules.own] # owned by {monitor.name}\n" in everything.stdout
+    assert "other roles' schedules" in everything.stderr
     assert {table: list(members) for table, members in tomllib.loads(printed(monitor, "export")).items()} == {
         "queues": ["own"],
         "schedules": ["own"],

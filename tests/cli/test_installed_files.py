@@ -22,7 +22,13 @@ def prefix(tmp_path_factory):
     prefix = tmp_path_factory.mktemp("prefix")
     (prefix / "bin").mkdir()
     (prefix / "bin/pg-scheduler").symlink_to(PROGRAM)
-    output("bash", "-ec", '. scripts/program.sh; place_program_files "$0" "" "$1"', PROGRAM, prefix)
+    output(
+        "bash",
+        "-ec",
+        'rights_for() { :; }; . scripts/program.sh; place_program_files "$0" "" "$1"',
+        PROGRAM,
+        prefix,
+    )
     return prefix
 
 

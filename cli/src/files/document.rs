@@ -4,6 +4,7 @@ use super::kind::{Kind, Stored, Table};
 use super::values::{key, to_sql};
 use super::{Argument, Entry};
 use crate::input::Input;
+use crate::output::printable;
 use serde_json::json;
 use std::ops::Range;
 use toml::de::DeTable;
@@ -63,10 +64,12 @@ pub fn as_toml(tables: &[(&str, Table)]) -> String {
     let mut sections = Vec::new();
     for (table, members) in tables {
         for (name, stored) in members {
-            let state = stored.state.as_ref().map_or(String::new(), |state| format!(" # {state}"));
+            let owner = stored.owner.as_ref().map(|owner| format!("owned by {}", printable(owner)));
+            let remarks: String =
+                stored.state.iter().chain(&owner).map(|remark| format!(" # {remark}")).collect();
             let options: String =
                 stored.options.iter().map(|option| format!("{} = {}\n", option.name, option.toml)).collect();
-            sections.push(format!("[{table}.{}]{state}\n{options}", key(name)));
+            sections.push(format!("[{table}.{}]{remarks}\n{options}", key(name)));
         }
     }
     sections.join("\n")

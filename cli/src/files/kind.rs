@@ -8,9 +8,13 @@ use std::collections::BTreeMap;
 /// Starts the tag by which a schedule remembers the file that created it.
 pub const ORIGIN: &str = "applied-from:";
 
-/// A table of the file, which is also the view, and its function. Each may refer to those before it.
-const KINDS: [(&str, &str); 3] =
-    [("calendars", "configure_calendar"), ("queues", "configure_queue"), ("schedules", "register")];
+/// A table of the file, which is also the view, and the functions that define and remove one.
+/// Each may refer to those before it.
+const KINDS: [(&str, &str, &str); 3] = [
+    ("calendars", "configure_calendar", "drop_calendar"),
+    ("queues", "configure_queue", "drop_queue"),
+    ("schedules", "register", "unregister"),
+];
 const COLUMNS: &str =
     "SELECT attname FROM pg_catalog.pg_attribute WHERE attrelid = to_regclass('scheduler.' || $1)";
 const IS_OWN: &str = "(owner IN (SELECT rolname FROM pg_catalog.pg_roles WHERE pg_has_role(oid, 'USAGE'))
@@ -18,7 +22,7 @@ const IS_OWN: &str = "(owner IN (SELECT rolname FROM pg_catalog.pg_roles WHERE p
 
 pub enum Scope<'a> {
     Own,
-    Named(&'a [&'a str]),
+    Named(&'a [String]),
 }
 
 #[derive(PartialEq)]
@@ -34,6 +38,8 @@ pub struct Stored {
     pub origin: Option<String>,
     /// If it is other than active.
     pub state: Option<String>,
+    /// If it is another role.
+    pub owner: Option<String>,
 }
 
 pub type Table = BTreeMap<String, Stored>;
@@ -41,13 +47,14 @@ pub type Table = BTreeMap<String, Stored>;
 pub struct Kind {
     pub table: &'static str,
     pub function: Function,
+    pub remover: &'static str,
     columns: Vec<String>,
 }
 
 impl Kind {
     pub async fn load_all(session: &mut Session) -> anyhow::Result<Vec<Self>> {
         let mut kinds = Vec::new();
-        for (table, function) in KINDS {
+        for (table, function, remover) in KINDS {
             let function = Function::load(session, function).await?;
             let columns = session
                 .query(COLUMNS, &[Some(table)])
@@ -55,9 +62,18 @@ impl Kind {
                 .iter()
                 .map(|row| row.try_get(0))
                 .collect::<Result<_, _>>()?;
-            kinds.extend((!function.parameters.is_empty()).then_some(Self { table, function, columns }));
+            kinds.extend((!function.parameters.is_empty()).then_some(Self {
+                table,
+                function,
+                remover,
+                columns,
+            }));
         }
         Ok(kinds)
+    }
+
+    pub fn has_tags(&self) -> bool {
+        self.table == "schedules"
     }
 
     /// The arguments that a file may give.
@@ -101,11 +117,15 @@ impl Kind {
         session
             .run("SELECT set_config('timezone', 'UTC', true), set_config('intervalstyle', 'postgres', true)")
             .await?;
-        let sql = format!("SELECT name, {state}{options} FROM scheduler.{} WHERE {condition}", self.table);
+        let sql = format!(
+            "SELECT name, {state}, nullif(owner, current_user){options} FROM scheduler.{} WHERE {condition}",
+            self.table
+        );
         let mut table = Table::new();
         for row in session.query(&sql, &[names.as_deref()]).await? {
-            let mut stored = Stored { options: Vec::new(), origin: None, state: row.try_get(1)? };
-            for (name, json) in row.cells().skip(2).filter_map(|(name, json)| Some((name, json?))) {
+            let mut stored =
+                Stored { options: Vec::new(), origin: None, state: row.try_get(1)?, owner: row.try_get(2)? };
+            for (name, json) in row.cells().skip(3).filter_map(|(name, json)| Some((name, json?))) {
                 stored.add(self.function.parameter(name)?, json.into())?;
             }
             table.insert(row.try_get(0)?, stored);

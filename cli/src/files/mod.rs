@@ -5,6 +5,7 @@ mod difference;
 mod document;
 mod import;
 mod kind;
+mod origin;
 mod reconcile;
 mod values;
 
@@ -49,7 +50,7 @@ pub struct Apply {
     /// Show the difference, and change nothing
     #[arg(long)]
     dry_run: bool,
-    /// Remove the schedules that you created from a file of this name, and that it no longer has
+    /// Remove what you created from a file of this name, and it no longer has. A queue in use stays
     #[arg(long)]
     prune: bool,
     /// The name to remember the file by [default: its own, without the folder]
@@ -84,5 +85,11 @@ pub async fn export(database: &Database, as_json: bool) -> anyhow::Result<()> {
         tables.push((kind.table, kind.read(&mut session, Scope::Own).await?));
     }
     session.run("COMMIT").await?;
+    let mut all = tables.iter().flat_map(|(_, table)| table.values());
+    if all.any(|stored| stored.owner.is_some() && stored.toml("command").or(stored.toml("flow")).is_some()) {
+        output::note(
+            "this has other roles' schedules: where apply creates one, its commands run as the role that applies it",
+        );
+    }
     output::print(&if as_json { document::as_json(&tables) } else { document::as_toml(&tables) })
 }

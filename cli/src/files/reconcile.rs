@@ -3,6 +3,8 @@
 
 use super::difference::{self, Change};
 use super::kind::{Kind, ORIGIN, Scope};
+use super::origin;
+use super::values::key;
 use super::{Argument, Entry};
 use crate::database::{Problem, Session, array};
 use crate::input::Input;
@@ -10,11 +12,10 @@ use crate::output;
 use sha2::{Digest, Sha256};
 
 const LONGEST_TAG: usize = 200;
-const LEFT_BEHIND: &str = "SELECT name FROM scheduler.schedules WHERE $1 = ANY (tags) AND owner = current_user AND name <> ALL ($2::text[]) ORDER BY name";
 
 pub struct Source {
     pub input: Input,
-    /// What the schedules that it creates remember it by.
+    /// The name that it is remembered by, as the creator of what it creates.
     pub name: Option<String>,
     pub prunes: bool,
     /// Whether it also counts as the creator of schedules that were there before.
@@ -92,50 +93,65 @@ impl Entry {
     }
 }
 
-/// The schedules that the file created and no longer has. Without pruning, it only says so.
-async fn to_remove(session: &mut Session, source: &Source, kept: &[&str]) -> anyhow::Result<Vec<String>> {
-    let rows = session.query(LEFT_BEHIND, &[source.tag().as_deref(), Some(&array(kept))]).await?;
-    let mut names = rows.iter().map(|row| row.try_get(0)).collect::<Result<Vec<String>, _>>()?;
-    if !source.prunes {
-        names.drain(..).for_each(|name| {
-            output::note(&format!("schedule {name:?} is no longer in the file: --prune removes it"))
-        });
-    }
-    Ok(names)
-}
-
-async fn change(
+async fn define_all(
     session: &mut Session,
     kind: &Kind,
-    mut entries: Vec<Entry>,
+    entries: &mut [&mut Entry],
     source: &Source,
 ) -> anyhow::Result<Vec<Change>> {
-    let kept: Vec<_> = entries.iter().map(|entry| entry.name.clone()).collect();
-    let mut names: Vec<_> = kept.iter().map(String::as_str).collect();
-    let are_schedules = kind.table == "schedules";
-    let removed = if are_schedules { to_remove(session, source, &names).await? } else { Vec::new() };
-    names.extend(removed.iter().map(String::as_str));
+    let names: Vec<_> = entries.iter().map(|entry| entry.name.clone()).collect();
     let mut before = kind.read(session, Scope::Named(&names)).await?;
-    for entry in &mut entries {
+    for entry in entries {
         let old = before.get(&entry.name).filter(|_| !(source.adopts && source.name.is_some()));
-        if let Some(tag) =
-            old.map_or_else(|| source.tag(), |old| old.origin.clone()).filter(|_| are_schedules)
-        {
-            entry.add_tag(&tag);
+        match old.map_or_else(|| source.tag(), |old| old.origin.clone()) {
+            Some(tag) if kind.has_tags() => entry.add_tag(&tag),
+            Some(tag) => origin::record(session, kind, &entry.name, &tag).await?,
+            None => {}
         }
         entry.define(session, kind, &source.input).await?;
     }
-    for name in &removed {
-        session.query("SELECT scheduler.unregister($1)", &[Some(name)]).await?;
-    }
     let mut after = kind.read(session, Scope::Named(&names)).await?;
-    let change = |name: &str| Change {
+    let change = |name: String| Change {
         table: kind.table,
-        name: name.into(),
-        before: before.remove(name),
-        after: after.remove(name),
+        before: before.remove(&name),
+        after: after.remove(&name),
+        name,
     };
     Ok(names.into_iter().map(change).collect())
+}
+
+/// Removes what the file created and no longer has, unless it is in use.
+async fn prune(
+    session: &mut Session,
+    kind: &Kind,
+    entries: &[Entry],
+    source: &Source,
+) -> anyhow::Result<Vec<Change>> {
+    let (Some(tag), mut changes) = (source.tag(), Vec::new()) else { return Ok(Vec::new()) };
+    let kept: Vec<_> =
+        entries.iter().filter(|entry| entry.table == kind.table).map(|entry| &entry.name).collect();
+    let names = origin::created_by(session, kind, &tag, &array(kept)).await?;
+    for (name, stored) in kind.read(session, Scope::Named(&names)).await? {
+        let gone = format!("{}.{} is no longer in the file", kind.table, key(&name));
+        if !source.prunes {
+            output::note(&format!("{gone}: --prune removes it"));
+            continue;
+        }
+        session.run("SAVEPOINT removal").await?;
+        match session.query(&format!("SELECT scheduler.{}($1)", kind.remover), &[Some(&name)]).await {
+            Err(problem) if problem.sqlstate.as_deref() == Some("55000") => {
+                session.run("ROLLBACK TO removal").await?;
+                output::note(&format!("{gone}, but stays: {}", problem.message));
+            }
+            outcome => {
+                outcome?;
+                origin::forget(session, kind, &name, &tag).await?;
+                changes.push(Change { table: kind.table, name, before: Some(stored), after: None });
+            }
+        }
+        session.run("RELEASE removal").await?;
+    }
+    Ok(changes)
 }
 
 pub async fn run(
@@ -150,8 +166,11 @@ pub async fn run(
     // Two deployments at once would deadlock, or each see the other's half of the difference.
     session.run("SELECT pg_advisory_xact_lock(hashtextextended('pg-scheduler apply', 0))").await?;
     for kind in kinds {
-        let entries = entries.extract_if(.., |entry| entry.table == kind.table).collect();
-        changes.extend(change(session, kind, entries, source).await?);
+        let mut own: Vec<_> = entries.iter_mut().filter(|entry| entry.table == kind.table).collect();
+        changes.extend(define_all(session, kind, &mut own, source).await?);
+    }
+    for kind in kinds.iter().rev() {
+        changes.extend(prune(session, kind, &entries, source).await?);
     }
     let commits =
         !source.is_dry_run && changes.iter().any(|change| change.is_visible() || change.changes_origin());
