@@ -1,5 +1,9 @@
 //! The seats of tickers and executors, and the lines of SQL jobs that wait for one.
 
+mod seat;
+
+pub use seat::{Leg, Process, Seat, Source, Trip};
+
 use crate::pg::role::Role;
 use crate::pg::settings::MOST_OF_A_KIND;
 use crate::pg::shared::{Mutex, SharedArray};
@@ -42,76 +46,6 @@ pub struct Eviction {
     pub database: Oid,
     pub pid: i32,
     pub since: Time,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub struct Process {
-    pub pid: i32,
-    pub number: usize,
-}
-
-impl Process {
-    pub fn current() -> Self {
-        Self { pid: process::pid(), number: process::number() }
-    }
-}
-
-#[derive(Clone, Copy, Default)]
-pub struct Seat {
-    /// Tells this occupant from earlier ones. It is the worker's argument.
-    pub ticket: usize,
-    pub database: Oid,
-    /// Set for an executor: whom it is connected as, and the queue it was last given.
-    pub demand: Option<Demand>,
-    /// `None` until the worker has started. It gives up the seat before it exits.
-    pub process: Option<Process>,
-    pub since: Time,
-    pub must_leave: bool,
-    pub is_idle: bool,
-    /// The id and token of the job that it is running.
-    pub job: Option<(i64, i64)>,
-    pub terminate_at: Option<Time>,
-    /// While it commits it is sent no signal, which would end its wait for a synchronous standby.
-    pub committing_since: Option<Time>,
-    owes_cancel: bool,
-    owes_termination: bool,
-}
-
-impl Seat {
-    pub fn wake(&self) {
-        self.process.map(|process| process::wake(process.number));
-    }
-
-    pub fn dismiss(&mut self) {
-        self.must_leave = true;
-        self.wake();
-    }
-
-    /// Sends what is due, or leaves it for the end of the commit.
-    pub fn signal(&mut self, now: Time) {
-        let Some(process) = self.process.filter(|_| self.committing_since.is_none()) else { return };
-        if std::mem::take(&mut self.owes_termination) || self.terminate_at.take_if(|at| *at <= now).is_some()
-        {
-            self.must_leave = true;
-            process::terminate(process.pid);
-        } else if std::mem::take(&mut self.owes_cancel) {
-            process::interrupt(process.pid);
-        }
-    }
-
-    pub fn terminate(&mut self) {
-        (self.must_leave, self.owes_termination) = (true, true);
-        self.signal(Time::now());
-    }
-
-    /// After this, no cancel of the job is sent.
-    pub fn let_go_of_job(&mut self) {
-        (self.job, self.terminate_at, self.owes_cancel) = (None, None, false);
-    }
-
-    pub fn is_ticker(&self) -> bool {
-        self.demand.is_none()
-    }
 }
 
 pub struct Pool {
@@ -170,8 +104,8 @@ impl Pool {
 
     /// Tells the others that the calling worker starts or ends a commit.
     pub fn set_committing(&mut self, is_committing: bool) {
-        let (now, own) = (Time::now(), Some(Process::current()));
-        let Some(seat) = self.seats().find(|seat| seat.process == own) else { return };
+        let now = Time::now();
+        let Some(seat) = self.own_seat() else { return };
         let began = std::mem::replace(&mut seat.committing_since, is_committing.then_some(now));
         let Some(began) = began else { return };
         // A cancel that fell due during the commit arrives only now, so its grace starts now.
@@ -226,12 +160,13 @@ impl Pool {
     }
 
     /// Whose turn it is: of the roles with the fewest busy executors, the one that has waited longest.
-    pub fn next_demand(&self, now: Time) -> Option<Demand> {
+    pub fn next_demand(&self, now: Time, passed: &[Demand]) -> Option<Demand> {
         let busy: Vec<_> =
             self.seats.iter().flatten().filter(|seat| !seat.is_idle).filter_map(|seat| seat.demand).collect();
         let evicted: Vec<_> = self.evictions().map(|eviction| eviction.database).collect();
         let line = self.demands().iter().copied().zip(self.waiting_since);
         line.filter(|(demand, _)| !evicted.contains(&demand.database))
+            .filter(|(demand, _)| !passed.iter().any(|other| other.has_role_of(*demand)))
             .min_by_key(|(demand, since)| match now - *since > LONGEST_PASSED_OVER {
                 true => 0,
                 false => busy.iter().filter(|other| other.has_role_of(*demand)).count(),
@@ -269,12 +204,23 @@ impl Pool {
         self.wake_launcher();
     }
 
+    /// The calling worker's seat.
+    pub fn own_seat(&mut self) -> Option<&mut Seat> {
+        self.seats().find(|seat| seat.process == Some(Process::current()))
+    }
+
     pub fn running(&mut self, job: (i64, i64)) -> Option<&mut Seat> {
         self.seats().find(|seat| seat.database == process::database() && seat.job == Some(job))
     }
 
     pub fn stop(&mut self, job: (i64, i64)) {
         if let Some(seat) = self.running(job) {
+            if let Some(trip) = &mut seat.trip {
+                trip.is_stopped = true;
+                if trip.leg != Leg::Away || seat.process.is_none() {
+                    return;
+                }
+            }
             let now = Time::now();
             seat.terminate_at = Some(seat.terminate_at.unwrap_or(Time::MAX).min(now + GRACE_AFTER_CANCEL));
             seat.owes_cancel = true;

@@ -1,5 +1,10 @@
 //! What `import_pg_cron` and the `pg_scheduler_cron` extension need beyond the public functions.
 
+mod grammar;
+mod interface;
+pub mod mirror;
+pub mod pace;
+
 use super::register::{Options, register};
 use super::{lock_own, no_such_schedule, pauses, save_locked};
 use crate::pg::role::Role;

@@ -14,7 +14,7 @@ const LEAVE_WITHIN: i64 = 5 * SECOND;
 
 /// A worker that runs the statement itself is not in its way.
 fn is_in_the_way(seat: &Seat, database: Oid, evictor: i32) -> bool {
-    seat.database == database && seat.process.is_some_and(|process| process.pid != evictor)
+    seat.location() == database && seat.process.is_some_and(|process| process.pid != evictor)
 }
 
 fn workers(database: Oid, evictor: i32) -> Vec<Seat> {

@@ -1,27 +1,29 @@
 //! Runs SQL jobs, connected as their role. It stays for the next job of that role, until idle.
 
-use super::duty::rescue::timed_out;
+mod settle;
+mod trip;
+
 use super::{leave_seat, may_work, take_seat};
 use crate::hints::board;
 use crate::hints::databases::Database;
 use crate::hints::duties::{Duty, Mark};
-use crate::hints::pool::{self, Demand, GRACE_AFTER_CANCEL, Seat};
+use crate::hints::pool::{self, Demand, GRACE_AFTER_CANCEL, Leg, Seat, Source};
 use crate::pg::background;
 use crate::pg::command::Command;
 use crate::pg::command::session::{self, Reset};
-use crate::pg::{
-    Change, Json, JsonObject, MILLISECOND, SECOND, Stored, Text, Time, Wait, process, settings, transaction,
-    warn,
-};
+use crate::pg::role::Role;
+use crate::pg::{Failure, Json, MILLISECOND, SECOND, Text, Time, process, settings, transaction, warn};
 use crate::queue::consume::claim::{self, Claimant};
 use crate::queue::consume::ready;
-use crate::queue::transition::Retry;
-use crate::queue::{Batch, LiveQueue, Transition};
-use crate::store::*;
+use crate::queue::{Batch, LiveQueue};
+use crate::worker::history;
+use settle::Settlement;
 
 /// Short, so that a job whose executor died is soon taken back. The ticker renews it.
 const LEASE: i64 = 3 * SECOND;
 const IDLE_FOR: i64 = 5 * SECOND;
+/// A smart shutdown waits for every client's backend, so one takes no more jobs after this.
+const CONNECTED_FOR: i64 = 10 * SECOND;
 /// How long it keeps to one queue while others wait.
 const TURN: i64 = 200 * MILLISECOND;
 
@@ -31,25 +33,15 @@ struct Task {
     command: Vec<u8>,
     payload: Json,
     deadline: Option<Time>,
+    /// Set if the command is for another database.
+    database: Option<Text>,
+    has_history: bool,
 }
 
 struct Executor {
     ticket: usize,
     name: Text,
-}
-
-/// Settles the job if it is still ours, and says whether it was.
-fn settle(task: &Task, mut outcome: impl FnMut(&mut Batch, &LiveQueue, Stored<Job>) -> Change) -> bool {
-    let (mut batch, (id, token)) = (Batch::new(), task.claim);
-    let is_settled = loop {
-        let Some(job) = JOB_BY_ID.get(id).filter(|job| job.token == Some(token)) else { break false };
-        let Some(queue) = batch.queue(job.queue_id) else { break false };
-        if outcome(&mut batch, &queue, job).done() {
-            break true;
-        }
-    };
-    batch.close();
-    is_settled
+    retires_at: Time,
 }
 
 /// If the line has no room, the queue waits with the ticker, behind those that were refused before it.
@@ -58,6 +50,14 @@ fn ask_again(demand: Demand) {
         Database::current()
             .inspect(|database| board::post(database, Duty::Announce, demand.queue, Mark::whole_lane()));
     }
+}
+
+fn is_past(deadline: Option<Time>) -> bool {
+    deadline.is_some_and(|deadline| Time::now() >= deadline)
+}
+
+fn label((id, _): (i64, i64)) {
+    session::label(&format!("pg_scheduler job {id}"));
 }
 
 impl Executor {
@@ -83,11 +83,14 @@ impl Executor {
             ask_again(demand);
         }
         let command = job.command.as_ref().map_or(Vec::new(), |command| command.bytes().to_vec());
+        let is_elsewhere = |name: &&Text| process::database_named(name) != Some(demand.database);
         Some(Task {
             claim: (job.id, job.token?),
             command,
             payload: job.payload.detached(),
             deadline: job.deadline,
+            database: job.database.as_ref().filter(is_elsewhere).map(Text::detached),
+            has_history: history::is_kept(&job),
         })
     }
 
@@ -96,57 +99,61 @@ impl Executor {
         session::clear_cancel();
     }
 
-    fn run(&self, task: &Task) -> Result<(), crate::pg::Failure> {
+    /// Lets the ticker renew the claim and stop the job, and the launcher enforce its deadline.
+    fn hold(&self, task: &Task) {
         pool::with(|pool| {
             if let Some(seat) = pool.seat(self.ticket) {
-                seat.job = Some(task.claim);
+                (seat.job, seat.job_since) = (Some(task.claim), Some(Time::now()));
                 seat.terminate_at = task.deadline.map(|deadline| deadline + GRACE_AFTER_CANCEL);
             }
             task.deadline.inspect(|_| pool.wake_launcher());
         });
-        session::label(&format!("pg_scheduler job {}", task.claim.0));
-        let is_late = || task.deadline.is_some_and(|deadline| Time::now() >= deadline);
+        label(task.claim);
+    }
+
+    fn run(&self, task: &Task) -> Result<(), Failure> {
+        self.hold(task);
+        let mut settlement = Settlement::new(task.claim, task.has_history, process::pid());
+        let began = match task.has_history {
+            true => {
+                transaction::run(|| history::begin(task.claim, task.database.is_none().then(process::pid)))
+            }
+            false => Ok(()),
+        };
         let mut is_acked = false;
-        let outcome = Command { text: &task.command, deadline: task.deadline }.run(&task.payload, |tag| {
-            let result = JsonObject::default().text("tag", Some(&Text::new(tag))).build();
-            is_acked = !is_late()
-                && settle(task, |batch, queue, mut job| {
-                    job.result = Some(result.clone());
-                    batch.finish(queue, job, Transition::Ack, Wait::Block)
-                });
-            self.let_go();
-            is_acked
+        let outcome = began.and_then(|()| match &task.database {
+            Some(database) => transaction::run(|| trip::set_out(self, task, database))?,
+            None => {
+                Command { text: &task.command, deadline: task.deadline }.run(&task.payload, |completion| {
+                    is_acked = !is_past(task.deadline) && settlement.ack(completion);
+                    self.let_go();
+                    is_acked
+                })
+            }
         });
-        let has_timed_out = is_late();
+        if task.database.is_some() && self.with_seat(|seat| seat.trip.is_some()) == Some(true) {
+            return Ok(());
+        }
+        let has_timed_out = is_past(task.deadline);
         self.let_go();
         if session::reset()? == Reset::Tainted {
             self.with_seat(Seat::dismiss);
         }
-        if is_acked && outcome.is_ok() {
-            return Ok(());
+        match outcome {
+            Ok(()) if is_acked => settlement.close(),
+            outcome => settlement.fail(outcome.err(), has_timed_out),
         }
-        transaction::run(|| {
-            settle(task, |batch, queue, job| {
-                let error = match &outcome {
-                    // Not only a cancel: a program or a handler may turn that into another error.
-                    Err(failure) if has_timed_out => {
-                        failure.full_text().prefixed(&format!("{}: ", timed_out(&job)))
-                    }
-                    Err(failure) => failure.full_text(),
-                    Ok(()) if has_timed_out => Text::new(&timed_out(&job)),
-                    Ok(()) => Text::new("the command settled or cancelled its own job, and was rolled back"),
-                };
-                batch.fail(queue, job, &error, Retry::AfterBackoff, Wait::Block).0
-            });
-        })
     }
 
     /// Runs the demand's jobs until there are none, or it is someone else's turn.
-    fn serve(&self, demand: Demand) -> Result<(), crate::pg::Failure> {
+    fn serve(&self, demand: Demand) -> Result<(), Failure> {
         let started = Time::now();
         loop {
             process::housekeeping();
-            let must_leave = self.with_seat(|seat| seat.must_leave) != Some(false);
+            let must_leave = self.with_seat(|seat| {
+                seat.must_leave |= Time::now() > self.retires_at;
+                seat.must_leave
+            }) != Some(false);
             let others_wait = || pool::with(|pool| pool.demands().iter().any(|other| *other != demand));
             if !settings::enabled() {
                 return Ok(());
@@ -160,13 +167,16 @@ impl Executor {
                 Some(task) => self.run(&task)?,
                 None => return Ok(()),
             }
+            if self.with_seat(|seat| seat.trip.is_some()) == Some(true) {
+                return Ok(());
+            }
         }
     }
 
     /// Waits for the launcher to give it another queue.
     fn idle(&self) -> Option<Demand> {
         pool::with(|pool| {
-            pool.seat(self.ticket)?.is_idle = true;
+            pool.seat(self.ticket).filter(|seat| seat.trip.is_none())?.is_idle = true;
             pool.wake_launcher();
             Some(())
         })?;
@@ -187,17 +197,57 @@ impl Executor {
     }
 }
 
+fn work(ticket: usize, is_worker: bool) {
+    let Some(seat @ Seat { demand: Some(first), .. }) = take_seat(ticket) else { return };
+    let executor = Executor {
+        ticket,
+        name: Text::new(&format!("pg_scheduler executor:{}", process::pid())),
+        retires_at: if is_worker { Time::MAX } else { Time::now() + CONNECTED_FOR },
+    };
+    let connect = || {
+        if is_worker {
+            background::connect(Some(seat.location()), Some(first.role));
+        }
+    };
+    let serve = || {
+        match seat.job.zip(seat.trip) {
+            Some((claim, trip)) if trip.leg == Leg::Away => {
+                return trip::visit(&executor, claim, first.role, connect);
+            }
+            Some((claim, _)) => trip::come_back(&executor, claim, connect)?,
+            None => connect(),
+        }
+        let mut next = Some(first);
+        while let Some(demand) = next {
+            executor.serve(demand)?;
+            next = executor.idle();
+        }
+        Ok(())
+    };
+    if let Err(failure) = serve() {
+        // A fresh process is the surest way back to a clean session. The ticker takes the job back.
+        warn(&format!("a pg_scheduler executor is stopping: {}", failure.message().to_utf8()));
+    }
+}
+
 pub fn main(ticket: usize) {
     background::become_worker(leave_seat);
-    let Some(first) = take_seat(ticket).and_then(|seat| seat.demand) else { return };
-    background::connect(Some(first.database), Some(first.role));
-    let executor = Executor { ticket, name: Text::new(&format!("pg_scheduler executor:{}", process::pid())) };
-    let mut next = Some(first);
-    while let Some(demand) = next {
-        if let Err(failure) = executor.serve(demand) {
-            // A fresh process is the surest way back to a clean session. The ticker takes the job back.
-            return warn(&format!("a pg_scheduler executor is stopping: {}", failure.message().to_utf8()));
-        }
-        next = executor.idle();
+    work(ticket, true);
+}
+
+/// The seat that the launcher has opened this client's backend for.
+pub fn ticket_of_connection() -> Option<usize> {
+    let (source, here, role) =
+        (Source::Connection(Some(process::pid())), process::database(), Role::current());
+    let is_ours = |seat: &&mut Seat| {
+        (seat.source, seat.process, seat.location()) == (source, None, here)
+            && seat.demand.is_some_and(|demand| demand.role == role)
+    };
+    pool::with(|pool| pool.seats().find(is_ours).map(|seat| seat.ticket))
+}
+
+pub fn main_in_connection() {
+    if let Some(ticket) = ticket_of_connection() {
+        work(ticket, false);
     }
 }

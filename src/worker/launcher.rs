@@ -2,14 +2,16 @@
 //!
 //! All that it knows is in shared memory, so it can be ended and restarted while the others run on.
 
-use super::{EXECUTOR, SWEEP_EVERY, TICKER, eviction};
+mod dialer;
+mod hiring;
+
+use super::{SWEEP_EVERY, TICKER, eviction};
 use crate::hints::databases::Database;
-use crate::hints::pool::{self, Demand, Pool, Process, Seat};
+use crate::hints::pool::{self, Leg, Pool, Process, Seat, Source};
 use crate::hints::{errands, troubles};
 use crate::pg::background;
-use crate::pg::{
-    MILLISECOND, MINUTE, Oid, SECOND, Time, catalog, check_interrupts, process, settings, transaction,
-};
+use crate::pg::{MILLISECOND, MINUTE, Oid, SECOND, Time, catalog, process, settings, transaction};
+use dialer::Dialer;
 use std::collections::HashSet;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -29,7 +31,16 @@ fn list_databases() -> HashSet<Oid> {
     troubles::forget(|oid| !listed.contains(&oid));
     errands::end_deputies(|oid| !listed.contains(&oid));
     // It may have become a template.
-    pool::with(|pool| pool.seats().filter(|seat| !listed.contains(&seat.database)).for_each(Seat::dismiss));
+    pool::with(|pool| {
+        for seat in pool.seats().filter(|seat| !listed.contains(&seat.database)) {
+            // A job that is away has no database to come back to.
+            if seat.trip.is_some_and(|trip| trip.leg == Leg::Away) {
+                seat.terminate()
+            } else {
+                seat.dismiss()
+            }
+        }
+    });
     listed.difference(&known).for_each(|oid| _ = Database::find_or_add(*oid));
     listed
 }
@@ -62,16 +73,17 @@ fn make_way(pool: &mut Pool, wanted: usize, is_candidate: impl Fn(&Seat) -> bool
 }
 
 /// One look at who needs a worker.
-struct Round {
+struct Round<'a> {
+    dialer: &'a mut Dialer,
     now: Time,
     wake_at: Time,
     is_short_of_slots: bool,
 }
 
-impl Round {
-    fn start(&mut self, database: Oid, demand: Option<Demand>) -> bool {
-        let Some(ticket) = pool::with(|pool| pool.reserve(database, demand, self.now)) else { return false };
-        let is_started = if demand.is_some() { EXECUTOR } else { TICKER }.start(ticket);
+impl Round<'_> {
+    fn start_ticker(&mut self, database: Oid) -> bool {
+        let Some(ticket) = pool::with(|pool| pool.reserve(database, None, self.now)) else { return false };
+        let is_started = TICKER.start(ticket);
         if !is_started {
             pool::with(|pool| pool.vacate(|seat| seat.ticket == ticket));
             self.is_short_of_slots = true;
@@ -80,8 +92,12 @@ impl Round {
     }
 
     fn supervise(&mut self, pool: &mut Pool) {
-        pool.vacate(|seat| seat.process.is_none() && (self.now - seat.since).abs() > START_WITHIN);
+        let has_failed = |seat: &Seat| seat.process.is_none() && (self.now - seat.since).abs() > START_WITHIN;
+        pool.vacate(|seat| seat.trip.is_none() && has_failed(seat));
         for seat in pool.seats() {
+            if has_failed(seat) {
+                seat.source = Source::Undecided;
+            }
             seat.signal(self.now);
             // One that is overdue is committing, and signals itself afterwards.
             self.wake_at =
@@ -97,8 +113,11 @@ impl Round {
             pool.seats().filter(|seat| seat.is_ticker()).map(|seat| seat.database).collect()
         });
         // While SQL jobs wait, a ticker holds a slot, so that executors cannot take them all.
-        let guard = pool::with(|pool| pool.next_demand(self.now).map(|demand| demand.database))
-            .filter(|_| served.is_empty());
+        let guard = pool::with(|pool| {
+            let next = pool.next_demand(self.now, &[]).map(|demand| demand.database);
+            next.or_else(|| pool.seats().find(|seat| seat.trip.is_some()).map(|seat| seat.database))
+        })
+        .filter(|_| served.is_empty());
         // A worker would only wait for the evicting statement's lock, in a slot that others can use.
         served.extend(pool::with(|pool| {
             pool.evictions().map(|eviction| eviction.database).collect::<Vec<_>>()
@@ -118,52 +137,16 @@ impl Round {
     fn start_tickers(&mut self, waiting: &mut Vec<&Database>, up_to: usize) {
         while let Some(database) = waiting.last()
             && pool::with(|pool| count(pool, Seat::is_ticker)) < up_to
-            && self.start(database.oid(), None)
+            && self.start_ticker(database.oid())
         {
             waiting.pop();
         }
     }
 
-    /// Serves demands strictly by turn: one that needs a new executor is not overtaken meanwhile.
-    fn serve_demands(&mut self) {
-        while let Some(demand) = pool::with(|pool| pool.next_demand(self.now)) {
-            check_interrupts();
-            let (is_served, has_room) = pool::with(|pool| {
-                let fits = |seat: &&mut Seat| {
-                    seat.is_idle
-                        && !seat.must_leave
-                        && seat.demand.is_some_and(|other| other.has_role_of(demand))
-                };
-                let reused = pool.seats().find(fits).map(|seat| {
-                    (seat.demand, seat.is_idle) = (Some(demand), false);
-                    seat.wake();
-                });
-                let has_ticker = count(pool, Seat::is_ticker) > 0;
-                (
-                    reused.is_some(),
-                    has_ticker && count(pool, |seat| !seat.is_ticker()) < settings::max_executors(),
-                )
-            });
-            let is_obsolete = || {
-                !Database::all()
-                    .any(|database| database.oid() == demand.database && database.has_extension.load(SeqCst))
-            };
-            if is_served || is_obsolete() || (has_room && self.start(demand.database, Some(demand))) {
-                pool::with(|pool| pool.served(demand, self.now));
-                continue;
-            }
-            return pool::with(|pool| {
-                make_way(pool, 1, |seat| seat.is_idle);
-                if has_room && count(pool, Seat::is_ticker) > 1 {
-                    make_way(pool, 1, Seat::is_ticker);
-                }
-            });
-        }
-    }
-
-    fn run(now: Time) -> Time {
-        let mut round =
-            Self { now, wake_at: eviction::attend(now).min(now + SWEEP_EVERY), is_short_of_slots: false };
+    fn run(now: Time, dialer: &mut Dialer) -> Time {
+        dialer.advance(now);
+        let wake_at = eviction::attend(now).min(now + SWEEP_EVERY);
+        let mut round = Round { dialer, now, wake_at, is_short_of_slots: false };
         pool::with(|pool| round.supervise(pool));
         let mut waiting = round.waiting_databases();
         if !waiting.is_empty() {
@@ -171,6 +154,7 @@ impl Round {
             waiting.retain(|database| listed.contains(&database.oid()));
         }
         round.start_tickers(&mut waiting, 1);
+        round.continue_trips();
         round.serve_demands();
         round.start_tickers(&mut waiting, settings::max_tickers());
         pool::with(|pool| {
@@ -187,7 +171,8 @@ impl Round {
                 pool.short_of_slots_at = Some(now);
             }
         });
-        if round.is_short_of_slots { round.wake_at.min(now + RETRY_SLOTS) } else { round.wake_at }
+        let wake_at = round.wake_at.min(round.dialer.wake_at(now));
+        if round.is_short_of_slots { wake_at.min(now + RETRY_SLOTS) } else { wake_at }
     }
 }
 
@@ -195,7 +180,7 @@ pub fn main(_: usize) {
     background::become_worker(|| pool::with(|pool| pool.launcher = None));
     background::connect(None, None);
     pool::with(|pool| pool.launcher = Some(Process::current()));
-    let mut listed_at = Time::MIN;
+    let (mut listed_at, mut dialer) = (Time::MIN, Dialer::default());
     loop {
         process::housekeeping();
         let now = Time::now();
@@ -203,7 +188,7 @@ pub fn main(_: usize) {
             list_databases();
             listed_at = now;
         }
-        let wake_at = Round::run(now);
+        let wake_at = Round::run(now, &mut dialer);
         process::sleep((wake_at - Time::now()).min(SWEEP_EVERY));
     }
 }

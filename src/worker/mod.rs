@@ -3,13 +3,16 @@
 mod duty;
 mod eviction;
 mod executor;
+mod history;
 mod launcher;
 mod status;
 mod ticker;
 
 use crate::hints::pending;
-use crate::hints::pool::{self, Process, Seat};
-use crate::pg::background::WorkerKind;
+use crate::hints::pool::{self, Leg, Process, Seat};
+use crate::pg::background::takeover::Takeover;
+use crate::pg::background::{self, WorkerKind};
+use crate::pg::command::companion;
 use crate::pg::hooks::{self, Moment, Statement};
 use crate::pg::lock::{Mode, Subject};
 use crate::pg::{Result, SECOND, Time, catalog, process, shield};
@@ -38,6 +41,9 @@ pub fn init() {
         Statement::FinishesPrepared(Moment::Before) => pending::finish_prepared(),
         Statement::FinishesPrepared(Moment::After) => {}
     });
+    companion::init();
+    let is_expected = || executor::ticket_of_connection().is_some();
+    Takeover { is_expected, main: executor::main_in_connection, on_exit: leave_seat }.install();
     if !process::is_binary_upgrade() {
         LAUNCHER.keep_running();
     }
@@ -48,14 +54,25 @@ fn take_seat(ticket: usize) -> Option<Seat> {
     shield::install(|is_committing| pool::with(|pool| pool.set_committing(is_committing)));
     pool::with(|pool| {
         let seat = pool.seat(ticket)?;
+        // A process that was given up on may still arrive beside the one that replaces it.
+        seat.process.is_none().then_some(())?;
         seat.process = Some(Process::current());
+        if let Some(trip) = seat.trip.as_mut().filter(|trip| trip.leg == Leg::Away) {
+            trip.pid = Some(process::pid());
+        }
         Some(*seat)
     })
 }
 
 fn leave_seat() {
+    let last_words = background::last_words();
     pool::with(|pool| {
-        pool.vacate(|seat| seat.process == Some(Process::current()));
+        if let Some(seat) = pool.own_seat() {
+            seat.trip.iter_mut().for_each(|trip| trip.last_words = last_words.as_str().into());
+            if !seat.begin_next_leg() {
+                pool.vacate(|seat| seat.process == Some(Process::current()));
+            }
+        }
         pool.wake_launcher();
     });
 }

@@ -1,8 +1,13 @@
 //! Starting background workers, and setting one up from inside.
 
+pub mod loopback;
+pub mod parcel;
+pub mod takeover;
+
 use super::process::pid;
 use super::role::Role;
 use pgrx::pg_sys::{self, Oid};
+use std::cell::{Cell, RefCell};
 use std::ffi::{CStr, c_char, c_int};
 
 #[derive(Clone, Copy)]
@@ -68,23 +73,35 @@ unsafe extern "C-unwind" {
     fn SignalHandlerForConfigReload(signal: c_int);
 }
 
-/// Sets up signals. `on_exit` runs however the worker ends, after its transaction is rolled back.
-pub fn become_worker(on_exit: fn()) {
+fn at_exit(on_exit: fn()) {
     unsafe extern "C-unwind" fn exiting(_: c_int, on_exit: pg_sys::Datum) {
         // SAFETY: the datum is the function pointer passed below.
         let on_exit = unsafe { std::mem::transmute::<usize, fn()>(on_exit.value()) };
+        let _ = std::panic::catch_unwind(|| {
+            // SAFETY: in a client's backend, the server's own rollback would come after this callback.
+            unsafe {
+                if !pg_sys::MyProcPort.is_null() {
+                    pg_sys::AbortOutOfAnyTransaction();
+                }
+            }
+        });
         let _ = std::panic::catch_unwind(on_exit);
     }
+    // SAFETY: exit callbacks run last to first, so a worker's follows the rollback that connecting registers.
+    unsafe { pg_sys::before_shmem_exit(Some(exiting), (on_exit as usize).into()) };
+}
+
+/// Sets up signals. `on_exit` runs however the worker ends, after its transaction is rolled back.
+pub fn become_worker(on_exit: fn()) {
+    at_exit(on_exit);
     #[cfg(not(feature = "pg18"))]
     use pg_sys::pqsignal;
     #[cfg(feature = "pg18")]
     use pg_sys::pqsignal_be as pqsignal;
-    // SAFETY: these are the handlers of an ordinary backend. Exit callbacks run last to first, so
-    // ours follows the rollback that connecting registers.
+    // SAFETY: these are the handlers of an ordinary backend.
     unsafe {
         pqsignal(libc::SIGTERM, Some(die));
         pqsignal(libc::SIGHUP, Some(SignalHandlerForConfigReload));
-        pg_sys::before_shmem_exit(Some(exiting), (on_exit as usize).into());
         pg_sys::BackgroundWorkerUnblockSignals();
     }
 }
@@ -103,4 +120,47 @@ pub fn connect(database: Option<Oid>, role: Option<Role>) {
             0,
         )
     };
+}
+
+fn server_setting(name: &CStr) -> String {
+    // SAFETY: the server has the setting, and its text is copied at once.
+    unsafe { CStr::from_ptr(pg_sys::GetConfigOption(name.as_ptr(), false, false)) }.to_string_lossy().into()
+}
+
+/// The worker slots that parallel queries cannot use.
+pub fn slots_beside_parallel_queries() -> usize {
+    // SAFETY: only reads settings.
+    unsafe { (pg_sys::max_worker_processes - pg_sys::max_parallel_workers).max(0) as usize }
+}
+
+pub fn max_connections() -> usize {
+    // SAFETY: only reads a setting.
+    unsafe { pg_sys::MaxConnections as usize }
+}
+
+thread_local! {
+    static NEXT_LOGGER: Cell<pg_sys::emit_log_hook_type> = const { Cell::new(None) };
+    static LAST_WORDS: RefCell<String> = const { RefCell::new(String::new()) };
+}
+
+/// Has `last_words` give the message of the error that ends this process.
+pub fn keep_last_words() {
+    unsafe extern "C-unwind" fn note(report: *mut pg_sys::ErrorData) {
+        // SAFETY: the report is the server's, and is only read.
+        unsafe {
+            if (*report).elevel == pg_sys::FATAL as c_int && !(*report).message.is_null() {
+                let message = CStr::from_ptr((*report).message).to_string_lossy();
+                LAST_WORDS.set(message.replace(|letter: char| !letter.is_ascii(), "?"));
+            }
+            if let Some(next) = NEXT_LOGGER.get() {
+                next(report);
+            }
+        }
+    }
+    // SAFETY: the hook is this process's own.
+    NEXT_LOGGER.set(unsafe { std::ptr::replace(&raw mut pg_sys::emit_log_hook, Some(note)) });
+}
+
+pub fn last_words() -> String {
+    LAST_WORDS.take()
 }

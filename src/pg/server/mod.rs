@@ -4,6 +4,7 @@ pub mod background;
 pub mod catalog;
 pub mod catch;
 pub mod command;
+pub mod companion;
 pub mod error;
 pub mod function;
 pub mod hooks;

@@ -1,6 +1,7 @@
 //! This process, its latch, and signals to others.
 
 use super::interrupts::check_interrupts;
+use super::text::Text;
 use super::time::MILLISECOND;
 use pgrx::pg_sys::{self, Oid};
 use std::ffi::c_int;
@@ -13,6 +14,20 @@ pub fn pid() -> i32 {
 pub fn database() -> Oid {
     // SAFETY: set when the process connects.
     unsafe { pg_sys::MyDatabaseId }
+}
+
+/// `None` once the database has been dropped.
+pub fn database_name(database: Oid) -> Option<Text> {
+    // SAFETY: the result is null or a new C string.
+    unsafe {
+        let name = pg_sys::get_database_name(database);
+        (!name.is_null()).then(|| Text::from_c_string(name))
+    }
+}
+
+pub fn database_named(name: &Text) -> Option<Oid> {
+    // SAFETY: a catalog lookup by C string.
+    Some(unsafe { pg_sys::get_database_oid(name.c_string(), true) }).filter(|oid| *oid != Oid::INVALID)
 }
 
 pub fn is_binary_upgrade() -> bool {
@@ -60,6 +75,7 @@ pub fn has_client_left() -> bool {
     unsafe {
         cfg!(target_os = "linux")
             && !pg_sys::MyProcPort.is_null()
+            && pg_sys::whereToSendOutput != pg_sys::CommandDest::DestNone
             && !pg_sys::ffi::pg_guard_ffi_boundary(|| pq_check_connection())
     }
 }

@@ -81,15 +81,22 @@ impl Role {
     }
 
     /// Whether the role may use the schema other than as a member of `pg_monitor`, which only looks.
+    /// Schema `cron` is a second way in.
     pub fn was_granted_schema(self) -> bool {
-        if self.is_superuser() || !self.is_monitor() {
-            return true;
-        }
+        // SAFETY: a catalog lookup by C string.
+        let cron = || unsafe { pg_sys::get_namespace_oid(c"cron".as_ptr(), true) };
+        self.is_superuser()
+            || !self.is_monitor()
+            || self.was_granted(super::catalog::schema())
+            || (super::companion::Companion::find().is_some() && self.was_granted(cron()))
+    }
+
+    fn was_granted(self, schema: Oid) -> bool {
         // SAFETY: the catalog row is released after its access list has been read. A null list is the
         // default, which grants nothing to others.
         unsafe {
             let cache = pg_sys::SysCacheIdentifier::NAMESPACEOID as i32;
-            let row = pg_sys::SearchSysCache1(cache, super::catalog::schema().into());
+            let row = pg_sys::SearchSysCache1(cache, schema.into());
             if row.is_null() {
                 return false;
             }
@@ -114,8 +121,13 @@ impl Role {
 
     /// Why the role could not open a connection to this database, if it could not.
     pub fn connection_obstacle(self) -> Option<String> {
+        self.obstacle_in(super::process::database(), "this database")
+    }
+
+    /// As `connection_obstacle`, for a database that exists and that messages call `place`.
+    pub fn obstacle_in(self, database: Oid, place: &str) -> Option<String> {
         let Some(name) = self.name() else { return Some("its role was dropped".into()) };
-        let (database, connect) = (super::process::database(), pg_sys::ACL_CONNECT as _);
+        let connect = pg_sys::ACL_CONNECT as _;
         // SAFETY: the catalog row is checked for null, read and released.
         let (may_log_in, may_connect) = unsafe {
             let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::AUTHOID as i32, self.0.into());
@@ -132,7 +144,7 @@ impl Role {
         };
         match (may_log_in, may_connect) {
             (false, _) => Some(format!("role {name} does not have LOGIN")),
-            (_, false) => Some(format!("role {name} does not have CONNECT on this database")),
+            (_, false) => Some(format!("role {name} does not have CONNECT on {place}")),
             _ => None,
         }
     }

@@ -2,8 +2,11 @@
 
 mod log;
 mod placement;
+pub mod portable;
 pub mod session;
 mod statement;
+
+pub use super::companion;
 
 use super::catch::{Failure, catch_and_log};
 use super::interrupts::check_interrupts;
@@ -22,6 +25,14 @@ use std::ffi::CStr;
 pub struct Command<'a> {
     pub text: &'a [u8],
     pub deadline: Option<Time>,
+}
+
+/// How the last statement ended.
+#[derive(Clone)]
+pub struct Completion {
+    pub tag: String,
+    /// How many rows a client would have got, unless the statement is of a kind that gives none.
+    pub rows: Option<u64>,
 }
 
 /// Starts and commits happen in the job's memory: from version 17 a commit returns to the context
@@ -74,11 +85,11 @@ impl Command<'_> {
         timer::cancel_at(self.deadline.into_iter().chain(timer::statement_limit()).min());
     }
 
-    /// Leaves the last transaction open, and returns the last statement's tag.
+    /// Leaves the last transaction open, and tells how the last statement ended.
     /// # Safety
     /// A transaction is open, and `MessageContext` is the job's.
-    unsafe fn execute_all(&self, source: &CStr, payload: &Json, log: &mut Log) -> String {
-        let (mut tag, mut has_work) = (String::new(), false);
+    unsafe fn execute_all(&self, source: &CStr, payload: &Json, log: &mut Log) -> Completion {
+        let (mut completion, mut has_work) = (Completion { tag: String::new(), rows: Some(0) }, false);
         // SAFETY: the caller's promise. A statement's memory is emptied once its portal is gone.
         unsafe {
             use_job_memory();
@@ -104,7 +115,7 @@ impl Command<'_> {
                     shield::raise();
                 }
                 let is_top_level = placement != Placement::Inside;
-                tag = statement::execute(raw, source.as_ptr(), parameters, is_top_level, memory);
+                completion = statement::execute(raw, source.as_ptr(), parameters, is_top_level, memory);
                 shield::lower();
                 // As for a client, `statement_timeout` does not cover the commit.
                 timer::cancel_at(self.deadline);
@@ -118,12 +129,12 @@ impl Command<'_> {
                 pg_sys::MemoryContextReset(memory);
             }
         }
-        tag
+        completion
     }
 
     /// # Safety
     /// No transaction is open, and `MessageContext` is the job's.
-    unsafe fn transact(&self, payload: &Json, settle: impl FnOnce(&str) -> bool) {
+    unsafe fn transact(&self, payload: &Json, settle: impl FnOnce(&Completion) -> bool) {
         // SAFETY: the caller's promise. The source lives in the job's memory.
         unsafe {
             use_job_memory();
@@ -135,10 +146,10 @@ impl Command<'_> {
             pg_sys::pgstat_report_activity(pg_sys::BackendState::STATE_RUNNING, source.as_ptr());
             let mut log = Log::start(source, payload);
             pg_sys::StartTransactionCommand();
-            let tag = self.execute_all(source, payload, &mut log);
+            let completion = self.execute_all(source, payload, &mut log);
             run_deferred_work();
             let was_read_only = std::ptr::replace(&raw mut pg_sys::XactReadOnly, false);
-            let is_settled = transaction::with_snapshot(|| settle(&tag));
+            let is_settled = transaction::with_snapshot(|| settle(&completion));
             pg_sys::XactReadOnly = was_read_only;
             if is_settled {
                 if pg_sys::IsTransactionBlock() {
@@ -155,9 +166,9 @@ impl Command<'_> {
         }
     }
 
-    /// Runs the statements, then `settle` with the last one's tag, and commits both together.
+    /// Runs the statements, then `settle`, and commits both together.
     /// If `settle` returns false, the open transaction is rolled back instead. `session::reset` comes next.
-    pub fn run(&self, payload: &Json, settle: impl FnOnce(&str) -> bool) -> Result<(), Failure> {
+    pub fn run(&self, payload: &Json, settle: impl FnOnce(&Completion) -> bool) -> Result<(), Failure> {
         // SAFETY: the worker is outside any transaction, before and after. Nothing points into the
         // job's memory once the transaction has ended and the query string is unset.
         unsafe {

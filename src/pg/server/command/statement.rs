@@ -1,5 +1,6 @@
 //! Plans and runs one statement of a SQL job.
 
+use super::Completion;
 use crate::pg::server::interrupts::check_interrupts;
 use crate::pg::server::json::Json;
 use crate::pg::server::value::Value;
@@ -20,7 +21,7 @@ pub(super) fn parameters(payload: &Json) -> pg_sys::ParamListInfo {
     }
 }
 
-/// Runs one statement, discarding its rows, and returns its command tag.
+/// Runs one statement, discarding its rows.
 /// # Safety
 /// A transaction is open, `statement` was parsed from `source`, and `memory` outlasts any commit.
 pub(super) unsafe fn execute(
@@ -29,7 +30,7 @@ pub(super) unsafe fn execute(
     parameters: pg_sys::ParamListInfo,
     is_top_level: bool,
     memory: pg_sys::MemoryContext,
-) -> String {
+) -> Completion {
     let (mut types, mut completion) = ([Json::TYPE], pg_sys::QueryCompletion::default());
     // SAFETY: the steps of the server's exec_simple_query. Plans live in `memory`.
     unsafe {
@@ -73,12 +74,14 @@ pub(super) unsafe fn execute(
             pg_sys::None_Receiver,
             &mut completion,
         );
+        let rows = (!(*portal).tupDesc.is_null()).then(|| (*portal).portalPos);
         pg_sys::PortalDrop(portal, false);
         let name = CStr::from_ptr(pg_sys::GetCommandTagName(completion.commandTag)).to_string_lossy();
-        match (pg_sys::command_tag_display_rowcount(completion.commandTag), &*name) {
+        let tag = match (pg_sys::command_tag_display_rowcount(completion.commandTag), &*name) {
             (true, "INSERT") => format!("INSERT 0 {}", completion.nprocessed),
             (true, _) => format!("{name} {}", completion.nprocessed),
             (false, _) => name.into_owned(),
-        }
+        };
+        Completion { tag, rows }
     }
 }

@@ -1,0 +1,86 @@
+"""Long SQL jobs do not stop short ones, although a server has only eight worker slots."""
+
+import signal
+
+import pytest
+from support import count, health, raises, reaches, run_command
+
+from harness.client import until
+
+LONG = "SELECT pg_sleep(600)"
+CONNECTED = "FROM pg_stat_activity WHERE backend_type = 'client backend' AND application_name ~ '^pg_scheduler'"
+
+
+def hold_executors(db, jobs, **options):
+    ids = [db.enqueue(command=LONG, max_attempts=1, **options) for _ in range(jobs)]
+    db.until("SELECT count(*) = %s FROM pg_stat_activity WHERE query = %s AND state = 'active'", jobs, LONG)
+    return ids
+
+
+@pytest.mark.parametrize("database", [None, "far"])
+def test_a_short_schedule_goes_on_beside_ten_long_ones(new_cluster, database):
+    db = new_cluster().start().install()
+    db.run("CREATE DATABASE far")
+    for n in range(10):
+        db.register(f"long {n}", "1 second", command=LONG, database=database)
+    db.register("short", "200ms", command="SELECT 1", database=database)
+    until(lambda: count(db, "state = 'running' AND schedule ~ 'long'") == 10)
+    since = db.value("SELECT max(id) FROM scheduler.jobs")
+    until(lambda: count(db, f"id > {since} AND state = 'completed'") >= 5)
+    assert count(db, "state = 'running' AND schedule ~ 'long'") == 10
+    assert db.value("SELECT count(*) FROM pg_stat_activity WHERE backend_type = 'pg_scheduler executor'") <= 4
+
+
+def test_a_connection_is_an_executor_like_any_other(db, user):
+    ann = user()
+    db.run("CREATE TABLE t (v text); GRANT ALL ON t TO PUBLIC")
+    hold_executors(db, 4)
+    kind = "SELECT backend_type || ' ' || session_user FROM pg_stat_activity WHERE pid = pg_backend_pid()"
+    done = run_command(ann, f"RESET SESSION AUTHORIZATION; INSERT INTO t {kind}")
+    assert db.column("TABLE t") == [f"client backend {ann.name}"]
+    assert db.value("SELECT t.xmin = done.xmin FROM t, scheduler._done done WHERE id = %s", done.id)
+    assert "22012" in run_command(ann, "DO 'BEGIN RAISE NOTICE ''hello''; END'; SELECT 1/0").last_error
+    assert "timeout" in run_command(ann, LONG, timeout="100ms").last_error
+    assert run_command(ann, "VACUUM t").state == "completed"
+    id = ann.enqueue(command="SELECT pg_sleep(601)", max_attempts=1)
+    db.until(f"SELECT pg_terminate_backend(pid) {CONNECTED} AND query ~ '601' AND state = 'active'")
+    assert "executor ended" in reaches(db, id, "dead").last_error
+
+
+def test_no_other_client_can_become_an_executor(db):
+    with raises("42704"):
+        db.run("SHOW pg_scheduler.become_executor")
+
+
+def test_max_executors_bounds_workers_and_connections_together(new_cluster):
+    db = new_cluster(pg_scheduler__max_executors=6).start().install()
+    ids = hold_executors(db, 6)
+    waiting = db.enqueue(command="SELECT 1")
+    until(lambda: "max_executors is 6" in health(db)["worker_slots"].detail)
+    assert db.value(f"SELECT count(*) {CONNECTED}") == 2
+    db.cancel(ids[-1])
+    reaches(db, waiting, "completed")
+
+
+def test_a_role_that_pg_hba_refuses_gets_the_free_worker_slots_and_holds_up_no_other(new_cluster):
+    cluster = new_cluster()
+    (cluster.data / "pg_hba.conf").write_text("host all postgres 127.0.0.1/32 trust\n")
+    db = cluster.start().install()
+    db.run("CREATE ROLE ann LOGIN; GRANT USAGE ON SCHEMA scheduler TO ann; SET ROLE ann")
+    hold_executors(db, 5)
+    waiting = db.enqueue(command="SELECT 1")
+    db.run("RESET ROLE")
+    until(lambda: "max_worker_processes" in health(db)["worker_slots"].detail)
+    assert "could not open a connection for a SQL job" in cluster.log()
+    assert run_command(db, "SELECT 1").state == "completed"
+    assert count(db, f"id = {waiting} AND attempt = 0") == 1
+
+
+def test_connections_go_through_the_socket_and_end_with_a_fast_shutdown(new_cluster):
+    cluster = new_cluster()
+    cluster.configure(unix_socket_directories=cluster.folder)
+    db = cluster.start().install()
+    hold_executors(db, 6)
+    assert db.column(f"SELECT client_port {CONNECTED}") == [-1, -1]
+    cluster.stop(signal.SIGINT, timeout=60)
+    assert "database system is shut down" in cluster.log()
