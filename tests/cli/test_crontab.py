@@ -68,6 +68,9 @@ def test_importing_again_replaces_only_that_crontab_and_keeps_history(db, file, 
     assert actions(db, file) == ["change", "create", "remove"]
     assert (schedule(db, rotate.name).id, schedule(db, rotate.name).schedule) == (rotate.id, "6 4 * * sun")
     assert {row.overlap for row in imported(db) if row.queue == "second"} == {"skip"}
+    for content, wanted in [("", []), ("# none left", ["remove"] * 4)]:
+        file.write_text(content)
+        assert actions(db, file) == wanted
 
 
 def test_a_system_crontab_names_its_users(db, file):

@@ -63,7 +63,7 @@ def logs(worker, words):
 
 
 def test_a_silent_connection_is_replaced_before_the_lease_lapses(db, relay, start, tmp_path):
-    _, id, _ = start("--lease", "5s")
+    _, id, _ = start("--lease", "6s")
     relay.silent += relay.links
     renewed = "SELECT lease_until > %s::timestamptz + interval '2s' FROM scheduler.jobs WHERE id = %s"
     db.until(renewed, job(db, id).lease_until, id)

@@ -137,8 +137,12 @@ pub async fn import(database: &Database, options: Import, as_json: bool) -> anyh
     let mut lines = crontab::parse(&input, options.system)?;
     lines.retain(|line| options.user.is_none() || line.user == options.user);
     warn(&lines, &input);
-    let (name, mut session) = (options.source_name(), database.session().await?);
-    if name.is_none() {
+    let (mut name, mut session) = (options.source_name(), database.session().await?);
+    if input.lines().next().is_none() {
+        // It is what a failed `crontab -l` leaves.
+        output::note("the crontab is empty, so nothing is removed: for that, import one with just a comment");
+        name = None;
+    } else if name.is_none() {
         output::note("without --name, a later import cannot remove the lines that the crontab has lost");
     }
     let kinds = Kind::load_all(&mut session).await?;

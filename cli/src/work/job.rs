@@ -13,7 +13,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-const LEAST_PATIENCE: Duration = Duration::from_millis(500);
+const LEAST_PATIENCE: Duration = Duration::from_secs(1);
 const MOST_PATIENCE: Duration = Duration::from_secs(10);
 
 /// Why a job is no longer ours.
@@ -47,16 +47,23 @@ impl Job {
     ) -> Result<(Option<String>, Instant), Problem> {
         let (id, sql) =
             (self.claim.id.to_string(), format!("SELECT scheduler.{function}($1::bigint, $2::bigint{rest})"));
-        let values = [&[Some(id.as_str()), Some(&self.claim.token)], values].concat();
         let mut session = self.shared.database.session().await?.within(patience);
-        let asked_at = Instant::now();
-        Ok((session.text(&sql, &values).await?, asked_at))
+        let values = [Some(id.as_str()), Some(&self.claim.token)].into_iter().chain(values.iter().copied());
+        let (values, asked_at) =
+            (values.map(|value| value.map(String::from)).collect::<Vec<_>>(), Instant::now());
+        // As a task, so that a job which ends during a heartbeat does not cost the connection.
+        let statement =
+            async move { session.text(&sql, &values.iter().map(Option::as_deref).collect::<Vec<_>>()).await };
+        Ok((tokio::spawn(statement).await.map_err(Problem::unreachable)??, asked_at))
     }
 
     /// Returns when the lease was renewed, or `None` if it was refused. It asks every second, to learn of a cancel soon.
     async fn renew(&self) -> Option<Instant> {
+        let pause = (self.claim.lease / 4).clamp(Duration::from_millis(20), Duration::from_secs(1));
+        let mut tried_at = Instant::now();
         loop {
-            sleep((self.claim.lease / 4).clamp(Duration::from_millis(20), Duration::from_secs(1))).await;
+            sleep_until(tried_at + pause).await;
+            tried_at = Instant::now();
             match self.call("heartbeat", ("", &[]), self.patience()).await {
                 Err(problem) if problem.is_transient() => {}
                 Ok((held, asked_at)) if held.as_deref() == Some("t") => return Some(asked_at),
