@@ -11,9 +11,18 @@ from psycopg.rows import namedtuple_row
 from psycopg.types.json import Jsonb
 
 T = TypeVar("T")
-RETURN_ROWS = {"claim", "tick", "read_stream", "enqueue_flow", "health", "verify", "import_pg_cron"}
+RETURN_ROWS = {
+    "claim",
+    "tick",
+    "read_stream",
+    "enqueue_flow",
+    "enqueue_jobs",
+    "health",
+    "verify",
+    "import_pg_cron",
+}
 RETURN_LISTS = {"enqueue_many", "ack_many", "next_runs", "find_jobs"}
-PROCEDURES = {"wait", "wait_claim", "wait_job"}
+PROCEDURES = {"wait", "wait_claim", "wait_job", "wait_stream"}
 
 
 def until(condition: Callable[[], T], timeout: float = 30) -> T:

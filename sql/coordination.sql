@@ -17,6 +17,14 @@ ROWS 100 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_read_stream';
 COMMENT ON FUNCTION scheduler.read_stream IS
     'Returns the events after a position, or after the consumer''s saved one, in order.';
 
+CREATE PROCEDURE scheduler.wait_stream(
+    topic text, consumer text DEFAULT NULL, after bigint DEFAULT NULL, timeout interval DEFAULT '30s',
+    INOUT seq bigint DEFAULT NULL
+)
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_wait_stream';
+COMMENT ON PROCEDURE scheduler.wait_stream IS
+    'Sleeps until read_stream would give a row, and gives that row''s seq. NULL at the timeout.';
+
 CREATE FUNCTION scheduler.save_position(topic text, consumer text, seq bigint)
 RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_save_position';
 COMMENT ON FUNCTION scheduler.save_position IS 'Records the last event that a consumer has handled.';

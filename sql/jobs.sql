@@ -6,7 +6,8 @@ CREATE FUNCTION scheduler.enqueue(
     timeout interval DEFAULT NULL, expires_in interval DEFAULT NULL, unique_key text DEFAULT NULL,
     on_conflict text DEFAULT 'keep', serial_key text DEFAULT NULL, depends_on bigint[] DEFAULT NULL,
     run_if text DEFAULT 'succeeded', tags text[] DEFAULT NULL, metadata jsonb DEFAULT NULL,
-    command text DEFAULT NULL
+    command text DEFAULT NULL, group_key text DEFAULT NULL, cost integer DEFAULT 1,
+    unique_for interval DEFAULT NULL, max_delay interval DEFAULT NULL, batch bigint DEFAULT NULL
 )
 RETURNS bigint LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_enqueue';
 COMMENT ON FUNCTION scheduler.enqueue IS
@@ -15,11 +16,17 @@ COMMENT ON FUNCTION scheduler.enqueue IS
 CREATE FUNCTION scheduler.enqueue_many(
     queue text, payloads jsonb[], run_at timestamptz DEFAULT NULL, delay interval DEFAULT NULL,
     priority integer DEFAULT 0, max_attempts integer DEFAULT NULL, timeout interval DEFAULT NULL,
-    expires_in interval DEFAULT NULL, tags text[] DEFAULT NULL, metadata jsonb DEFAULT NULL
+    expires_in interval DEFAULT NULL, tags text[] DEFAULT NULL, metadata jsonb DEFAULT NULL,
+    group_key text DEFAULT NULL, cost integer DEFAULT 1, batch bigint DEFAULT NULL
 )
 RETURNS SETOF bigint LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_enqueue_many';
 COMMENT ON FUNCTION scheduler.enqueue_many IS
     'Adds one job for each payload, and returns their ids in order.';
+
+CREATE FUNCTION scheduler.enqueue_jobs(jobs jsonb)
+RETURNS TABLE (id bigint, duplicate boolean) LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_enqueue_jobs';
+COMMENT ON FUNCTION scheduler.enqueue_jobs IS
+    'Adds jobs from a JSON array of objects with the arguments of enqueue. All go in, or none.';
 
 CREATE FUNCTION scheduler.claim(
     queue text, max_jobs integer DEFAULT 1, lease interval DEFAULT NULL, worker text DEFAULT NULL
@@ -61,6 +68,31 @@ CREATE FUNCTION scheduler.heartbeat(
 RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_heartbeat';
 COMMENT ON FUNCTION scheduler.heartbeat IS
     'Extends the lease and records progress. False means: stop working on the job.';
+
+CREATE FUNCTION scheduler.suspend(
+    id bigint, token bigint, signal text DEFAULT NULL, batch bigint DEFAULT NULL, timeout interval DEFAULT NULL,
+    checkpoint jsonb DEFAULT NULL
+)
+RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_suspend';
+COMMENT ON FUNCTION scheduler.suspend IS
+    'Ends a claim without spending an attempt, until a signal comes, a batch finishes or the timeout passes.';
+
+CREATE FUNCTION scheduler.signal(id bigint, name text, payload jsonb DEFAULT '{}')
+RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_signal';
+COMMENT ON FUNCTION scheduler.signal IS 'Wakes a job that waits for this name, now or later. False if it has finished.';
+
+CREATE FUNCTION scheduler.current_job()
+RETURNS TABLE (
+    id bigint, token bigint, queue text, payload jsonb, attempt integer, max_attempts integer,
+    lease_until timestamptz, schedule text, scheduled_for timestamptz, metadata jsonb, checkpoint jsonb,
+    inputs jsonb
+)
+ROWS 1 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_current_job';
+COMMENT ON FUNCTION scheduler.current_job IS 'Inside a SQL job, the row that claim would give. Elsewhere, no row.';
+
+CREATE FUNCTION scheduler.set_result(result jsonb)
+RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_set_result';
+COMMENT ON FUNCTION scheduler.set_result IS 'Inside a SQL job, sets its result, which its children get as input.';
 
 CREATE FUNCTION scheduler.cancel(id bigint)
 RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_cancel';
@@ -164,7 +196,8 @@ CREATE FUNCTION scheduler.configure_queue(
     backoff_max interval DEFAULT NULL, keep_completed interval DEFAULT NULL,
     keep_dead interval DEFAULT NULL, concurrency integer DEFAULT NULL, rate_limit integer DEFAULT NULL,
     rate_period interval DEFAULT NULL, max_pending bigint DEFAULT NULL, events_topic text DEFAULT NULL,
-    reset text[] DEFAULT NULL
+    reset text[] DEFAULT NULL, group_concurrency integer DEFAULT NULL, group_rate_limit integer DEFAULT NULL,
+    schedule_events boolean DEFAULT NULL
 )
 RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_configure_queue';
 COMMENT ON FUNCTION scheduler.configure_queue IS

@@ -14,8 +14,23 @@ ALTER VIEW scheduler.stream_consumers SET (security_barrier);
 
 ALTER TABLE scheduler._job
     ADD ready_at timestamptz, ADD inherits_attempts boolean, ADD replacements bigint, ADD superseded_by bigint,
-    ADD database text, ADD trigger smallint;
-DROP INDEX scheduler._job_expiring, scheduler._job_unique, scheduler._job_serial;
+    ADD database text, ADD trigger smallint,
+    ADD group_id bigint, ADD group_key text COLLATE "C", ADD cost integer, ADD batch_id bigint,
+    ADD due_by timestamptz, ADD runs_on_failure boolean, ADD awaited_signal text COLLATE "C",
+    ADD awaited_batch bigint, ADD wake jsonb;
+DROP INDEX scheduler._job_ready, scheduler._job_command, scheduler._job_expiring, scheduler._job_unique, scheduler._job_serial;
+CREATE INDEX _job_ready ON scheduler._job (queue_id, priority DESC, run_at, id)
+WHERE state = 0 AND runner = 0 AND group_id IS NULL;
+CREATE INDEX _job_command ON scheduler._job (queue_id, runner, priority DESC, run_at, id)
+WHERE state = 0 AND runner <> 0 AND group_id IS NULL;
+CREATE INDEX _job_grouped ON scheduler._job (queue_id, runner, run_at, id, priority, group_id)
+WHERE state = 0 AND group_id IS NOT NULL;
+CREATE INDEX _job_group_ready ON scheduler._job (queue_id, runner, group_id, priority DESC, run_at, id)
+WHERE state = 0 AND group_id IS NOT NULL;
+CREATE INDEX _job_group_running ON scheduler._job (queue_id, group_id, lease_until) WHERE state = 1 AND group_id IS NOT NULL;
+CREATE INDEX _job_suspended ON scheduler._job (queue_id) WHERE state = -1;
+CREATE INDEX _job_batch ON scheduler._job (batch_id, state) WHERE batch_id IS NOT NULL;
+CREATE INDEX _job_awaits_batch ON scheduler._job (awaited_batch) WHERE awaited_batch IS NOT NULL;
 CREATE INDEX _job_serial ON scheduler._job (serial_key, queue_id, state, id) WHERE serial_key IS NOT NULL;
 CREATE INDEX _job_expiring ON scheduler._job (queue_id, expires_at, id) WHERE expires_at IS NOT NULL;
 CREATE INDEX _job_unique ON scheduler._job (unique_key, queue_id, run_at) WHERE unique_key IS NOT NULL;
@@ -24,13 +39,77 @@ CREATE INDEX _job_tags ON scheduler._job USING gin (tags) WITH (fastupdate = off
 
 ALTER TABLE scheduler._done
     ADD ready_at timestamptz, ADD inherits_attempts boolean, ADD replacements bigint, ADD superseded_by bigint,
-    ADD database text, ADD trigger smallint;
+    ADD database text, ADD trigger smallint,
+    ADD group_id bigint, ADD group_key text COLLATE "C", ADD cost integer, ADD batch_id bigint,
+    ADD due_by timestamptz, ADD runs_on_failure boolean, ADD awaited_signal text COLLATE "C",
+    ADD awaited_batch bigint, ADD wake jsonb;
+CREATE INDEX _done_batch ON scheduler._done (batch_id) WHERE batch_id IS NOT NULL;
 CREATE INDEX _done_pinned ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL AND shelf >= 3;
 CREATE INDEX _done_ended ON scheduler._done (queue_id, state) WHERE state <> 3 AND state <> 4;
 CREATE INDEX _done_unique ON scheduler._done (unique_key) WHERE unique_key IS NOT NULL;
 CREATE INDEX _done_serial ON scheduler._done (serial_key) WHERE serial_key IS NOT NULL;
 CREATE INDEX _done_schedule ON scheduler._done (schedule) WHERE schedule IS NOT NULL;
 CREATE INDEX _done_tags ON scheduler._done USING gin (tags) WITH (fastupdate = off) WHERE tags IS NOT NULL;
+
+ALTER TABLE scheduler._queue ADD group_concurrency integer, ADD group_rate_limit integer, ADD schedule_events boolean;
+
+SET LOCAL default_table_access_method = heap;
+
+CREATE TABLE scheduler._group (
+    queue_id bigint,
+    weight integer NOT NULL,
+    paused boolean NOT NULL,
+    key text COLLATE "C",
+    concurrency integer,
+    rate_limit integer,
+    PRIMARY KEY (queue_id, key)
+);
+
+CREATE TABLE scheduler._key (
+    queue_id bigint,
+    until timestamptz,
+    job_id bigint,
+    key text COLLATE "C" NOT NULL,
+    PRIMARY KEY (queue_id, until, job_id)
+) WITH (vacuum_truncate = false);
+CREATE INDEX _key_name ON scheduler._key (queue_id, key, until);
+
+CREATE TABLE scheduler._signal (
+    job_id bigint,
+    id bigint,
+    name text COLLATE "C",
+    payload jsonb NOT NULL,
+    PRIMARY KEY (job_id, name, id)
+) WITH (vacuum_truncate = false);
+
+CREATE TABLE scheduler._batch (
+    id bigint PRIMARY KEY,
+    owner bigint NOT NULL,
+    created_at timestamptz NOT NULL,
+    total bigint NOT NULL,
+    completed bigint NOT NULL,
+    failed bigint NOT NULL,
+    holds bigint NOT NULL,
+    closed boolean NOT NULL,
+    finished_at timestamptz,
+    prune_at timestamptz,
+    description text,
+    on_success jsonb,
+    on_failure jsonb,
+    on_finish jsonb,
+    holding bigint[]
+) WITH (fillfactor = 70);
+CREATE INDEX _batch_prune ON scheduler._batch (prune_at, id) WHERE prune_at IS NOT NULL;
+
+CREATE TABLE scheduler._batch_change (
+    batch_id bigint,
+    id bigint,
+    total bigint NOT NULL,
+    completed bigint NOT NULL,
+    failed bigint NOT NULL,
+    holds bigint NOT NULL,
+    PRIMARY KEY (batch_id, id)
+) WITH (vacuum_truncate = false);
 
 ALTER TABLE scheduler._edge ADD lingers boolean;
 DROP INDEX scheduler._edge_open;
@@ -50,6 +129,8 @@ CREATE INDEX _run_held ON scheduler._run (schedule_id, id) WHERE held;
 
 CREATE INDEX _resource_id ON scheduler._resource (id);
 DROP INDEX scheduler._start_expiry;
+
+SET LOCAL default_table_access_method TO DEFAULT;
 
 -- Functions and views.
 

@@ -40,7 +40,10 @@ CREATE TABLE scheduler._queue (
     concurrency integer,
     rate_limit integer,
     max_pending bigint,
-    events_topic_id bigint
+    events_topic_id bigint,
+    group_concurrency integer,
+    group_rate_limit integer,
+    schedule_events boolean
 );
 
 -- Unfinished jobs. Every index but the key is partial, so a job pays only for what it uses.
@@ -89,11 +92,30 @@ CREATE TABLE scheduler._job (
     replacements bigint,
     superseded_by bigint,
     database text,
-    trigger smallint
+    trigger smallint,
+    group_id bigint,
+    group_key text COLLATE "C",
+    cost integer,
+    batch_id bigint,
+    due_by timestamptz,
+    runs_on_failure boolean,
+    awaited_signal text COLLATE "C",
+    awaited_batch bigint,
+    wake jsonb
 -- Truncating would take a lock that stops every producer, only for the table to grow again.
 ) WITH (autovacuum_vacuum_scale_factor = 0.05, vacuum_truncate = false);
-CREATE INDEX _job_ready ON scheduler._job (queue_id, priority DESC, run_at, id) WHERE state = 0 AND runner = 0;
-CREATE INDEX _job_command ON scheduler._job (queue_id, runner, priority DESC, run_at, id) WHERE state = 0 AND runner <> 0;
+CREATE INDEX _job_ready ON scheduler._job (queue_id, priority DESC, run_at, id)
+WHERE state = 0 AND runner = 0 AND group_id IS NULL;
+CREATE INDEX _job_command ON scheduler._job (queue_id, runner, priority DESC, run_at, id)
+WHERE state = 0 AND runner <> 0 AND group_id IS NULL;
+CREATE INDEX _job_grouped ON scheduler._job (queue_id, runner, run_at, id, priority, group_id)
+WHERE state = 0 AND group_id IS NOT NULL;
+CREATE INDEX _job_group_ready ON scheduler._job (queue_id, runner, group_id, priority DESC, run_at, id)
+WHERE state = 0 AND group_id IS NOT NULL;
+CREATE INDEX _job_group_running ON scheduler._job (queue_id, group_id, lease_until) WHERE state = 1 AND group_id IS NOT NULL;
+CREATE INDEX _job_suspended ON scheduler._job (queue_id) WHERE state = -1;
+CREATE INDEX _job_batch ON scheduler._job (batch_id, state) WHERE batch_id IS NOT NULL;
+CREATE INDEX _job_awaits_batch ON scheduler._job (awaited_batch) WHERE awaited_batch IS NOT NULL;
 CREATE INDEX _job_running ON scheduler._job (queue_id, lease_until) WHERE state = 1;
 CREATE INDEX _job_blocked ON scheduler._job (queue_id) WHERE state = 2;
 CREATE INDEX _job_expiring ON scheduler._job (queue_id, expires_at, id) WHERE expires_at IS NOT NULL;
@@ -109,6 +131,7 @@ CREATE TABLE scheduler._done (LIKE scheduler._job, PRIMARY KEY (id))
 WITH (autovacuum_vacuum_scale_factor = 0.05, vacuum_truncate = false);
 CREATE INDEX _done_shelf ON scheduler._done (queue_id, shelf, finished_at);
 CREATE INDEX _done_run ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL;
+CREATE INDEX _done_batch ON scheduler._done (batch_id) WHERE batch_id IS NOT NULL;
 CREATE INDEX _done_pinned ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL AND shelf >= 3;
 -- For the views.
 CREATE INDEX _done_ended ON scheduler._done (queue_id, state) WHERE state <> 3 AND state <> 4;
@@ -141,6 +164,62 @@ CREATE TABLE scheduler._edge (
 CREATE INDEX _edge_parent ON scheduler._edge (parent);
 CREATE INDEX _edge_open ON scheduler._edge (child) WHERE outcome IS NULL OR lingers;
 CREATE INDEX _edge_failed ON scheduler._edge (child) WHERE required AND outcome <> 3;
+
+CREATE TABLE scheduler._group (
+    queue_id bigint,
+    weight integer NOT NULL,
+    paused boolean NOT NULL,
+    key text COLLATE "C",
+    concurrency integer,
+    rate_limit integer,
+    PRIMARY KEY (queue_id, key)
+);
+
+CREATE TABLE scheduler._key (
+    queue_id bigint,
+    until timestamptz,
+    job_id bigint,
+    key text COLLATE "C" NOT NULL,
+    PRIMARY KEY (queue_id, until, job_id)
+) WITH (vacuum_truncate = false);
+CREATE INDEX _key_name ON scheduler._key (queue_id, key, until);
+
+CREATE TABLE scheduler._signal (
+    job_id bigint,
+    id bigint,
+    name text COLLATE "C",
+    payload jsonb NOT NULL,
+    PRIMARY KEY (job_id, name, id)
+) WITH (vacuum_truncate = false);
+
+CREATE TABLE scheduler._batch (
+    id bigint PRIMARY KEY,
+    owner bigint NOT NULL,
+    created_at timestamptz NOT NULL,
+    total bigint NOT NULL,
+    completed bigint NOT NULL,
+    failed bigint NOT NULL,
+    holds bigint NOT NULL,
+    closed boolean NOT NULL,
+    finished_at timestamptz,
+    prune_at timestamptz,
+    description text,
+    on_success jsonb,
+    on_failure jsonb,
+    on_finish jsonb,
+    holding bigint[]
+) WITH (fillfactor = 70);
+CREATE INDEX _batch_prune ON scheduler._batch (prune_at, id) WHERE prune_at IS NOT NULL;
+
+CREATE TABLE scheduler._batch_change (
+    batch_id bigint,
+    id bigint,
+    total bigint NOT NULL,
+    completed bigint NOT NULL,
+    failed bigint NOT NULL,
+    holds bigint NOT NULL,
+    PRIMARY KEY (batch_id, id)
+) WITH (vacuum_truncate = false);
 
 CREATE TABLE scheduler._chore (
     id bigint,

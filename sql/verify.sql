@@ -1,5 +1,5 @@
 -- The invariants of the tables. Each holds in every snapshot, so work that a chore or a tally is about to
--- do breaks none. "scope" is the queue, topic or schedule that decides who is shown a row.
+-- do breaks none. "scope" is the queue, topic, schedule or batch that decides who is shown a row.
 
 CREATE FUNCTION scheduler._is_reboot(schedule text) RETURNS boolean IMMUTABLE PARALLEL SAFE
 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_is_reboot';
@@ -7,11 +7,14 @@ LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_is_reboot';
 CREATE VIEW scheduler._visible_scope AS
 SELECT id FROM scheduler._rights WHERE rights & scheduler._right('read') <> 0
 UNION ALL
-SELECT id FROM scheduler._schedule WHERE owner = ANY ((SELECT roles FROM scheduler._caller)::bigint[]);
+SELECT id FROM scheduler._schedule WHERE owner = ANY ((SELECT roles FROM scheduler._caller)::bigint[])
+UNION ALL
+SELECT id FROM scheduler._batch WHERE owner = ANY ((SELECT roles FROM scheduler._caller)::bigint[]);
 
 CREATE VIEW scheduler.stuck_work WITH (security_barrier) AS
 WITH rechecked AS (SELECT subject AS id FROM scheduler._chore WHERE kind = scheduler._chore_kind('check parents')),
      telling AS (SELECT subject AS id FROM scheduler._chore WHERE kind = scheduler._chore_kind('tell children')),
+     finishing AS (SELECT subject AS id FROM scheduler._chore WHERE kind = scheduler._chore_kind('check batch')),
      advancing AS (
          SELECT subject AS id FROM scheduler._chore WHERE kind = scheduler._chore_kind('advance schedule')
          UNION
@@ -67,6 +70,20 @@ WITH rechecked AS (SELECT subject AS id FROM scheduler._chore WHERE kind = sched
             AND NOT EXISTS (SELECT FROM scheduler._run WHERE held AND (schedule_id, id) = (j.schedule_id, j.run_id)))
       AND NOT EXISTS (SELECT FROM advancing WHERE id = r.schedule_id)
     UNION ALL
+    SELECT DISTINCT j.queue_id, 'blocked_job', 'job ' || j.id, 'what it is suspended for has come'
+    FROM (SELECT j.id, j.queue_id FROM scheduler._signal s JOIN scheduler._job j ON (j.id, j.awaited_signal) = (s.job_id, s.name)
+          UNION ALL
+          SELECT j.id, j.queue_id FROM scheduler._job j LEFT JOIN scheduler._counted_batch b ON b.id = j.awaited_batch
+          WHERE j.awaited_batch IS NOT NULL AND (b.id IS NULL OR b.finished_at IS NOT NULL AND b.changes = 0)
+            AND NOT EXISTS (SELECT FROM finishing WHERE id = b.id)) j
+    WHERE NOT EXISTS (SELECT FROM scheduler._chore WHERE kind = scheduler._chore_kind('check wait') AND subject = j.id)
+    UNION ALL
+    SELECT id, 'blocked_job', 'batch ' || id, 'it is closed, and its members have all finished'
+    FROM scheduler._batch b
+    WHERE closed AND finished_at IS NULL AND total = completed + failed AND holds = 0
+      AND NOT EXISTS (SELECT FROM scheduler._batch_change WHERE batch_id = b.id)
+      AND NOT EXISTS (SELECT FROM finishing WHERE id = b.id)
+    UNION ALL
     SELECT id, 'unplanned_schedule', 'schedule ' || name, 'it is active, with nothing planned and no run open'
     FROM scheduler._schedule s
     WHERE next_run_at IS NULL AND NOT (paused OR held OR finished) AND broken IS NULL
@@ -91,11 +108,13 @@ WITH any_job AS NOT MATERIALIZED (SELECT id FROM scheduler._job UNION ALL SELECT
     UNION ALL
     SELECT queue_id, 'job_state', 'job ' || id, 'its columns do not fit its state'
     FROM scheduler._job
-    WHERE state NOT BETWEEN scheduler._state('ready') AND scheduler._state('blocked')
+    WHERE state NOT BETWEEN scheduler._state('suspended') AND scheduler._state('blocked')
        OR num_nonnulls(finished_at, shelf) > 0 OR attempt < 0
        OR num_nonnulls(token, lease, lease_until) <> CASE state WHEN scheduler._state('running') THEN 3 ELSE 0 END
        OR (awaits_parents AND state <> scheduler._state('blocked'))
-       OR (runner = 0) <> (command IS NULL)
+       OR (runner = 0) <> (command IS NULL) OR (group_id IS NULL) <> (group_key IS NULL)
+       OR CASE state WHEN scheduler._state('suspended') THEN num_nonnulls(awaited_signal, awaited_batch, expires_at) = 0
+                     ELSE num_nonnulls(awaited_signal, awaited_batch) > 0 END
     UNION ALL
     SELECT queue_id, 'job_state', 'job ' || id, 'its columns do not fit its state'
     FROM scheduler._done
@@ -135,6 +154,21 @@ WITH any_job AS NOT MATERIALIZED (SELECT id FROM scheduler._job UNION ALL SELECT
     UNION ALL
     SELECT DISTINCT queue_id, 'leftover', 'job ' || job_id, 'it is gone, and its errors are not'
     FROM scheduler._error e WHERE NOT EXISTS (SELECT FROM any_job j WHERE j.id = e.job_id)
+    UNION ALL
+    SELECT DISTINCT NULL::bigint, 'leftover', 'job ' || job_id, 'it is gone, and its signals are not'
+    FROM scheduler._signal s
+    WHERE NOT EXISTS (SELECT FROM any_job j WHERE j.id = s.job_id)
+      AND NOT EXISTS (SELECT FROM scheduler._chore WHERE kind = scheduler._chore_kind('check wait') AND subject = s.job_id)
+    UNION ALL
+    SELECT DISTINCT NULL::bigint, 'leftover', 'queue ' || queue_id, 'it is gone, and the settings of its groups are not'
+    FROM scheduler._group g WHERE NOT EXISTS (SELECT FROM scheduler._queue WHERE id = g.queue_id)
+    UNION ALL
+    SELECT id, 'batch', 'batch ' || id, format('it counts %s unfinished members and %s holds, and has %s and %s',
+                                               b.unfinished, b.holds, coalesce(m.members, 0), coalesce(h.holds, 0))
+    FROM scheduler._counted_batch b
+    FULL JOIN (SELECT batch_id, count(*) FROM scheduler._job WHERE batch_id IS NOT NULL GROUP BY 1) m (id, members) USING (id)
+    LEFT JOIN (SELECT held, count(*) FROM scheduler._batch, unnest(holding) held GROUP BY 1) h (id, holds) USING (id)
+    WHERE (b.unfinished, b.holds) IS DISTINCT FROM (coalesce(m.members, 0), coalesce(h.holds, 0))
     UNION ALL
     SELECT r.schedule_id, 'run', 'run ' || id, 'its jobs have all finished, and it will not be counted'
     FROM scheduler._run r

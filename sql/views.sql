@@ -24,6 +24,12 @@ LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_wanted';
 CREATE FUNCTION scheduler._object(keys text[], "values" jsonb[]) RETURNS jsonb IMMUTABLE STRICT PARALLEL SAFE
 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_object';
 
+CREATE FUNCTION scheduler._with_wake(inputs jsonb, wake jsonb) RETURNS jsonb IMMUTABLE PARALLEL SAFE
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_with_wake';
+
+CREATE FUNCTION scheduler._sleepers() RETURNS TABLE (queue_id bigint, worker text)
+ROWS 10 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_sleepers';
+
 CREATE VIEW scheduler._caller AS
 SELECT (SELECT rolsuper FROM pg_catalog.pg_roles WHERE rolname = current_user) AS is_superuser,
        pg_catalog.pg_has_role('pg_monitor', 'USAGE') AS is_monitor,
@@ -61,7 +67,7 @@ SELECT id, name, max_attempts FROM scheduler._queue WHERE coalesce((TABLE schedu
 CREATE VIEW scheduler._readable_job AS
 SELECT j.id, q.name AS queue,
        CASE WHEN j.state = scheduler._state('ready') AND j.run_at > scheduler._now() THEN 'scheduled'
-            ELSE ('{ready,running,blocked,completed,dead,cancelled,expired,skipped}'::text[])[j.state + 1]
+            ELSE ('{blocked,ready,running,blocked,completed,dead,cancelled,expired,skipped}'::text[])[j.state + 2]
        END AS state,
        j.payload, j.priority, j.attempt, coalesce(j.max_attempts, q.max_attempts) AS max_attempts, j.run_at,
        j.created_at, j.started_at, j.finished_at, j.lease_until, j.worker, j.schedule, j.scheduled_for,
@@ -70,16 +76,26 @@ SELECT j.id, q.name AS queue,
               OR NOT EXISTS (SELECT FROM scheduler._chore WHERE subject = j.id AND successor IS NOT NULL)
             THEN j.unique_key END AS unique_key,
        j.serial_key, j.depends_on, j.tags, j.metadata, j.command, j.step,
-       CASE WHEN j.inputs IS NULL AND j.depends_on IS NOT NULL AND j.awaits_parents IS NULL THEN (
+       scheduler._with_wake(CASE WHEN j.inputs IS NULL AND j.depends_on IS NOT NULL AND j.awaits_parents IS NULL THEN (
            -- Large results stay in their own jobs' rows.
            SELECT scheduler._object(array_agg(input), array_agg(coalesce(e.result, (
                SELECT result FROM scheduler._done WHERE id = e.parent AND e.outcome = scheduler._state('completed')))))
            FROM scheduler._edge e WHERE child = j.id
-       ) ELSE j.inputs END AS inputs,
-       j.checkpoint, j.expires_at,
+       ) ELSE j.inputs END, j.wake) AS inputs,
+       j.checkpoint, CASE WHEN j.state <> scheduler._state('suspended') THEN j.expires_at END AS expires_at,
        j.schedule_id,
        (SELECT name FROM scheduler._owner WHERE id = j.runner AND j.runner <> 0) AS run_as, j.shelf, j.database,
-       CASE WHEN j.schedule_id IS NOT NULL THEN coalesce(('{manual,backfill}'::text[])[j.trigger + 1], 'schedule') END AS trigger
+       CASE WHEN j.schedule_id IS NOT NULL THEN coalesce(('{manual,backfill}'::text[])[j.trigger + 1], 'schedule') END AS trigger,
+       j.group_key, coalesce(j.cost, 1) AS cost, j.batch_id AS batch,
+       CASE WHEN j.state = scheduler._state('suspended')
+                THEN concat_ws(' or ', 'signal ' || j.awaited_signal, 'batch ' || j.awaited_batch, 'the time ' || j.expires_at)
+            WHEN j.state <> scheduler._state('blocked') THEN NULL
+            WHEN j.awaits_parents IS NULL THEN 'its turn for serial_key ' || j.serial_key
+            ELSE coalesce((SELECT string_agg('job ' || parent, ', ') FROM (
+                               SELECT parent FROM scheduler._edge WHERE child = j.id AND (outcome IS NULL OR lingers)
+                               ORDER BY parent LIMIT 10) open),
+                          'an earlier run of schedule ' || j.schedule, 'the jobs that it depends on')
+       END COLLATE "default" AS waiting_for
 FROM (
     SELECT * FROM scheduler._job
     WHERE coalesce((TABLE scheduler._readable_ids) @> queue_id, false)
@@ -87,9 +103,10 @@ FROM (
       AND (coalesce(scheduler._wanted('tags')) IS NULL OR tags @> coalesce(scheduler._wanted('tags')))
       AND (coalesce(scheduler._wanted('state')) IS NULL
            OR coalesce(scheduler._wanted('state')) && '{ready,scheduled}' AND state = scheduler._state('ready')
-              AND (runner = 0 OR runner <> 0)
+              AND (group_id IS NULL AND runner = 0 OR group_id IS NULL AND runner <> 0 OR group_id IS NOT NULL)
            OR 'running' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('running')
            OR 'blocked' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('blocked')
+           OR 'blocked' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('suspended')
            OR NOT coalesce(scheduler._wanted('state')) && '{ready,scheduled,running,blocked}' AND id = 0)
     UNION ALL
     SELECT * FROM scheduler._done
@@ -111,7 +128,7 @@ CREATE VIEW scheduler.jobs WITH (security_barrier) AS
 SELECT id, queue, state, payload, priority, attempt, max_attempts, run_at, created_at, started_at, finished_at,
        lease_until, worker, schedule, scheduled_for, progress, message, result, last_error, unique_key,
        serial_key, depends_on, tags, metadata, command, step, inputs, checkpoint, expires_at, schedule_id, run_as,
-       database, trigger
+       database, trigger, group_key, cost, batch, waiting_for
 FROM scheduler._readable_job WHERE shelf IS NULL OR shelf <> scheduler._shelf('hidden');
 COMMENT ON VIEW scheduler.jobs IS 'Unfinished jobs, and finished ones within their retention.';
 
@@ -119,7 +136,7 @@ CREATE VIEW scheduler.dead_letters WITH (security_barrier) AS
 SELECT id, queue, state, payload, priority, attempt, max_attempts, run_at, created_at, started_at, finished_at,
        lease_until, worker, schedule, scheduled_for, progress, message, result, last_error, unique_key,
        serial_key, depends_on, tags, metadata, command, step, inputs, checkpoint, expires_at, schedule_id, run_as,
-       database, trigger
+       database, trigger, group_key, cost, batch, waiting_for
 FROM scheduler._readable_job WHERE shelf IN (scheduler._shelf('dead'), scheduler._shelf('pinned dead')) AND finished_at IS NOT NULL;
 COMMENT ON VIEW scheduler.dead_letters IS 'Jobs that failed for good.';
 
@@ -129,7 +146,9 @@ WHERE queue_id IN (SELECT id FROM scheduler._readable_queue);
 COMMENT ON VIEW scheduler.job_errors IS 'Every failed attempt of the jobs that are kept.';
 
 CREATE VIEW scheduler.job_dependencies WITH (security_barrier) AS
-SELECT child AS job_id, parent AS depends_on FROM scheduler._edge
+SELECT child AS job_id, parent AS depends_on,
+       ('{completed,dead,cancelled,expired,skipped}'::text[])[outcome - scheduler._state('completed') + 1] AS outcome
+FROM scheduler._edge
 WHERE coalesce((SELECT queue_id FROM scheduler._job WHERE id = child),
                (SELECT queue_id FROM scheduler._done WHERE id = child AND shelf <> scheduler._shelf('hidden')))
       IN (SELECT id FROM scheduler._readable_queue);
@@ -193,7 +212,9 @@ CREATE VIEW scheduler.queues WITH (security_barrier) AS
 WITH estimate AS MATERIALIZED (TABLE scheduler._estimate)
 SELECT q.name, q.paused, coalesce(w.jobs - w.due, waiting.jobs - waiting.due) AS scheduled,
        coalesce(b.jobs, (SELECT count(*) FROM scheduler._job
-                         WHERE queue_id = q.id AND state = scheduler._state('blocked'))) AS blocked,
+                         WHERE queue_id = q.id AND state = scheduler._state('blocked')))
+       + coalesce(s.jobs, (SELECT count(*) FROM scheduler._job
+                           WHERE queue_id = q.id AND state = scheduler._state('suspended'))) AS blocked,
        coalesce(w.due, waiting.due) AS ready,
        (SELECT count(*) FROM scheduler._job WHERE queue_id = q.id AND state = scheduler._state('running')) AS running,
        coalesce(d.jobs, (SELECT count(*) FROM scheduler._done WHERE queue_id = q.id
@@ -205,22 +226,28 @@ SELECT q.name, q.paused, coalesce(w.jobs - w.due, waiting.jobs - waiting.due) AS
        q.lease, q.max_attempts, q.timeout, ('{exponential,linear,fixed}'::text[])[q.backoff + 1] AS backoff,
        q.backoff_base, q.backoff_max, q.keep_completed, q.keep_dead, q.concurrency, q.rate_limit, q.rate_period,
        q.max_pending, (SELECT name FROM scheduler._topic WHERE id = q.events_topic_id) AS events_topic,
-       coalesce(w.jobs, b.jobs, d.jobs) IS NOT NULL AS estimated
+       coalesce(w.jobs, b.jobs, s.jobs, d.jobs) IS NOT NULL AS estimated, q.group_concurrency, q.group_rate_limit,
+       coalesce(q.schedule_events, false) AS schedule_events
 FROM scheduler._queue q
 LEFT JOIN scheduler._total t ON t.id = q.id
 LEFT JOIN estimate w ON w.queue_id = q.id AND w.state = scheduler._state('ready')
 LEFT JOIN estimate b ON b.queue_id = q.id AND b.state = scheduler._state('blocked')
+LEFT JOIN estimate s ON s.queue_id = q.id AND s.state = scheduler._state('suspended')
 LEFT JOIN estimate d ON d.queue_id = q.id AND d.state = scheduler._state('dead')
 LEFT JOIN LATERAL (
     SELECT count(*) AS jobs, count(*) FILTER (WHERE run_at <= (SELECT scheduler._now())) AS due,
            min(greatest(run_at, ready_at)) AS oldest
     FROM ((SELECT run_at, ready_at FROM scheduler._job
-           WHERE queue_id = q.id AND state = scheduler._state('ready') AND runner = 0
+           WHERE queue_id = q.id AND state = scheduler._state('ready') AND runner = 0 AND group_id IS NULL
            ORDER BY priority DESC, run_at LIMIT CASE WHEN w.jobs IS NOT NULL THEN 1 END)
           UNION ALL
           (SELECT run_at, ready_at FROM scheduler._job
-           WHERE queue_id = q.id AND state = scheduler._state('ready') AND runner <> 0
-           ORDER BY runner, priority DESC, run_at LIMIT CASE WHEN w.jobs IS NOT NULL THEN 1 END)) line
+           WHERE queue_id = q.id AND state = scheduler._state('ready') AND runner <> 0 AND group_id IS NULL
+           ORDER BY runner, priority DESC, run_at LIMIT CASE WHEN w.jobs IS NOT NULL THEN 1 END)
+          UNION ALL
+          (SELECT run_at, ready_at FROM scheduler._job
+           WHERE queue_id = q.id AND state = scheduler._state('ready') AND group_id IS NOT NULL
+           ORDER BY runner, run_at LIMIT CASE WHEN w.jobs IS NOT NULL THEN 1 END)) line
 ) waiting ON true
 WHERE (SELECT is_monitor FROM scheduler._caller)
    OR q.id = ANY (ARRAY(SELECT id FROM scheduler._rights WHERE rights <> 0));
@@ -235,20 +262,32 @@ WHERE NOT v.paused AND v.running = 0 AND v.oldest_ready_age > interval '1 minute
   AND NOT EXISTS (SELECT FROM scheduler._worker WHERE queue_id = q.id AND last_seen_at > since)
   AND NOT EXISTS (SELECT FROM scheduler._tally WHERE queue_id = q.id AND worker IS NOT NULL)
   AND (q.rate_limit IS NULL OR q.rate_limit > (
-      SELECT coalesce(sum(count), 0) FROM scheduler._start WHERE scope = q.id AND at > since - q.rate_period));
+      SELECT coalesce(sum(count), 0) FROM scheduler._start WHERE scope = q.id AND at > since - q.rate_period))
+  -- Jobs that their groups hold back need no consumer yet.
+  AND q.group_rate_limit IS NULL AND (
+      NOT EXISTS (SELECT FROM scheduler._group WHERE queue_id = q.id) OR EXISTS (
+          SELECT FROM scheduler._job j
+          WHERE queue_id = q.id AND state = scheduler._state('ready') AND run_at < since AND NOT EXISTS (
+              SELECT FROM scheduler._group
+              WHERE (queue_id, key) = (q.id, j.group_key) AND (paused OR rate_limit IS NOT NULL))));
 COMMENT ON VIEW scheduler.unconsumed_queues IS 'Queues with jobs ready for over a minute, and no consumer in that time.';
 
 CREATE VIEW scheduler.workers WITH (security_barrier) AS
-SELECT w.worker, q.name AS queue, sum(w.running)::bigint AS running, max(w.last_seen_at) AS last_seen_at
+WITH sleeper AS MATERIALIZED (SELECT * FROM scheduler._sleepers())
+SELECT w.worker, q.name AS queue, sum(w.running)::bigint AS running, max(w.last_seen_at) AS last_seen_at,
+       sum(w.waiting)::bigint AS waiting
 FROM scheduler._readable_queue q,
 LATERAL (
-    SELECT worker, 1 AS running, greatest(started_at, lease_until - lease * interval '1 microsecond') AS last_seen_at
+    SELECT worker, 1 AS running, greatest(started_at, lease_until - lease * interval '1 microsecond') AS last_seen_at,
+           0 AS waiting
     FROM scheduler._job WHERE queue_id = q.id AND state = scheduler._state('running')
     UNION ALL
-    SELECT worker, 0, last_seen_at FROM scheduler._worker WHERE queue_id = q.id
+    SELECT worker, 0, last_seen_at, 0 FROM scheduler._worker WHERE queue_id = q.id
+    UNION ALL
+    SELECT worker, 0, scheduler._now(), 1 FROM sleeper WHERE queue_id = q.id
 ) w
 GROUP BY w.worker, q.name;
-COMMENT ON VIEW scheduler.workers IS 'Consumers that hold a job, or settled one within the last hour.';
+COMMENT ON VIEW scheduler.workers IS 'Consumers that hold a job, sleep until there is one, or settled one within the last hour.';
 
 CREATE VIEW scheduler.stream_consumers WITH (security_barrier) AS
 SELECT t.name AS topic, p.consumer, p.seq, coalesce(h.last_seq, 0) - p.seq AS lag
@@ -256,3 +295,31 @@ FROM scheduler._position p
 JOIN scheduler._rights t ON t.id = p.topic_id AND t.rights & scheduler._right('read') <> 0
 LEFT JOIN scheduler._topic_head h ON h.topic_id = p.topic_id;
 COMMENT ON VIEW scheduler.stream_consumers IS 'Saved stream positions, and how many events each is behind.';
+
+CREATE VIEW scheduler.topics WITH (security_barrier) AS
+SELECT t.name, o.name AS owner, t.keep, coalesce(h.last_seq - h.pruned_through, 0) AS events,
+       coalesce(h.last_seq, 0) AS last_seq, (SELECT count(*) FROM scheduler._position WHERE topic_id = t.id) AS consumers
+FROM scheduler._topic t
+LEFT JOIN scheduler._owner o ON o.id = t.owner
+LEFT JOIN scheduler._topic_head h ON h.topic_id = t.id
+WHERE (SELECT is_monitor FROM scheduler._caller) OR t.id = ANY (ARRAY(SELECT id FROM scheduler._rights WHERE rights <> 0));
+COMMENT ON VIEW scheduler.topics IS 'Topics, with how many events each keeps and how many consumers have a position.';
+
+CREATE VIEW scheduler.locks WITH (security_barrier) AS
+SELECT r.name, r.holder AS owner, r.fence, r.held_until AS expires_at, o.name AS role
+FROM scheduler._resource r LEFT JOIN scheduler._owner o ON o.id = r.owner
+WHERE r.holder IS NOT NULL AND r.held_until > scheduler._now()
+  AND ((SELECT is_superuser FROM scheduler._caller) OR r.owner = ANY ((SELECT roles FROM scheduler._caller)::bigint[]));
+COMMENT ON VIEW scheduler.locks IS 'The named locks that are held.';
+
+CREATE VIEW scheduler.grants WITH (security_barrier) AS
+SELECT o.kind, o.name, r.name AS role,
+       ARRAY(SELECT CASE WHEN (o.kind, word) = ('topic', 'enqueue') THEN 'publish' ELSE word END
+             FROM unnest('{enqueue,consume,read,manage}'::text[]) word WHERE g.rights & scheduler._right(word) <> 0) AS rights
+FROM scheduler._grant g
+JOIN (SELECT 'queue' AS kind, id, owner, name FROM scheduler._queue
+      UNION ALL
+      SELECT 'topic', id, owner, name FROM scheduler._topic) o ON o.id = g.object
+JOIN scheduler._owner r ON r.id = g.grantee
+WHERE (SELECT is_superuser FROM scheduler._caller) OR ARRAY[o.owner, g.grantee] && (SELECT roles FROM scheduler._caller);
+COMMENT ON VIEW scheduler.grants IS 'The rights that have been given on the caller''s queues and topics, or to the caller.';

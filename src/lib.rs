@@ -11,6 +11,7 @@ mod pg;
 mod queue;
 mod repair;
 mod schedule;
+mod sleep;
 mod store;
 mod stream;
 mod worker;
@@ -36,7 +37,9 @@ mod extension {
     pgrx::extension_sql_file!("../sql/schedules.sql", name = "schedules");
     pgrx::extension_sql_file!("../sql/coordination.sql", name = "coordination");
     pgrx::extension_sql_file!("../sql/views.sql", name = "views");
-    pgrx::extension_sql_file!("../sql/verify.sql", name = "verify", requires = ["views"]);
+    pgrx::extension_sql_file!("../sql/groups.sql", name = "groups", requires = ["views"]);
+    pgrx::extension_sql_file!("../sql/batches.sql", name = "batches", requires = ["views"]);
+    pgrx::extension_sql_file!("../sql/verify.sql", name = "verify", requires = ["batches"]);
     pgrx::extension_sql_file!("../sql/health.sql", name = "health", requires = ["verify"]);
     pgrx::extension_sql_file!("../sql/import.sql", name = "import");
     pgrx::extension_sql_file!("../sql/finish.sql", name = "finish", finalize);

@@ -4,7 +4,7 @@
 use crate::pg::role::Role;
 use crate::pg::{Result, Wait, check_tables};
 use crate::queue::Batch;
-use crate::queue::transition::{depend, run, serial};
+use crate::queue::transition::{depend, run, serial, suspension};
 use crate::schedule::timing::Calendars;
 use crate::schedule::{pauses, runs};
 use crate::store::*;
@@ -70,6 +70,14 @@ pub fn repair() {
         }
     }
     release_blocked_jobs(&mut batch);
+    let may_wake = |job: &Job| job.awaited_batch.is_some() || SIGNAL_BY_JOB.get(job.id).is_some();
+    for job in SUSPENDED.all().rows().filter(|job| may_wake(job)) {
+        suspension::wake_now_or_later(&mut batch, job);
+    }
+    for done in BATCH_BY_ID.all().rows().filter(|done| done.finished_at.is_none() && done.has_nothing_left())
+    {
+        Chore::new(ChoreKind::CheckBatch, done.id, done.id).leave();
+    }
     batch.close();
 }
 

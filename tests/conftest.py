@@ -142,7 +142,7 @@ def old_cluster(released, new_cluster):
 
 @pytest.fixture
 def background():
-    pool = ThreadPoolExecutor(16)
+    pool = ThreadPoolExecutor(24)
     yield pool.submit
     pool.shutdown(wait=False)
 

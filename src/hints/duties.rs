@@ -16,6 +16,7 @@ pub enum Duty {
     Recall,
     Rescue,
     Expire,
+    Batches,
     Chores,
     Sequence,
     Announce,
@@ -29,16 +30,19 @@ pub enum Duty {
     PruneStarts,
     PruneWorkers,
     PruneLocks,
+    PruneKeys,
+    PruneBatches,
 }
 
 impl Duty {
-    pub const ALL: [Self; 19] = [
+    pub const ALL: [Self; 22] = [
         Self::Review,
         Self::Repair,
         Self::Fire,
         Self::Recall,
         Self::Rescue,
         Self::Expire,
+        Self::Batches,
         Self::Chores,
         Self::Sequence,
         Self::Announce,
@@ -52,6 +56,8 @@ impl Duty {
         Self::PruneStarts,
         Self::PruneWorkers,
         Self::PruneLocks,
+        Self::PruneKeys,
+        Self::PruneBatches,
     ];
 
     /// In the log and in `health()`, where related duties share a row.
@@ -65,7 +71,7 @@ impl Duty {
             Self::Sequence => "sequence",
             Self::Announce => "announce",
             Self::Notify => "notify",
-            Self::Tally => "tally",
+            Self::Tally | Self::Batches => "tally",
             _ => "prune",
         }
     }

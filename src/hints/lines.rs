@@ -11,7 +11,7 @@ use std::ops::Range;
 
 const SET_COUNT: usize = 512;
 /// A prepared transaction moves no frontier, so one that no full walk has confirmed is given up.
-const TRUSTED_FOR: i64 = 5 * SECOND;
+pub(super) const TRUSTED_FOR: i64 = 5 * SECOND;
 
 pub(super) static SETS: SharedArray<Mutex<Set>> = SharedArray::new(c"pg_scheduler lines", SET_COUNT);
 
@@ -25,6 +25,17 @@ pub struct Line {
     pub runner: i64,
 }
 
+/// Whether a line has waiting jobs with a group.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Groups {
+    #[default]
+    Perhaps,
+    /// Under this stamp, a process is looking.
+    InQuestion(u64),
+    Found,
+    None,
+}
+
 #[derive(Default)]
 struct Entry {
     line: Line,
@@ -35,6 +46,7 @@ struct Entry {
     trusted: Range<Time>,
     used: u64,
     room: Room,
+    groups: Groups,
 }
 
 #[derive(Default)]
@@ -78,7 +90,7 @@ impl Line {
         self.with(|set| {
             let entry = set.find_or_evict(self);
             if !entry.trusted.contains(&now) {
-                (entry.frontier, entry.round) = (Frontier::unknown(), None);
+                (entry.frontier, entry.round, entry.groups) = (Frontier::unknown(), None, Groups::Perhaps);
                 entry.trusted = now - TRUSTED_FOR..now + TRUSTED_FOR;
             }
             if entry.round.is_none() {
@@ -98,6 +110,34 @@ impl Line {
                 entry.trusted.end = next_check.map_or(entry.trusted.end, |time| time + SECOND);
             }
         });
+    }
+
+    /// `look` says whether the line has a job with a group, committed or not.
+    pub fn may_have_groups(self, look: impl FnOnce() -> bool) -> bool {
+        let question = self.with(|set| {
+            let entry = set.find_or_evict(self);
+            if !matches!(entry.groups, Groups::Found | Groups::None) {
+                entry.groups = Groups::InQuestion(entry.used);
+            }
+            entry.groups
+        });
+        if !matches!(question, Groups::InQuestion(_)) {
+            return question == Groups::Found;
+        }
+        let answer = if look() { Groups::Found } else { Groups::None };
+        self.with(|set| {
+            set.find(self).filter(|entry| entry.groups == question).map(|entry| entry.groups = answer)
+        });
+        answer == Groups::Found
+    }
+
+    /// Has `may_have_groups` look again.
+    pub fn doubt_groups(self) {
+        self.with(|set| set.find(self).map(|entry| entry.groups = Groups::Perhaps));
+    }
+
+    pub fn expect_groups(self) {
+        self.with(|set| set.find(self).map(|entry| entry.groups = Groups::Found));
     }
 
     pub fn with_room<T>(self, work: impl FnOnce(&mut Room) -> T) -> T {

@@ -13,7 +13,10 @@ pub mod orphans;
 pub mod pending;
 pub mod pool;
 pub mod room;
+pub mod rota;
+pub mod sleepers;
 pub mod spans;
+mod tree;
 pub mod troubles;
 pub mod waiters;
 
@@ -28,6 +31,8 @@ pub fn init() {
         &offers::SLOTS,
         &orphans::ORPHANS,
         &pool::POOL,
+        &rota::ARENA,
+        &sleepers::SLOTS,
         &spans::ENTRY_COUNT,
         &spans::SETS,
         &troubles::LIST,
@@ -36,5 +41,6 @@ pub fn init() {
     transaction::on_ending(|ending| {
         offers::publish(ending);
         pending::publish(ending);
+        sleepers::publish(ending);
     });
 }

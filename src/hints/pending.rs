@@ -5,6 +5,7 @@ use super::duties::{Duty, Mark, Start};
 use super::frontier::{Frontier, Position};
 use super::lines::Line;
 use super::room::{Room, RoomUse};
+use super::rota::{Point, Rota, Seat, Starts};
 use super::waiters::{BUCKET_COUNT, Bell};
 use super::{board, pool};
 use crate::pg::transaction::Ending;
@@ -22,6 +23,31 @@ struct Touched {
     taken: Frontier,
     /// Jobs that were held back by a pause or a limit may be claimable if we commit.
     freed: bool,
+    /// As `added` and `taken`, for jobs with a group.
+    added_to_groups: Starts,
+    taken_from_groups: Starts,
+    /// The groups that have a free slot if we commit.
+    freed_groups: BTreeSet<i64>,
+    /// Whether we commit or not, a group that rests may do so under a limit that is gone.
+    has_changed_limits: bool,
+}
+
+impl Touched {
+    /// Tells the rota what this transaction sees. Returns whether a claim may now find more.
+    fn tell_rota(&self, line: Line) -> bool {
+        if self.has_changed_limits {
+            Rota(line).wake_all();
+        }
+        Rota(line).wake(&self.freed_groups) | cover_groups(line, &self.added_to_groups)
+    }
+}
+
+fn cover_groups(line: Line, starts: &Starts) -> bool {
+    if !starts.is_empty() {
+        line.expect_groups();
+        Rota(line).cover(starts);
+    }
+    !starts.is_empty()
 }
 
 /// A job that waits in its line if we commit.
@@ -90,6 +116,27 @@ pub fn taken(line: Line, bell: Bell, job: Position) {
 
 pub fn freed(line: Line, bell: Bell) {
     touch(line, bell, |touched| touched.freed = true);
+}
+
+pub fn added_to_group(line: Line, bell: Bell, seat: Seat, job: Point) {
+    touch(line, bell, |touched| touched.added_to_groups.cover(seat, job));
+}
+
+pub fn taken_from_group(line: Line, bell: Bell, seat: Seat, job: Point) {
+    touch(line, bell, |touched| touched.taken_from_groups.cover(seat, job));
+}
+
+pub fn freed_in_group(line: Line, bell: Bell, group: i64) {
+    touch(line, bell, |touched| _ = touched.freed_groups.insert(group));
+}
+
+pub fn changed_limits(line: Line, bell: Bell) {
+    touch(line, bell, |touched| (touched.freed, touched.has_changed_limits) = (true, true));
+}
+
+/// Tells the rota of what only this transaction can see. Others may undo that, so every walk does it.
+pub fn tell_own_rota(line: Line) {
+    PENDING.with_borrow(|pending| pending.as_ref()?.lines.get(&line).map(|touched| touched.tell_rota(line)));
 }
 
 /// Extends a frontier to the jobs that only this transaction can see.
@@ -186,10 +233,10 @@ impl Pending {
                 reopen(first.line, first.bell, &jobs);
             }
         }
-        for (line, touched) in
-            self.lines.iter().filter(|(_, touched)| touched.freed || !touched.added.is_empty())
-        {
-            reopen(*line, touched.bell, &touched.added);
+        for (line, touched) in &self.lines {
+            if touched.tell_rota(*line) || touched.freed || !touched.added.is_empty() {
+                reopen(*line, touched.bell, &touched.added);
+            }
         }
         self.bells.iter().for_each(|bell| _ = bell.ring());
         for (line, used) in self.rooms.iter().filter(|(_, used)| !used.is_empty()) {
@@ -225,8 +272,16 @@ impl Pending {
     }
 
     fn rolled_back(&mut self) {
-        for (line, touched) in self.lines.iter().filter(|(_, touched)| !touched.taken.is_empty()) {
-            reopen(*line, touched.bell, &touched.taken);
+        for (line, touched) in &self.lines {
+            if touched.has_changed_limits {
+                Rota(*line).wake_all();
+            }
+            let has_group_jobs = cover_groups(*line, &touched.taken_from_groups);
+            // A claim that is undone frees its slot for the queue's other lines too.
+            Rota(*line).wake(&touched.taken_from_groups.groups());
+            if has_group_jobs || touched.has_changed_limits || !touched.taken.is_empty() {
+                reopen(*line, touched.bell, &touched.taken);
+            }
         }
         for (line, used) in self.rooms.iter_mut().filter(|(_, used)| !used.is_empty()) {
             line.with_room(|room| used.rolled_back(room));

@@ -58,6 +58,7 @@ sql_functions!(
         QUEUES.announce_change();
         TOPIC_BY_ID.all().update_all(|topic| reassign(&mut topic.owner))?;
         RESOURCE_BY_NAME.all().update_all(|resource| reassign(&mut resource.owner))?;
+        BATCH_BY_ID.all().update_all(|batch| reassign(&mut batch.owner))?;
         PAUSE_BY_ROLE.eq(old).delete_all();
         let mut calendars = Calendars::default();
         SCHEDULE_BY_ID.all().update_all(|schedule| {

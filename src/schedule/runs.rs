@@ -7,6 +7,7 @@ use crate::pg::{Text, Time, Wait};
 use crate::queue::Batch;
 use crate::queue::transition::{Answer, run};
 use crate::store::*;
+use std::collections::HashSet;
 
 pub struct Outcome {
     pub state: State,
@@ -30,11 +31,18 @@ impl Outcome {
         // The tally's own step may have been redriven since.
         let mut outcome = Self { state: State::Completed, finished_at: tally.at, duration: 0, error: None };
         let mut started_at = tally.at;
-        for job in DONE_BY_RUN.eq(schedule).eq(run).rows() {
+        let jobs = DONE_BY_RUN.eq(schedule).eq(run);
+        let ids: HashSet<_> = jobs.rows().map(|job| job.id).collect();
+        for job in jobs.rows() {
             started_at = started_at.min(job.started_at.unwrap_or(started_at));
             let finished_at = job.finished_at.filter(|_| job.shelf != Some(Shelf::Hidden));
             outcome.finished_at = outcome.finished_at.max(finished_at.unwrap_or(tally.at));
-            if job.state != State::Completed && outcome.state != State::Dead {
+            // Whatever caused a skip within the run has a row of its own, and a step may be there only for failures.
+            let is_unneeded = job.state == State::Skipped
+                && job.depends_on.as_ref().is_some_and(|parents| {
+                    parents.elements().into_iter().flatten().all(|parent| ids.contains(&parent))
+                });
+            if job.state != State::Completed && !is_unneeded && outcome.state != State::Dead {
                 (outcome.state, outcome.error) = (job.state, job.last_error.clone());
             }
         }

@@ -21,6 +21,10 @@ stored_enum! {
         Supersede = 6 "supersede",
         /// See whether a role's schedules agree with the calls of `pause_all`.
         ApplyPauses = 7 "apply pauses",
+        /// See whether what a suspended job waits for has come.
+        CheckWait = 8 "check wait",
+        /// See whether a batch has finished.
+        CheckBatch = 9 "check batch",
     }
 }
 
@@ -38,7 +42,7 @@ record! {
         subject: i64,
         kind: ChoreKind,
         key: Option<Text>,
-        /// The queue, schedule or role in whose turn it is done.
+        /// The queue, schedule, batch or role in whose turn it is done.
         lane: i64,
         /// The job that supersedes the subject.
         successor: Option<i64>,

@@ -19,6 +19,8 @@ stored_enum! {
         Cancelled = 5 "cancelled",
         Expired = 6 "expired",
         Skipped = 7 "skipped",
+        /// Shown as `blocked`. It sorts among the states that hold a `serial_key`.
+        Suspended = -1 "suspended",
     }
 }
 
@@ -42,6 +44,11 @@ stored_enum! {
 flag_enum! {
     /// Whether a job has got past its parents and its run's turn. A job that ends first stays `Awaited`.
     Parents { Passed, Awaited }
+}
+
+flag_enum! {
+    /// Whether a job is skipped if all of its parents complete.
+    RunsOn { Any, Failure }
 }
 
 flag_enum! {
@@ -79,6 +86,7 @@ record! {
         /// When the attempt's timeout ends it.
         deadline: Option<Time>,
         timeout: Option<i64>,
+        /// For a suspended job, when its wait times out.
         expires_at: Option<Time>,
         schedule_id: Option<i64>,
         /// Shared by the jobs of one fire, and growing from fire to fire.
@@ -109,6 +117,19 @@ record! {
         database: Option<Text>,
         /// Set for a scheduled job that the schedule did not fire by itself.
         trigger: Option<Trigger>,
+        /// Stands for the key in indexes and in shared memory.
+        group_id: Option<i64>,
+        group_key: Option<Text>,
+        /// Unless it is 1.
+        cost: Option<i32>,
+        batch_id: Option<i64>,
+        /// The latest `run_at` that a `replace` may give it.
+        due_by: Option<Time>,
+        runs_on_failure: RunsOn,
+        awaited_signal: Option<Text>,
+        awaited_batch: Option<i64>,
+        /// What ended its last suspension.
+        wake: Option<Json>,
     }
 }
 
@@ -160,11 +181,24 @@ impl Job {
             superseded_by: None,
             database: None,
             trigger: None,
+            group_id: None,
+            group_key: None,
+            cost: None,
+            batch_id: None,
+            due_by: None,
+            runs_on_failure: RunsOn::Any,
+            awaited_signal: None,
+            awaited_batch: None,
+            wake: None,
         }
     }
 
     pub fn position(&self) -> Position {
         Position { priority: self.priority, run_at: self.run_at, id: self.id }
+    }
+
+    pub fn cost(&self) -> i64 {
+        self.cost.map_or(1, i64::from)
     }
 
     pub fn is_finished(&self) -> bool {
@@ -182,13 +216,14 @@ impl Job {
 
 pub static JOBS: Table<Job> = Table::new(c"_job");
 pub static JOB_BY_ID: Index<Job> = JOBS.index(c"_job_pkey");
-/// The jobs that wait for consumers. Queue, priority (highest first), `run_at`, id.
+/// The jobs without a group that wait for consumers. Queue, priority (highest first), `run_at`, id.
 pub static READY: Index<Job> = JOBS.index(c"_job_ready");
-/// The commands that wait. As `READY`, with the runner after the queue.
+/// The commands without a group that wait. As `READY`, with the runner after the queue.
 pub static READY_COMMANDS: Index<Job> = JOBS.index(c"_job_command");
 /// Queue, `lease_until`.
 pub static RUNNING: Index<Job> = JOBS.index(c"_job_running");
 pub static BLOCKED: Index<Job> = JOBS.index(c"_job_blocked");
+pub static SUSPENDED: Index<Job> = JOBS.index(c"_job_suspended");
 /// Queue, `expires_at`, id.
 pub static EXPIRING: Index<Job> = JOBS.index(c"_job_expiring");
 /// Key, queue, `run_at`. A superseded job stays in it until the ticker has marked its row.
@@ -259,6 +294,24 @@ pub static EDGE_BY_PARENT: Index<Edge> = EDGES.index(c"_edge_parent");
 pub static OPEN_EDGES: Index<Edge> = EDGES.index(c"_edge_open");
 /// By child: the required edges whose parent did not complete.
 pub static FAILED_EDGES: Index<Edge> = EDGES.index(c"_edge_failed");
+
+record! {
+    /// A `unique_key` that stays taken, whatever becomes of its job.
+    pub struct KeyHold { queue_id: i64, until: Time, job_id: i64, key: Text }
+}
+pub static KEY_HOLDS: Table<KeyHold> = Table::new(c"_key");
+/// Queue, key, `until`.
+pub static HOLD_BY_KEY: Index<KeyHold> = KEY_HOLDS.index(c"_key_name");
+/// Queue, `until`, job.
+pub static HOLD_BY_END: Index<KeyHold> = KEY_HOLDS.index(c"_key_pkey");
+
+record! {
+    /// One that its job has not taken yet.
+    pub struct Signal { job_id: i64, id: i64, name: Text, payload: Json }
+}
+pub static SIGNALS: Table<Signal> = Table::new(c"_signal");
+/// Job, name, id.
+pub static SIGNAL_BY_JOB: Index<Signal> = SIGNALS.index(c"_signal_pkey");
 
 record! {
     /// A row of a function that returns job ids.

@@ -15,6 +15,8 @@ const MOST_TRIES: usize = 5;
 pub enum Keyed<'a> {
     /// Of a queue, by `lease_until`.
     Running(i64),
+    /// Of a queue and group, by `lease_until`.
+    RunningInGroup(i64, i64),
     /// Of a queue and key, by `run_at`.
     Unique(i64, &'a Text),
     /// Of a queue and key, by id within each state.
@@ -60,7 +62,9 @@ impl Scope<'_> {
     pub fn narrow(&self, query: Query<Job>) -> Narrowed {
         let Some(spans) = &self.spans else { return Narrowed(vec![query]) };
         let cut = |&(low, high): &(i64, i64)| match self.keyed {
-            Keyed::Running(_) | Keyed::Unique(..) => query.clone().at_least(Time(low)).at_most(Time(high)),
+            Keyed::Running(_) | Keyed::RunningInGroup(..) | Keyed::Unique(..) => {
+                query.clone().at_least(Time(low)).at_most(Time(high))
+            }
             Keyed::Serial(..) | Keyed::Scheduled(_) => query.clone().at_least(low).at_most(high),
         };
         Narrowed(spans.ranges().iter().map(cut).collect())
@@ -70,12 +74,15 @@ impl Scope<'_> {
         self.narrow(self.keyed.query())
     }
 
-    /// For a serial key: the jobs that are ready or running.
+    /// For a serial key: the jobs that are suspended, ready or running.
     pub fn active(&self) -> Narrowed {
         match self.spans {
             None => Narrowed(vec![self.keyed.query().below(State::Blocked)]),
             Some(_) => Narrowed(
-                [State::Ready, State::Running].into_iter().flat_map(|state| self.in_state(state).0).collect(),
+                [State::Suspended, State::Ready, State::Running]
+                    .into_iter()
+                    .flat_map(|state| self.in_state(state).0)
+                    .collect(),
             ),
         }
     }
@@ -87,9 +94,9 @@ impl Scope<'_> {
 
     fn survey(&self, most_rows: usize) -> Spans {
         let parts = match self.keyed {
-            Keyed::Serial(..) => {
-                [State::Ready, State::Running, State::Blocked].map(|state| self.in_state(state)).into()
-            }
+            Keyed::Serial(..) => [State::Suspended, State::Ready, State::Running, State::Blocked]
+                .map(|state| self.in_state(state))
+                .into(),
             _ => vec![self.all()],
         };
         let mut found = Spans::default();
@@ -107,6 +114,7 @@ impl<'a> Keyed<'a> {
     pub fn query(self) -> Query<Job> {
         match self {
             Self::Running(queue) => RUNNING.eq(queue),
+            Self::RunningInGroup(queue, group) => RUNNING_IN_GROUP.eq(queue).eq(group),
             Self::Unique(queue, key) => UNIQUE.named(key).eq(queue),
             Self::Serial(queue, key) => SERIAL.named(key).eq(queue),
             Self::Scheduled(schedule) => JOB_BY_RUN.eq(schedule),
@@ -115,7 +123,7 @@ impl<'a> Keyed<'a> {
 
     fn place_of(self, job: &Job) -> i64 {
         match self {
-            Self::Running(_) => job.lease_until.map_or(0, |time| time.0),
+            Self::Running(_) | Self::RunningInGroup(..) => job.lease_until.map_or(0, |time| time.0),
             Self::Unique(..) => job.run_at.0,
             Self::Serial(..) => job.id,
             Self::Scheduled(_) => job.run_id.unwrap_or(0),
@@ -153,6 +161,7 @@ impl<'a> Keyed<'a> {
         }
         let keys = [
             job.lease_until.map(|_| Self::Running(job.queue_id)),
+            job.lease_until.and(job.group_id).map(|group| Self::RunningInGroup(job.queue_id, group)),
             job.unique_key.as_ref().map(|key| Self::Unique(job.queue_id, key)),
             job.serial_key.as_ref().map(|key| Self::Serial(job.queue_id, key)),
             job.schedule_id.map(Self::Scheduled),

@@ -1,13 +1,17 @@
 //! The rows of the tables in `sql/tables.sql`, and their indexes. Fields are in column order.
 
+mod batch;
 mod chore;
+mod group;
 mod job;
 mod keyed;
 mod queue;
 mod schedule;
 mod stream;
 
+pub use batch::*;
 pub use chore::*;
+pub use group::*;
 pub use job::*;
 pub use keyed::Keyed;
 pub use queue::*;
@@ -22,14 +26,18 @@ use crate::record;
 pub static IDS: Sequence = Sequence::new(c"_id_seq");
 
 pub static TABLES: &[&Shape] = &[
+    &BATCHES.shape,
+    &BATCH_CHANGES.shape,
     &CHORES.shape,
     &DONE.shape,
     &EDGES.shape,
     &ERRORS.shape,
     &EVENTS.shape,
     &GRANTS.shape,
+    &GROUPS.shape,
     &HEADS.shape,
     &JOBS.shape,
+    &KEY_HOLDS.shape,
     &OUTBOX.shape,
     &PAUSES.shape,
     &POSITIONS.shape,
@@ -39,6 +47,7 @@ pub static TABLES: &[&Shape] = &[
     &RUNS.shape,
     &SCHEDULES.shape,
     &SIGHTINGS.shape,
+    &SIGNALS.shape,
     &STARTS.shape,
     &TALLIES.shape,
     &TOPICS.shape,

@@ -25,6 +25,9 @@ record! {
         rate_limit: Option<i32>,
         max_pending: Option<i64>,
         events_topic_id: Option<i64>,
+        group_concurrency: Option<i32>,
+        group_rate_limit: Option<i32>,
+        schedule_events: Option<bool>,
     }
 }
 pub static QUEUES: Table<Queue> = Table::new(c"_queue");

@@ -3,8 +3,12 @@
 use crate::access::{self, Right};
 use crate::hints::databases::Database;
 use crate::hints::waiters::Bell;
+use crate::pg::function::{MayCommit, OneRow};
 use crate::pg::role::Role;
-use crate::pg::{Json, MILLISECOND, Result, SECOND, Standing, Text, Time, process, transaction, warn};
+use crate::pg::{
+    Interval, Json, MILLISECOND, Result, SECOND, Standing, Text, Time, process, transaction, warn,
+};
+use crate::sleep::{Look, sleep_until};
 use crate::store::*;
 use crate::{check, error, record, sql_functions};
 use std::sync::atomic::Ordering::SeqCst;
@@ -48,7 +52,36 @@ fn head(topic: &Topic) -> (i64, i64) {
     HEAD_BY_TOPIC.get(topic.id).map_or((0, 0), |head| (head.last_seq, head.pruned_through))
 }
 
+fn saved_position(topic: &Topic, consumer: &Option<Text>) -> Option<i64> {
+    Some(POSITION_BY_TOPIC.eq(topic.id).named(consumer.as_ref()?).only()?.seq)
+}
+
+record! {
+    struct Awaited { seq: Option<i64> }
+}
+
 sql_functions!(
+    fn wait_stream(
+        may_commit: MayCommit,
+        topic: Text,
+        consumer: Option<Text>,
+        after: Option<i64>,
+        timeout: Option<Interval>,
+    ) -> Result<OneRow<Awaited>> {
+        check::name("topic", &topic)?;
+        check::optional_name("consumer", &consumer)?;
+        check::at_least("after", after, 0)?;
+        let (name, consumer) = (topic.detached(), consumer.as_ref().map(Text::detached));
+        let seq = sleep_until(may_commit, timeout, &[Bell::streams()], |_| {
+            let Some(topic) = TOPIC_BY_NAME.named(&name).first() else { return Ok(Look::AgainAt(Time::MAX)) };
+            access::require(Role::current(), Right::Read, &*topic.row)?;
+            let (last, pruned_through) = head(&topic);
+            let after = after.or_else(|| saved_position(&topic, &consumer)).unwrap_or(0).max(pruned_through);
+            Ok(if last > after { Look::Found(after + 1) } else { Look::AgainAt(Time::MAX) })
+        })?;
+        Ok(OneRow(Awaited { seq }))
+    }
+
     fn read_stream(
         topic: Text,
         consumer: Option<Text>,
@@ -61,8 +94,7 @@ sql_functions!(
         let max_events = check::count("max_events", max_events.unwrap_or(100), MOST_EVENTS)?;
         let Some(topic) = TOPIC_BY_NAME.named(&topic).first() else { return Ok(Vec::new()) };
         access::require(Role::current(), Right::Read, &*topic.row)?;
-        let after =
-            after.or_else(|| Some(POSITION_BY_TOPIC.eq(topic.id).named(consumer.as_ref()?).only()?.seq));
+        let after = after.or_else(|| saved_position(&topic, &consumer));
         let (last, pruned_through) = head(&topic);
         if last - after.unwrap_or(0).max(pruned_through) < max_events as i64 {
             await_sequencer(&topic);

@@ -14,7 +14,7 @@ use crate::pg::command::session::{self, Reset};
 use crate::pg::role::Role;
 use crate::pg::{Failure, Json, MILLISECOND, SECOND, Text, Time, process, settings, transaction, warn};
 use crate::queue::consume::claim::{self, Claimant};
-use crate::queue::consume::ready;
+use crate::queue::consume::{current, ready};
 use crate::queue::{Batch, LiveQueue};
 use crate::worker::history;
 use settle::Settlement;
@@ -121,6 +121,7 @@ impl Executor {
             false => Ok(()),
         };
         let mut is_acked = false;
+        current::begin(task.claim.0);
         let outcome = began.and_then(|()| match &task.database {
             Some(database) => transaction::run(|| trip::set_out(self, task, database))?,
             None => {

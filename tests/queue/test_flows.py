@@ -3,7 +3,7 @@ import json
 from datetime import timedelta
 
 import pytest
-from support import claim_one, count, drain, ids, job, pages_read, raises, reaches, schedule, state, utc
+from support import claim_one, count, drain, flow, ids, job, pages_read, raises, reaches, schedule, settle, state, utc
 
 from harness.client import until
 
@@ -171,3 +171,37 @@ def test_a_replacing_flow_ends_the_one_before(db):
         "scheduled",
         "blocked",
     ]
+
+
+@pytest.mark.parametrize(("ending", "wanted"), [(["ack"], "skipped"), (["dead_letter", "no"], "ready")])
+def test_run_if_failed_runs_once_all_parents_have_ended_and_one_did_not_complete(db, ending, wanted):
+    steps = flow(db, {"name": "a"}, {"name": "b"}, {"name": "undo", "after": ["a", "b"], "run_if": "failed"})
+    settle(db, "q", *ending)
+    assert state(db, steps["undo"]) == "blocked"
+    outcomes = "SELECT outcome FROM scheduler.job_dependencies ORDER BY depends_on"
+    assert db.column(outcomes) == [state(db, steps["a"]), None]
+    settle(db)
+    assert state(db, steps["undo"]) == wanted
+
+
+def test_a_run_whose_failure_step_was_not_needed_is_a_success(db):
+    db.register(
+        "s", "@yearly", "q", flow=json.dumps([{"name": "a"}, {"name": "undo", "after": ["a"], "run_if": "failed"}])
+    )
+    db.run_now("s")
+    settle(db)
+    db.until("SELECT succeeded = 1 FROM scheduler.schedules")
+
+
+def test_a_sql_job_reads_its_inputs_and_sets_its_result(db):
+    double = (
+        "SELECT scheduler.set_result(to_jsonb(2 * (inputs ->> 'a')::int + attempt)) FROM scheduler.current_job()"
+    )
+    steps = flow(
+        db,
+        {"name": "a", "command": "SELECT scheduler.set_result('20')"},
+        {"name": "b", "after": ["a"], "command": double},
+    )
+    assert (db.wait_job(steps["b"]).result, db.rows("SELECT * FROM scheduler.current_job()")) == (41, [])
+    with raises("55000", "inside a SQL job"):
+        db.set_result("1")

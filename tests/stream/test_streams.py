@@ -82,3 +82,27 @@ def test_lifecycle_events_commit_with_their_cause(db):
         ("expired", expired, None),
     ]
     assert missed == {"event": "missed", "queue": "q", "schedule": "s", "count": 3}
+
+
+def test_wait_stream_sleeps_until_there_is_an_event_to_read(db, other, background):
+    assert db.wait_stream("t", timeout="10ms") is None
+    sleeper = background(other.wait_stream, "t", "reader", timeout="60 s")
+    db.publish("t", {})
+    assert sleeper.result() == 1
+    db.save_position("t", "reader", 1)
+    assert (db.wait_stream("t", "reader", timeout="10ms"), db.wait_stream("t", after=0)) == (None, 1)
+
+
+def test_views_show_each_role_its_own_topics_locks_and_grants(db, user):
+    owner, reader, stranger = user(), user(), user()
+    owner.publish("t", {})
+    owner.grant_topic("t", reader.name, ["publish", "read"])
+    fence = owner.acquire_lock("held", "me", "1 hour")
+    owner.acquire_lock("freed", "me", "1 hour"), owner.release_lock("freed", "me")
+    reader.until("SELECT (name, events, consumers) = ('t', 1, 0) FROM scheduler.topics")
+    assert owner.rows("SELECT name, owner, fence FROM scheduler.locks") == [("held", "me", fence)]
+    grants = [("topic", "t", reader.name, ["publish", "read"])]
+    assert owner.rows("TABLE scheduler.grants") == reader.rows("TABLE scheduler.grants") == grants
+    assert [stranger.rows(f"TABLE scheduler.{view}") for view in ("topics", "locks", "grants")] == [[], [], []]
+    with raises("42501"):
+        stranger.wait_stream("t")

@@ -2,7 +2,7 @@
 
 use super::text::Text;
 use pgrx::{PgSqlErrorCode, pg_sys};
-use std::ffi::{c_char, c_int};
+use std::ffi::{CStr, c_char, c_int};
 
 // Declared here because pgrx's own versions would send UTF-8 into a database of any encoding.
 unsafe extern "C-unwind" {
@@ -10,6 +10,7 @@ unsafe extern "C-unwind" {
     fn errcode(code: c_int) -> c_int;
     fn errmsg_internal(format: *const c_char, ...) -> c_int;
     fn errhint(format: *const c_char, ...) -> c_int;
+    fn err_generic_string(field: c_int, text: *const c_char) -> c_int;
     fn errfinish(file: *const c_char, line: c_int, function: *const c_char);
 }
 
@@ -32,6 +33,8 @@ pub struct Error {
     pub hint: Option<String>,
     /// Its cause goes away by itself.
     pub is_passing: bool,
+    /// Tells it from others with its code. Drivers show it as the constraint's name.
+    pub name: Option<&'static CStr>,
 }
 
 pub type Result<T> = std::result::Result<T, Error>;
@@ -40,7 +43,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 #[macro_export]
 macro_rules! error {
     ($code:ident, $($message:tt)+) => {
-        $crate::pg::Error { code: $crate::pg::Code::$code, message: format!($($message)+), hint: None, is_passing: false }
+        $crate::pg::Error { code: $crate::pg::Code::$code, message: format!($($message)+), hint: None, is_passing: false, name: None }
     };
 }
 
@@ -51,6 +54,10 @@ impl Error {
 
     pub fn passing(self) -> Self {
         Self { is_passing: true, ..self }
+    }
+
+    pub fn named(self, name: &'static CStr) -> Self {
+        Self { name: Some(name), ..self }
     }
 
     /// Names the part of a larger input that the error is about.
@@ -71,6 +78,7 @@ impl Error {
             code: self.code as c_int,
             message: Text::new(&self.message).c_string(),
             hint: self.hint.as_ref().map(|hint| Text::new(hint).c_string()),
+            name: self.name,
         }
     }
 }
@@ -81,6 +89,7 @@ pub(in crate::pg) struct Report {
     code: c_int,
     message: *mut c_char,
     hint: Option<*mut c_char>,
+    name: Option<&'static CStr>,
 }
 
 impl Report {
@@ -94,6 +103,9 @@ impl Report {
                 errmsg_internal(c"%s".as_ptr(), self.message);
                 if let Some(hint) = self.hint {
                     errhint(c"%s".as_ptr(), hint);
+                }
+                if let Some(name) = self.name {
+                    err_generic_string(pg_sys::PG_DIAG_CONSTRAINT_NAME.into(), name.as_ptr());
                 }
                 errfinish(c"pg_scheduler".as_ptr(), 0, c"".as_ptr());
             }
@@ -116,6 +128,7 @@ pub fn warn(message: &str) {
         code: PgSqlErrorCode::ERRCODE_WARNING as c_int,
         message: Text::new(message).c_string(),
         hint: None,
+        name: None,
     };
     // SAFETY: the boundary catches an interrupt served while reporting; the message is ours to free.
     unsafe {

@@ -6,6 +6,7 @@
 use super::interrupts::check_interrupts;
 use super::json::Json;
 use super::text::Text;
+use super::time::Time;
 use super::value::Varlena;
 use pgrx::pg_sys;
 
@@ -80,6 +81,12 @@ impl JsonObject {
     pub fn text(mut self, key: &str, value: Option<&Text>) -> Self {
         self.0.push((Text::new(key), value.cloned().map_or(Member::Null, Member::String)));
         self
+    }
+
+    /// In ISO 8601, as `to_jsonb` gives it in UTC.
+    pub fn time(self, key: &str, value: Option<Time>) -> Self {
+        let time = value.and_then(|time| chrono::DateTime::from_timestamp_micros(time.unix()));
+        self.text(key, time.map(|time| Text::new(&time.to_rfc3339())).as_ref())
     }
 
     pub fn json(mut self, key: Text, value: Option<Json>) -> Self {

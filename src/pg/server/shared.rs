@@ -148,3 +148,45 @@ impl<T> Mutex<T> {
         }
     }
 }
+
+/// A header and an array under one lock, for more than would fit on the stack while it is set up.
+pub struct Arena<H, T> {
+    header: SharedArray<Mutex<H>>,
+    elements: SharedArray<Guarded<T>>,
+}
+
+#[derive(Default)]
+#[repr(transparent)]
+struct Guarded<T>(UnsafeCell<T>);
+
+// SAFETY: only `Arena::with` reaches the value, under the header's lock.
+unsafe impl<T: Send> Sync for Guarded<T> {}
+
+impl<H: Default + Send, T: Default + Send> Arena<H, T> {
+    pub const fn new([header, elements]: [&'static CStr; 2], length: usize) -> Self {
+        Self { header: SharedArray::new(header, 1), elements: SharedArray::new(elements, length) }
+    }
+}
+
+impl<H: Default + Send + 'static, T: Default + Send + 'static> Arena<H, T> {
+    /// As `Mutex::with`.
+    pub fn with<R>(&self, work: impl FnOnce(&mut H, &mut [T]) -> R) -> R {
+        let elements = self.elements.all();
+        self.header.all()[0].with(|header| {
+            let first = UnsafeCell::raw_get(elements.as_ptr().cast::<UnsafeCell<T>>());
+            // SAFETY: the lock makes the slice unique, and a `Guarded` has the layout of its value.
+            work(header, unsafe { std::slice::from_raw_parts_mut(first, elements.len()) })
+        })
+    }
+}
+
+impl<H: Default + Send, T: Default + Send> Region for Arena<H, T> {
+    fn size(&self) -> usize {
+        self.header.size() + self.elements.size()
+    }
+
+    fn attach(&self) {
+        self.header.attach();
+        self.elements.attach();
+    }
+}

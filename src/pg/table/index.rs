@@ -43,6 +43,7 @@ impl Held {
 /// A part of an index's predicate that is simple enough to decide without the executor.
 pub(super) enum Test {
     Present(usize),
+    Absent(usize),
     Equal(usize, i64),
     Unequal(usize, i64),
 }
@@ -59,8 +60,9 @@ impl Test {
             };
             if is_a(node, NodeTag::T_NullTest) {
                 let test = &*node.cast::<pg_sys::NullTest>();
-                let is_plain = test.nulltesttype == pg_sys::NullTestType::IS_NOT_NULL && !test.argisrow;
-                return column(test.arg.cast()).filter(|_| is_plain).map(Self::Present);
+                let is_null = test.nulltesttype == pg_sys::NullTestType::IS_NULL;
+                let column = column(test.arg.cast()).filter(|_| !test.argisrow);
+                return column.map(if is_null { Self::Absent } else { Self::Present });
             }
             let operation = is_a(node, NodeTag::T_OpExpr).then(|| &*node.cast::<pg_sys::OpExpr>())?;
             let [left, right] = cells(operation.args) else { return None };
@@ -83,6 +85,7 @@ impl Test {
         let number = |column: usize| (!row.nulls[column]).then(|| row.values[column].value() as i64);
         match *self {
             Self::Present(column) => !row.nulls[column],
+            Self::Absent(column) => row.nulls[column],
             Self::Equal(column, wanted) => number(column) == Some(wanted),
             Self::Unequal(column, unwanted) => number(column).is_some_and(|number| number != unwanted),
         }

@@ -59,6 +59,20 @@ pub enum Found<R> {
     Absent(Gate),
 }
 
+pub struct Entries<R>(Scan<R>);
+
+impl<R: Record> Entries<R> {
+    /// Moves to the next entry, whose row may be dead, and returns its first columns.
+    pub fn advance<K: Record + Copy>(&mut self) -> Option<K> {
+        self.0.next_key().map(|_| self.0.key_columns())
+    }
+
+    /// Ask at most once for each entry.
+    pub fn is_visible(&mut self) -> bool {
+        self.0.fetch().is_some()
+    }
+}
+
 impl<R: Record> Table<R> {
     pub const fn index(&'static self, name: &'static CStr) -> Index<R> {
         Index { table: self, name }
@@ -201,6 +215,11 @@ impl<R: Record> Query<R> {
     pub fn first_key<K: Key + Copy>(&self) -> Option<K> {
         let mut scan = Scan::<R>::start(&self.request, Reading::Keys);
         scan.next_key().map(|_| scan.key_column(self.next_column as usize - 1))
+    }
+
+    /// The index's entries, without a visit to their rows.
+    pub fn entries(&self) -> Entries<R> {
+        Entries(Scan::start(&self.request, Reading::Keys))
     }
 
     /// Every version that any later transaction may see.

@@ -222,8 +222,8 @@ impl<R: Record> Scan<R> {
         }
     }
 
-    /// A column of the entry that `next_key` has moved to. It must be passed by value, and never be NULL.
-    pub(super) fn key_column<K: Value>(&self, place: usize) -> K {
+    /// The columns of the entry that `next_key` has moved to.
+    fn key_cells(&self) -> Cells {
         let mut cells = Cells::new();
         // SAFETY: the scan is at an entry, and an index has fewer columns than the cells.
         unsafe {
@@ -234,8 +234,20 @@ impl<R: Record> Scan<R> {
                 cells.values.as_mut_ptr(),
                 cells.nulls.as_mut_ptr(),
             );
-            K::from_datum(cells.values[place], &None)
         }
+        cells
+    }
+
+    /// A column of the entry that `next_key` has moved to. It must be passed by value, and never be NULL.
+    pub(super) fn key_column<K: Value>(&self, place: usize) -> K {
+        // SAFETY: a value that is passed by value points to nothing.
+        unsafe { K::from_datum(self.key_cells().values[place], &None) }
+    }
+
+    /// As `key_column`, for all of the index's first columns.
+    pub(super) fn key_columns<K: Record + Copy>(&self) -> K {
+        // SAFETY: a record that can be copied has only values that point to nothing.
+        unsafe { K::read(&mut self.key_cells(), &None) }
     }
 
     /// The row of the entry that `next_key` returned, if it is visible.

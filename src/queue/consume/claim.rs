@@ -1,11 +1,12 @@
 //! Handing due jobs to a consumer.
 
-use super::ready::{self, Step};
+use super::ungrouped::{self, Step};
+use super::{grouped, ready};
 use crate::access::Right;
 use crate::hints::offers::Claim;
 use crate::pg::role::Role;
 use crate::pg::{Change, Interval, Json, Result, Stored, Text, Time, Wait, settings};
-use crate::queue::limits::starts;
+use crate::queue::limits::starts::Allowance;
 use crate::queue::transition::unique;
 use crate::queue::{Batch, LiveQueue, Transition};
 use crate::store::*;
@@ -51,41 +52,39 @@ pub fn take(batch: &mut Batch, queue: &LiveQueue, claimant: &Claimant, most: usi
     if queue.paused {
         return claimed;
     }
-    let gate = starts::gate(queue);
-    let now = if gate.is_some() { Time::now() } else { batch.now };
-    let allowance = starts::allowance(queue, now, most);
-    if allowance.jobs == 0 {
+    let mut allowance = Allowance::for_claim(queue, batch.now);
+    if allowance.is_queue_full() {
         return claimed;
     }
-    let mut tokens = Tokens::default();
+    let (mut tokens, now) = (Tokens::default(), allowance.now);
     ready::walk(queue, claimant.runner, now, |mut job| {
         let change = if job.expires_at.is_some_and(|expiry| expiry <= now) {
             batch.finish(queue, job, Transition::Expire, Wait::Skip)
         } else if unique::is_superseded(&job) {
             batch.finish(queue, job, Transition::Yield, Wait::Skip)
+        } else if let Some(obstacle) = allowance.obstacle(&job) {
+            return obstacle.into();
         } else {
             let token = tokens.for_job(claimed.len());
-            let edit = |job: &mut Job| start(job, queue, claimant, token, now);
-            let change = match allowance.jobs {
+            let edit = |job: &mut Job| start(job, queue, claimant, token, allowance.now);
+            let change = match most {
                 1 => queue.update(&mut job, Transition::Claim, Wait::Skip, edit),
                 _ => queue.begin_claim(&mut job, edit),
             };
-            claimed.extend(change.done().then_some(job));
+            if change.done() {
+                allowance.count(&job);
+                claimed.push(job);
+            }
             change
         };
         match change {
             Change::Locked => Step::Hold,
-            _ if claimed.len() == allowance.jobs => Step::PassAndStop,
+            _ if claimed.len() == most || allowance.is_queue_full() => Step::PassAndStop,
             _ => Step::Pass,
         }
     });
     queue.finish_claims(&mut claimed);
-    if let Some(window) = allowance.window.filter(|_| !claimed.is_empty()) {
-        window.add(claimed.len() as i64);
-        // The ticker must learn when the rate next frees up, to notify then.
-        queue.stir();
-    }
-    drop(gate);
+    allowance.close();
     claimed.iter().for_each(|job| queue.emit_about("started", job));
     claimed
 }
@@ -93,7 +92,10 @@ pub fn take(batch: &mut Batch, queue: &LiveQueue, claimant: &Claimant, most: usi
 /// Claims the job if it is the next in line. One that can expire is left, as its claim could not be undone.
 pub(super) fn take_if_first(queue: &LiveQueue, claimant: &Claimant, id: i64) -> Option<Claim> {
     let (now, mut claim) = (Time::now(), None);
-    ready::walk(queue, claimant.runner, now, |mut job| {
+    if grouped::has_groups(queue, claimant.runner) {
+        return None;
+    }
+    ungrouped::walk(queue, claimant.runner, now, |mut job| {
         if job.id == id && job.expires_at.is_none() && !unique::is_superseded(&job) {
             let token = Tokens::default().for_job(0);
             let change = queue.update(&mut job, Transition::Claim, Wait::Skip, |job| {
@@ -126,7 +128,7 @@ record! {
 }
 
 impl Claimed {
-    pub(super) fn new(queue: &LiveQueue, job: Job) -> Self {
+    pub fn new(queue: &LiveQueue, job: Job) -> Self {
         let inputs = job.whole_inputs();
         let Job { token, lease_until, schedule, scheduled_for, metadata, checkpoint, .. } = job;
         Self {
@@ -146,7 +148,7 @@ impl Claimed {
     }
 
     /// A copy that can be read without a snapshot.
-    pub(super) fn detached(mut self) -> Self {
+    pub fn detached(mut self) -> Self {
         for json in [&mut self.payload, &mut self.metadata, &mut self.checkpoint, &mut self.inputs] {
             *json = json.as_ref().map(Json::detached);
         }

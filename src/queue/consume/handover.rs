@@ -13,7 +13,8 @@ pub fn init() {
 
 /// Limits would make the commit wait at their gate, and an event cannot be taken back with the claim.
 pub(super) fn is_allowed_in(queue: &LiveQueue) -> bool {
-    !queue.paused && queue.concurrency.or(queue.rate_limit).is_none() && queue.events_topic_id.is_none()
+    let limit = queue.concurrency.or(queue.rate_limit).or(queue.group_concurrency).or(queue.group_rate_limit);
+    !queue.paused && limit.is_none() && queue.events_topic_id.is_none()
 }
 
 fn claim_for(offer: &Offer, arrival: Arrival) -> Option<Claim> {

@@ -1,7 +1,10 @@
 //! The functions of consumers: waiting for jobs, claiming them, and settling the claims.
 
 pub mod claim;
+pub mod current;
+mod grouped;
 pub mod handover;
 pub mod ready;
 mod settle;
+mod ungrouped;
 mod wait;

@@ -1,125 +1,43 @@
-//! Walking a line of waiting jobs in claim order, from its frontier.
+//! A line of waiting jobs: walking it in claim order, and saying what a claim would find.
 
-use crate::hints::frontier::{Band, Frontier, MOST_BANDS, Position};
-use crate::hints::pending;
-use crate::pg::{Query, Stored, Time};
+use super::grouped;
+use super::ungrouped::{self, Step};
+use crate::hints::frontier::{Frontier, MOST_BANDS};
+use crate::pg::{Index, Stored, Time};
 use crate::queue::LiveQueue;
-use crate::queue::limits::starts;
+use crate::queue::limits::starts::{Allowance, Obstacle};
 use crate::store::*;
+use std::collections::BTreeSet;
 
-/// What a walk does after seeing a due job.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Step {
-    /// The job is no longer waiting. Should it return, its taker moves the frontier back.
-    Pass,
-    /// As `Pass`, and the walk ends.
-    PassAndStop,
-    /// The job still waits, so the frontier stays at it.
-    Hold,
-    HoldAndLeavePriority,
-    HoldAndStop,
-}
-
-fn waiting(queue: &LiveQueue, runner: i64) -> Query<Job> {
-    if runner == CONSUMERS { READY.eq(queue.id) } else { READY_COMMANDS.eq(queue.id).eq(runner) }
-}
-
-fn of_priority(queue: &LiveQueue, runner: i64, priority: i32) -> Query<Job> {
-    waiting(queue, runner).eq(priority)
-}
-
-struct Walker<'a, F> {
-    queue: &'a LiveQueue,
-    runner: i64,
-    now: Time,
-    visit: F,
-    reached: Frontier,
-    next_due: Time,
-    stopped: bool,
-}
-
-impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
-    fn keep(&mut self, band: impl Into<Band>) {
-        let band = band.into();
-        self.reached.cover(band);
-        if band.from.0 > self.now {
-            self.next_due = self.next_due.min(band.from.0);
+impl From<Obstacle> for Step {
+    /// Nothing passes a job that a limit holds back, so cheaper ones cannot starve it.
+    fn from(obstacle: Obstacle) -> Self {
+        match obstacle {
+            Obstacle::Queue(_) => Self::HoldAndStop,
+            Obstacle::Group(until) => Self::HoldAndLeaveGroup(until),
         }
     }
-
-    fn walk_priority(&mut self, priority: i32, (run_at, id): (Time, i64)) {
-        // A job that is being changed is passed. Should that be undone, its taker moves the frontier back.
-        for job in of_priority(self.queue, self.runner, priority).starting_at(run_at, id).stable_rows() {
-            let position = job.position();
-            if position.run_at > self.now {
-                return self.keep(position);
-            }
-            let step = (self.visit)(job);
-            match step {
-                Step::Pass => {}
-                Step::PassAndStop => self.keep(Position { id: position.id + 1, ..position }),
-                _ => self.keep(position),
-            }
-            self.stopped = matches!(step, Step::PassAndStop | Step::HoldAndStop);
-            if self.stopped || step == Step::HoldAndLeavePriority {
-                return;
-            }
-        }
-    }
-
-    fn walk_band(&mut self, mut band: Band) {
-        while !self.stopped && band.from.0 <= self.now {
-            let next =
-                || waiting(self.queue, self.runner).at_most(band.top).at_least(band.bottom).first_key();
-            let Some(priority) = (band.top == band.bottom).then_some(band.top).or_else(next) else { return };
-            self.walk_priority(priority, band.from);
-            if priority == band.bottom {
-                return;
-            }
-            band.top = priority - 1;
-        }
-        self.keep(band);
-    }
-
-    fn walk(mut self, start: &Frontier) -> (Frontier, Time) {
-        start.bands().iter().for_each(|band| self.walk_band(*band));
-        (self.reached, self.next_due)
-    }
 }
 
-fn walk_from(
-    start: &Frontier,
-    queue: &LiveQueue,
-    runner: i64,
-    now: Time,
-    visit: impl FnMut(Stored<Job>) -> Step,
-) -> (Frontier, Time) {
-    Walker { queue, runner, now, visit, reached: Frontier::default(), next_due: Time::MAX, stopped: false }
-        .walk(start)
+/// Visits due jobs in claim order.
+pub(super) fn walk(queue: &LiveQueue, runner: i64, now: Time, visit: impl FnMut(Stored<Job>) -> Step) {
+    match grouped::has_groups(queue, runner) {
+        true => grouped::walk(queue, runner, now, visit),
+        false => ungrouped::walk(queue, runner, now, visit),
+    };
 }
 
-/// Visits due jobs in claim order, and returns when the first later job that it met falls due.
-pub(super) fn walk(
-    queue: &LiveQueue,
-    runner: i64,
-    now: Time,
-    visit: impl FnMut(Stored<Job>) -> Step,
-) -> Time {
-    let line = queue.line(runner);
-    let mut shared = line.begin_walk(now);
-    pending::cover_own(line, &mut shared.start);
-    let (reached, next_due) = walk_from(&shared.start, queue, runner, now, visit);
-    shared.finish(&reached);
-    next_due
+fn has_expired(job: &Job, now: Time) -> bool {
+    job.expires_at.is_some_and(|expiry| expiry <= now)
 }
 
 /// Finds the first claimable job of each priority, up to as many as a frontier has bands.
-fn first_of_each_priority(heads: &mut Vec<Position>, now: Time) -> impl FnMut(Stored<Job>) -> Step {
+fn first_of_each_priority(heads: &mut Vec<Stored<Job>>, now: Time) -> impl FnMut(Stored<Job>) -> Step {
     move |job| {
-        if job.expires_at.is_some_and(|expiry| expiry <= now) {
+        if has_expired(&job, now) {
             return Step::Hold;
         }
-        heads.push(job.position());
+        heads.push(job);
         if heads.len() > MOST_BANDS { Step::HoldAndStop } else { Step::HoldAndLeavePriority }
     }
 }
@@ -132,33 +50,57 @@ pub struct Outlook {
 }
 
 pub fn outlook(queue: &LiveQueue, runner: i64, now: Time) -> Outlook {
+    let mut outlook = Outlook { next_job: None, changes_at: Time::MAX };
     if queue.paused {
-        return Outlook { next_job: None, changes_at: Time::MAX };
+        return outlook;
     }
     let mut heads = Vec::new();
-    let mut changes_at = walk(queue, runner, now, first_of_each_priority(&mut heads, now));
+    let mut next_due = ungrouped::walk(queue, runner, now, first_of_each_priority(&mut heads, now));
     for head in &heads {
-        let later = of_priority(queue, runner, head.priority).above(now).first();
-        changes_at = changes_at.min(later.map_or(Time::MAX, |job| job.run_at));
+        let later = ungrouped::of_priority(queue, runner, head.priority).above(now).first();
+        next_due = next_due.min(later.map_or(Time::MAX, |job| job.run_at));
     }
-    let mut next_job = heads.first().map(|head| head.id);
-    if next_job.is_some() {
-        let allowance = starts::allowance(queue, now, 1);
-        next_job = next_job.filter(|_| allowance.jobs > 0);
-        changes_at = changes_at.min(allowance.grows_at);
+    let mut allowance = None;
+    let mut consider = |job: Stored<Job>| {
+        if has_expired(&job, now) {
+            return Step::Hold;
+        }
+        let obstacle = allowance.get_or_insert_with(|| Allowance::for_look(queue, now)).obstacle(&job);
+        match obstacle {
+            Some(Obstacle::Queue(until) | Obstacle::Group(until)) => {
+                outlook.changes_at = outlook.changes_at.min(until)
+            }
+            None => outlook.next_job = Some(job.id),
+        }
+        obstacle.map_or(Step::HoldAndStop, Step::from)
+    };
+    if grouped::has_groups(queue, runner) {
+        next_due = next_due.min(grouped::walk(queue, runner, now, consider));
+    } else if let Some(head) = heads.into_iter().next() {
+        consider(head);
     }
-    Outlook { next_job, changes_at }
+    Outlook { changes_at: outlook.changes_at.min(next_due), ..outlook }
 }
 
-/// Walks the line from its very start and corrects the shared frontier, so that claims need not.
+/// Walks the line from its very start and corrects shared memory, so that claims need not.
 pub fn confirm(queue: &LiveQueue, runner: i64, now: Time, next_check: Time) {
-    let (found, _) =
-        walk_from(&Frontier::unknown(), queue, runner, now, first_of_each_priority(&mut Vec::new(), now));
+    let mut heads = Vec::new();
+    let (found, _) = ungrouped::walk_from(
+        &Frontier::unknown(),
+        queue,
+        runner,
+        now,
+        first_of_each_priority(&mut heads, now),
+    );
     queue.line(runner).cover(&found, Some(next_check));
+    grouped::confirm(queue, runner, now, next_check);
 }
 
 /// The roles that may have SQL jobs waiting in the queue.
-pub fn runners(queue: &LiveQueue) -> Vec<i64> {
-    let after = |runner: i64| READY_COMMANDS.eq(queue.id).above(runner).first_key();
-    std::iter::successors(after(CONSUMERS), |runner| after(*runner)).collect()
+pub fn runners(queue: &LiveQueue) -> BTreeSet<i64> {
+    let in_index = |index: &'static Index<Job>| {
+        let after = move |runner: i64| index.eq(queue.id).above(runner).first_key();
+        std::iter::successors(after(CONSUMERS), move |runner| after(*runner))
+    };
+    in_index(&READY_COMMANDS).chain(in_index(&GROUPED)).collect()
 }

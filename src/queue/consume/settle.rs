@@ -1,8 +1,10 @@
 //! What the holder of a claim can do with it.
 
 use super::claim;
-use crate::pg::{Array, Change, Interval, Json, Result, Stored, Text, Wait};
-use crate::queue::transition::Retry;
+use crate::pg::role::Role;
+use crate::pg::{Array, Change, Interval, Json, Result, Stored, Text, Time, Wait};
+use crate::queue::transition::suspension::Awaited;
+use crate::queue::transition::{Retry, members};
 use crate::queue::{Batch, LiveQueue, Transition, require_issued};
 use crate::store::*;
 use crate::{check, error, sql_functions};
@@ -38,7 +40,7 @@ fn while_held(
     }
     require_issued(id)?;
     Err(error!(WrongState, "token {token} no longer holds job {id}")
-        .hint("The job was settled, cancelled or taken back. Roll back, and heartbeat or use a longer lease for slow jobs."))
+        .hint("The job was settled, cancelled or taken back. Roll back, and heartbeat or use a longer lease for slow jobs.").named(c"claim_lost"))
 }
 
 fn fail_held(id: i64, token: i64, error: &Text, retry: Retry) -> Result<Text> {
@@ -122,6 +124,34 @@ sql_functions!(
         while_held(id, token, Transition::Release, |batch, queue, job| {
             batch.release(queue, job, delay, Wait::Block)
         })
+    }
+
+    fn suspend(
+        id: i64,
+        token: i64,
+        signal: Option<Text>,
+        batch: Option<i64>,
+        timeout: Option<Interval>,
+        checkpoint: Option<Json>,
+    ) -> Result<()> {
+        check::optional_name("signal", &signal)?;
+        check::json("checkpoint", &checkpoint)?;
+        let until =
+            check::span("timeout", timeout)?.and(timeout).map(|timeout| Time::now().plus_interval(timeout));
+        if signal.is_none() && batch.is_none() && until.is_none() {
+            return Err(error!(BadArgument, "suspend needs a signal, a batch or a timeout to wait for"));
+        }
+        if let Some(batch) = batch {
+            members::require_part(Role::current(), &*members::find(batch)?.row)?;
+            if JOB_BY_ID.get(id).is_some_and(|job| job.batch_id == Some(batch)) {
+                return Err(error!(
+                    BadArgument,
+                    "job {id} cannot wait for batch {batch}, which waits for it"
+                ));
+            }
+        }
+        let awaited = Awaited { signal, batch, until, checkpoint };
+        while_held(id, token, Transition::Suspend, |batch, queue, job| batch.suspend(queue, job, &awaited))
     }
 
     fn heartbeat(

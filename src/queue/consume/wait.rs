@@ -4,59 +4,22 @@ use super::claim::{Claimed, Terms};
 use super::{handover, ready};
 use crate::access::Right;
 use crate::hints::offers::{self, Answer};
+use crate::hints::sleepers;
 use crate::hints::waiters::Bell;
 use crate::pg::function::{MayCommit, OneRow};
 use crate::pg::role::Role;
-use crate::pg::transaction::{self, Procedure};
-use crate::pg::{Array, Interval, Json, MILLISECOND, Result, SECOND, Text, Time, Wait, process};
+use crate::pg::{
+    Array, Interval, Json, MILLISECOND, Result, Text, Time, Wait, process, settings, transaction,
+};
 use crate::queue::{LiveQueue, no_such_job};
+use crate::sleep::{Look, sleep_until};
 use crate::store::*;
 use crate::{check, error, record, sql_functions};
 use std::rc::Rc;
 
 const MOST_QUEUES: usize = 1_000;
-/// Looks this often in case a hint was lost and no ticker is there to notice.
-const LONGEST_SLEEP: i64 = 4 * SECOND;
-
 /// How long a consumer waits for the commit that claims a job for it.
 const WAIT_FOR_COMMIT: i64 = 250 * MILLISECOND;
-
-enum Look<T> {
-    Found(T),
-    AgainAt(Time),
-}
-
-fn sleep_until<T>(
-    may_commit: MayCommit,
-    timeout: Option<Interval>,
-    bells: &[Bell],
-    mut look: impl FnMut(Time) -> Result<Look<T>>,
-) -> Result<Option<T>> {
-    let deadline = Time::now() + check::span("timeout", timeout)?.unwrap_or(30 * SECOND);
-    if transaction::is_standby() {
-        return Err(error!(WrongState, "cannot wait for jobs on a standby").hint("Connect to the primary."));
-    }
-    let procedure = Procedure::enter(may_commit).ok_or_else(|| {
-        error!(WrongState, "cannot wait inside a transaction block or a function")
-            .hint("CALL it with autocommit on.")
-    })?;
-    loop {
-        bells.iter().for_each(|bell| bell.listen());
-        let now = Time::now();
-        match procedure.look(|| look(now))? {
-            Look::Found(found) => return Ok(Some(found)),
-            Look::AgainAt(_) if now >= deadline => return Ok(None),
-            Look::AgainAt(time) => {
-                procedure.commit();
-                process::sleep((time.min(deadline) - Time::now()).min(LONGEST_SLEEP));
-                // A job claimed for a consumer that has gone would be stuck until its lease lapses.
-                if process::has_client_left() {
-                    return Ok(None);
-                }
-            }
-        }
-    }
-}
 
 fn names_and_bells(queues: &Array<Text>) -> Result<(Vec<Text>, Vec<Bell>)> {
     let names = check::names("queues", queues, MOST_QUEUES)?;
@@ -135,7 +98,9 @@ impl Consumer {
             Look::AgainAt(time) => {
                 let lines =
                     queues.iter().filter(|queue| handover::is_allowed_in(queue)).map(|queue| queue.consumers);
-                offers::post(lines, self.terms.lease.map(Interval::length), &self.terms.worker());
+                let worker = self.terms.worker();
+                offers::post(lines, self.terms.lease.map(Interval::length), &worker);
+                sleepers::enter(queues.iter().map(|queue| queue.id), &worker);
                 time
             }
         }))
@@ -183,12 +148,29 @@ record! {
     struct Outcome { state: Option<Text>, result: Option<Json> }
 }
 
+record! {
+    struct Sleeper { queue_id: i64, worker: Text }
+}
+
 sql_functions!(
+    /// For the view `workers`.
+    fn sleepers() -> Result<Vec<Sleeper>> {
+        let is_readable = |id| {
+            LiveQueue::with_id(id).is_some_and(|queue| queue.require(Role::current(), Right::Read).is_ok())
+        };
+        Ok(sleepers::list()
+            .filter(|(id, _)| is_readable(*id))
+            .map(|(queue_id, worker)| Sleeper { queue_id, worker })
+            .collect())
+    }
+
     fn wait(may_commit: MayCommit, queues: Array<Text>, timeout: Option<Interval>) -> Result<OneRow<Woken>> {
         let (names, bells) = names_and_bells(&queues)?;
         Ok(OneRow(Woken {
             ready: sleep_until(may_commit, timeout, &bells, |now| {
-                Ok(first_ready(&consumable(&names)?, now))
+                let queues = consumable(&names)?;
+                sleepers::enter(queues.iter().map(|queue| queue.id), &settings::session_label());
+                Ok(first_ready(&queues, now))
             })?,
         }))
     }

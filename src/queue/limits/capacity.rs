@@ -15,8 +15,8 @@ const FEW_PAGES: i64 = 100;
 const TRUST: i64 = 50;
 
 /// Every unfinished job of a queue is in one of these.
-pub fn unfinished(queue: i64) -> [Query<Job>; 4] {
-    [BLOCKED.eq(queue), READY.eq(queue), READY_COMMANDS.eq(queue), RUNNING.eq(queue)]
+pub fn unfinished(queue: i64) -> [Query<Job>; 6] {
+    [&BLOCKED, &SUSPENDED, &READY, &READY_COMMANDS, &GROUPED, &RUNNING].map(|index| index.eq(queue))
 }
 
 /// Room that is ours for as long as this is kept. The jobs must be written before it is dropped.

@@ -12,7 +12,7 @@ pub struct Window {
     at: Time,
     total: i64,
     pub used: i64,
-    /// When the oldest start leaves it.
+    /// When the oldest start leaves it, or one that is added now would.
     pub slides_at: Time,
 }
 
@@ -27,7 +27,7 @@ impl Window {
     pub fn read(scope: i64, period: i64, now: Time) -> Self {
         // Rows from far ahead were written before the clock was corrected.
         let starts = START_BY_SCOPE.eq(scope).at_most(now + MINUTE);
-        let mut window = Self { scope, period, at: now, total: 0, used: 0, slides_at: Time::MAX };
+        let mut window = Self { scope, period, at: now, total: 0, used: 0, slides_at: now + period };
         // The total goes on from a start outside the window too, since the period may grow.
         let Some((newest, _)) = starts.clone().backward().dirty_rows().next() else { return window };
         (window.at, window.total) = (now.max(newest.at), newest.total);

@@ -1,6 +1,7 @@
 //! A queue as every call needs it: its settings, its rights, and its addresses in shared memory.
 
 mod cache;
+mod groups;
 pub mod locking;
 
 use crate::access::{self, Right};
@@ -21,6 +22,7 @@ pub struct LiveQueue {
     pub(super) bell: Bell,
     pub(super) consumers: Line,
     owner_role: Option<Role>,
+    groups: groups::Cache,
 }
 
 impl std::ops::Deref for LiveQueue {
@@ -43,6 +45,7 @@ impl From<Stored<Queue>> for LiveQueue {
             owner_role: access::role_of(queue.owner),
             row: *queue.row,
             consumers,
+            groups: groups::Cache::default(),
         }
     }
 }
@@ -95,6 +98,11 @@ impl LiveQueue {
     /// Has sleepers and the ticker look again at commit.
     pub(super) fn stir(&self) {
         pending::freed(self.consumers, self.bell);
+    }
+
+    /// As `stir`, and has every group's limits looked at again.
+    pub(super) fn note_new_limits(&self) {
+        pending::changed_limits(self.consumers, self.bell);
     }
 
     pub fn ring(&self) {
@@ -163,5 +171,8 @@ pub(super) fn defaults(id: i64, owner: i64, name: &Text) -> Queue {
         rate_period: Interval::from_micros(SECOND),
         max_pending: None,
         events_topic_id: None,
+        group_concurrency: None,
+        group_rate_limit: None,
+        schedule_events: None,
     }
 }

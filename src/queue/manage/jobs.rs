@@ -42,7 +42,7 @@ pub fn reassign_commands(old: i64, new: i64) -> Result<()> {
 
 fn finished_states(states: &Option<Array<Text>>) -> Result<Vec<State>> {
     let Some(states) = states else { return Ok(vec![State::Dead]) };
-    let finished = &State::ALL[State::Completed as usize..];
+    let finished = &State::ALL[State::Completed as usize..=State::Skipped as usize];
     let state = |word| check::one_of("states", word, finished);
     check::elements("states", states, 100)?.iter().map(state).collect()
 }

@@ -1,5 +1,6 @@
 //! The functions of operators.
 
+mod groups;
 pub mod jobs;
 pub mod removal;
 mod search;

@@ -1,5 +1,7 @@
 //! Dropping a queue.
 
+use crate::hints::duties::{Duty, Mark};
+use crate::hints::pending;
 use crate::pg::{Result, Text, Wait};
 use crate::queue::limits::capacity::unfinished;
 use crate::queue::live::locking;
@@ -70,6 +72,8 @@ sql_functions!(
         QUEUE_BY_ID.eq(queue.id).delete_all();
         QUEUES.announce_change();
         GRANT_BY_OBJECT.eq(queue.id).delete_all();
+        GROUP_BY_QUEUE.eq(queue.id).delete_all();
+        pending::mark(Duty::PruneKeys, queue.id, Mark::whole_lane());
         Chore::new(ChoreKind::ForgetQueue, queue.id, queue.id).leave();
         Ok(true)
     }

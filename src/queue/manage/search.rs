@@ -23,7 +23,7 @@ fn sources(
     };
     match (state, schedule) {
         (Some(State::Running), _) => (per_queue(&RUNNING), false),
-        (Some(State::Blocked), _) => (per_queue(&BLOCKED), false),
+        (Some(State::Blocked), _) => ([per_queue(&BLOCKED), per_queue(&SUSPENDED)].concat(), false),
         (Some(State::Dead), _) => {
             let shelves =
                 |shelves: Query<Job>| [shelves.clone().eq(Shelf::Dead), shelves.eq(Shelf::PinnedDead)];
@@ -60,7 +60,7 @@ sql_functions!(
         check::time("created_after", search.created_after)?;
         check::time("created_before", search.created_before)?;
         let most = check::count("max_jobs", max_jobs.unwrap_or(50), check::MOST_IN_CLAIM)?;
-        let states = [&[(State::Ready, "scheduled")], State::ALL].concat();
+        let states = [&[(State::Ready, "scheduled")], &State::ALL[..=State::Skipped as usize]].concat();
         let wants_due = state.as_ref().is_some_and(|state| state.is("ready"));
         let state = state.map(|state| check::one_of("state", &state, &states)).transpose()?;
         if before.is_some_and(|before| before <= 0) {
@@ -76,7 +76,8 @@ sql_functions!(
                 && job.id < before
                 && job.shelf != Some(Shelf::Hidden)
                 && state.is_none_or(|state| {
-                    job.state == state && (state != State::Ready || (job.run_at <= now) == wants_due)
+                    (job.state == state || (job.state, state) == (State::Suspended, State::Blocked))
+                        && (state != State::Ready || (job.run_at <= now) == wants_due)
                 })
                 && (schedule.is_none() || job.schedule == schedule)
         };

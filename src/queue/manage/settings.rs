@@ -27,6 +27,9 @@ arguments! {
         max_pending: Option<i64>,
         events_topic: Option<Text>,
         reset: Option<Array<Text>>,
+        group_concurrency: Option<i32>,
+        group_rate_limit: Option<i32>,
+        schedule_events: Option<bool>,
     }
 }
 
@@ -42,6 +45,8 @@ impl Settings {
         check::at_least("max_attempts", self.max_attempts, 1)?;
         check::at_least("concurrency", self.concurrency, 1)?;
         check::at_least("rate_limit", self.rate_limit, 1)?;
+        check::at_least("group_concurrency", self.group_concurrency, 1)?;
+        check::at_least("group_rate_limit", self.group_rate_limit, 1)?;
         check::at_least("max_pending", self.max_pending, 1)?;
         check::optional_name("events_topic", &self.events_topic)
     }
@@ -68,7 +73,8 @@ impl Settings {
         let (given, defaults) = (self, defaults(queue.id, queue.owner, &queue.name));
         let mut changes = check::Changes::new(&self.reset)?;
         apply_changes!(changes, queue, given, defaults: lease, max_attempts, timeout, backoff_base, backoff_max,
-            keep_completed, keep_dead, concurrency, rate_limit, rate_period, max_pending);
+            keep_completed, keep_dead, concurrency, rate_limit, rate_period, max_pending, group_concurrency,
+            group_rate_limit, schedule_events);
         changes.apply(
             "backoff",
             &mut queue.backoff,
@@ -102,7 +108,7 @@ sql_functions!(
         }
         QUEUE_BY_ID.eq(queue.id).update_all(|queue| settings.apply(queue).map(|()| true))?;
         QUEUES.announce_change();
-        queue.stir();
+        queue.note_new_limits();
         capacity::recount(&queue);
         for duty in [Duty::PruneKept, Duty::PruneDead, Duty::PruneStarts] {
             pending::mark(duty, queue.id, Mark::whole_lane());

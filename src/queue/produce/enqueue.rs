@@ -1,15 +1,21 @@
 //! Adding jobs.
 
 use crate::pg::role::Role;
-use crate::pg::{Array, Interval, Json, Result, Text, Time};
+use crate::pg::{Array, Error, Interval, Json, JsonKind, Result, Text, Time};
 use crate::queue::Batch;
 use crate::queue::live::sql_queue_name;
-use crate::queue::transition::Parent;
 use crate::queue::transition::unique::{self, Placement};
+use crate::queue::transition::{Parent, holds};
 use crate::store::*;
-use crate::{arguments, check, error, sql_functions};
+use crate::{arguments, check, error, record, sql_functions};
 
 const MOST_PARENTS: usize = 10_000;
+/// Whether each parent must complete, and whether one must not. The first is the default.
+const RUN_IF: [((bool, RunsOn), &str); 3] = [
+    ((true, RunsOn::Any), "succeeded"),
+    ((false, RunsOn::Any), "finished"),
+    ((false, RunsOn::Failure), "failed"),
+];
 
 arguments! {
     /// The options that a batch of jobs can share, in the order that both functions take them.
@@ -22,6 +28,12 @@ arguments! {
         timeout: Option<Interval>,
         expires_in: Option<Interval>,
     }
+}
+
+arguments! {
+    /// Whose turns and limits a job uses, and how much of them.
+    #[derive(Clone, Default)]
+    pub struct Share { group_key: Option<Text>, cost: Option<i32> }
 }
 
 arguments! {
@@ -38,6 +50,10 @@ arguments! {
         tags: Option<Array<Text>>,
         metadata: Option<Json>,
         command: Option<Text>,
+        share: Share,
+        unique_for: Option<Interval>,
+        max_delay: Option<Interval>,
+        batch: Option<i64>,
     }
 }
 
@@ -48,13 +64,15 @@ pub struct Draft {
     pub queue: Text,
     role: Role,
     replaces: bool,
+    /// How long the key is held.
+    unique_for: Option<i64>,
     pub(super) needs_success: bool,
     pub(super) parents: Vec<Parent>,
 }
 
 impl Request {
     pub fn check(self, role: Role, now: Time) -> Result<Draft> {
-        let Self { options, unique_key, serial_key, tags, metadata, command, .. } = self;
+        let Self { options, unique_key, serial_key, tags, metadata, command, share, .. } = self;
         let queue = match (self.queue, &command) {
             (Some(queue), _) => queue,
             (None, Some(_)) => sql_queue_name(role)?,
@@ -70,24 +88,35 @@ impl Request {
         check::at_least("max_attempts", options.max_attempts, 1)?;
         check::optional_name("unique_key", &unique_key)?;
         check::optional_name("serial_key", &serial_key)?;
+        check::optional_name("group_key", &share.group_key)?;
+        check::at_least("cost", share.cost, 1)?;
         check::tags(&tags)?;
         check::command(&command)?;
         let run_at = match (options.run_at, options.delay) {
             (Some(_), Some(_)) => return Err(error!(BadArgument, "run_at and delay cannot both be given")),
             (run_at, delay) => run_at.or(delay.map(|delay| now.plus_interval(delay))).unwrap_or(now),
         };
-        let flag = |argument, word: &Option<Text>, words: [&str; 2]| {
-            word.as_ref().map_or(Ok(false), |word| {
-                check::one_of(argument, word, &[(false, words[0]), (true, words[1])])
-            })
-        };
-        let replaces = flag("on_conflict", &self.on_conflict, ["keep", "replace"])?;
+        let due_by = check::span("max_delay", self.max_delay)?.map(|most| now + most);
+        let run_at = run_at.min(due_by.unwrap_or(Time::MAX));
+        let conflicts = [(false, "keep"), (true, "replace")];
+        let replaces = self
+            .on_conflict
+            .as_ref()
+            .map_or(Ok(false), |word| check::one_of("on_conflict", word, &conflicts))?;
         if replaces && unique_key.is_none() {
             return Err(error!(BadArgument, "on_conflict => 'replace' needs a unique_key"));
         }
+        if due_by.is_some() && !replaces {
+            return Err(error!(BadArgument, "max_delay needs on_conflict => 'replace'"));
+        }
+        let unique_for = check::duration("unique_for", self.unique_for)?;
+        if unique_for.is_some() && unique_key.is_none() {
+            return Err(error!(BadArgument, "unique_for needs a unique_key"));
+        }
         let parents =
             self.depends_on.map(|ids| check::elements("depends_on", &ids, MOST_PARENTS)).transpose()?;
-        let needs_success = !flag("run_if", &self.run_if, ["succeeded", "finished"])?;
+        let (needs_success, runs_on_failure) =
+            self.run_if.as_ref().map_or(Ok(RUN_IF[0].0), |word| check::one_of("run_if", word, &RUN_IF))?;
         let by_id = |id: i64| Parent {
             id,
             input: Text::new(&id.to_string()),
@@ -105,6 +134,12 @@ impl Request {
             tags,
             metadata,
             command,
+            group_id: share.group_key.as_ref().map(group_id),
+            group_key: share.group_key,
+            cost: share.cost.filter(|cost| *cost != 1),
+            batch_id: self.batch,
+            due_by,
+            runs_on_failure,
             ..Job::new(self.payload.unwrap_or_else(Json::empty_object), now)
         };
         Ok(Draft {
@@ -112,6 +147,7 @@ impl Request {
             queue,
             role,
             replaces,
+            unique_for,
             needs_success,
             parents: parents.into_iter().flatten().map(by_id).collect(),
         })
@@ -135,14 +171,23 @@ impl Draft {
         if job.command.is_some() {
             job.runner = batch.runner(role)?;
         }
-        let placement = match &job.unique_key {
-            Some(key) if self.replaces => Some(unique::place_replacing(&queue, key, &job)?),
-            key => key.as_ref().map(|key| unique::place_keeping(&queue, key)),
+        let place = |key| match self.replaces {
+            true => unique::place_replacing(&queue, key, &job),
+            false => Ok(unique::place_keeping(&queue, key)),
         };
+        let placement = job
+            .unique_key
+            .as_ref()
+            .map(|key| holds::unless_held(queue.id, key, || place(key)))
+            .transpose()?;
         if let Some(Placement::Existing(id)) = placement {
             return Ok(Added { id, created_in: None });
         }
+        let hold = self.unique_for.and_then(|length| Some((job.unique_key.clone()?, batch.now + length)));
         let id = batch.add(role, &queue, job, parents)?;
+        if let Some((key, until)) = hold {
+            holds::add(KeyHold { queue_id: queue.id, until, job_id: id, key });
+        }
         if let Some(Placement::New(key)) = placement {
             key.taken_by(id);
         }
@@ -150,7 +195,27 @@ impl Draft {
     }
 }
 
+record! {
+    struct Enqueued { id: i64, duplicate: bool }
+}
+
 sql_functions!(
+    fn enqueue_jobs(jobs: Json) -> Result<Vec<Enqueued>> {
+        let jobs = match jobs.kind(check::MOST_IN_BATCH) {
+            Some(JsonKind::Array(jobs)) => jobs,
+            Some(_) => return Err(error!(BadArgument, "jobs must be a JSON array of objects")),
+            None => return Err(error!(PastLimit, "jobs has more than {} elements", check::MOST_IN_BATCH)),
+        };
+        Batch::run(|batch| {
+            let mut add = |job| {
+                let added = Request::from_json(job)?.check(Role::current(), batch.now)?.add(batch)?;
+                Ok(Enqueued { id: added.id, duplicate: added.created_in.is_none() })
+            };
+            let within = |place: usize| move |error: Error| error.within(format!("job {}", place + 1));
+            jobs.iter().enumerate().map(|(place, job)| add(job).map_err(within(place))).collect()
+        })
+    }
+
     fn enqueue(request: Request) -> Result<i64> {
         Batch::run(|batch| Ok(request.check(Role::current(), batch.now)?.add(batch)?.id))
     }
@@ -161,11 +226,14 @@ sql_functions!(
         options: Options,
         tags: Option<Array<Text>>,
         metadata: Option<Json>,
+        share: Share,
+        batch: Option<i64>,
     ) -> Result<Vec<JobId>> {
         let payloads = check::elements("payloads", &payloads, check::MOST_IN_BATCH)?;
         payloads.iter().try_for_each(|payload| check::json("an element of payloads", payload))?;
+        let request =
+            Request { queue: Some(queue), options, tags, metadata, share, batch, ..Request::default() };
         Batch::run(|batch| {
-            let request = Request { queue: Some(queue), options, tags, metadata, ..Request::default() };
             let draft = request.check(Role::current(), batch.now)?;
             let queue = batch.target(draft.role, &draft.queue)?;
             Ok(batch.add_copies(&queue, draft.job, payloads)?.into_iter().map(|id| JobId { id }).collect())

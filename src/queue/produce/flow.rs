@@ -1,10 +1,10 @@
 //! Flows: a JSON array of steps, enqueued as jobs that depend on each other.
 
 use super::enqueue::{Added, Draft, Request};
+use super::written::{entries, list, text};
 use crate::access::Right;
 use crate::pg::role::Role;
-use crate::pg::value::{Element, Value};
-use crate::pg::{Array, Json, JsonKind, Result, Text, Time, check_interrupts};
+use crate::pg::{Json, JsonKind, Result, Text, Time, check_interrupts};
 use crate::queue::Batch;
 use crate::queue::transition::Parent;
 use crate::{check, error, record, sql_functions};
@@ -12,8 +12,6 @@ use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
 
 const MOST_STEPS: usize = 10_000;
-const KEYS: &str = "name, after, queue, payload, run_at, delay, priority, max_attempts, timeout, expires_in, \
-                    unique_key, on_conflict, serial_key, depends_on, run_if, tags, metadata, command";
 
 struct Step {
     name: Text,
@@ -27,74 +25,20 @@ pub struct Flow {
     order: Vec<usize>,
 }
 
-fn text(key: &str, json: &Json) -> Result<Option<Text>> {
-    match json.kind(0) {
-        Some(JsonKind::Null) => Ok(None),
-        Some(JsonKind::String(text) | JsonKind::Literal(text)) => Ok(Some(text)),
-        _ => Err(error!(BadArgument, "{key} must be a string or a number")),
-    }
-}
-
-fn parsed<T: Value>(key: &str, json: &Json) -> Result<Option<T>> {
-    text(key, json)?
-        .map(|text| text.parse().map_err(|cause| error!(BadArgument, "{key}: {cause}")))
-        .transpose()
-}
-
-fn list<T>(key: &str, json: &Json, read: fn(&str, &Json) -> Result<Option<T>>) -> Result<Option<Vec<T>>> {
-    let element = |json| read(key, json)?.ok_or_else(|| error!(BadArgument, "{key} must not hold null"));
-    match &json.kind(MOST_STEPS) {
-        Some(JsonKind::Null) => Ok(None),
-        Some(JsonKind::Array(elements)) => elements.iter().map(element).collect::<Result<_>>().map(Some),
-        Some(_) => Err(error!(BadArgument, "{key} must be an array")),
-        None => Err(error!(PastLimit, "{key} has more than {MOST_STEPS} elements")),
-    }
-}
-
-fn array<T: Element>(
-    key: &str,
-    json: &Json,
-    read: fn(&str, &Json) -> Result<Option<T>>,
-) -> Result<Option<Array<T>>> {
-    Ok(list(key, json, read)?.map(|elements| Array::new(&elements)))
-}
-
 /// Lays a step's keys over `request`, and returns the names that it comes after.
 fn read_step(entries: &[(Text, Json)], request: &mut Request) -> Result<Vec<Text>> {
     let mut after = Vec::new();
-    for (written, json) in entries {
-        let key = &*written.clipped(50).to_utf8().into_owned();
-        match key {
-            "name" => {}
-            "after" => after = list(key, json, text)?.unwrap_or_default(),
-            "queue" => request.queue = text(key, json)?,
-            "payload" => request.payload = Some(json.clone()),
-            "run_at" => request.options.run_at = parsed(key, json)?,
-            "delay" => request.options.delay = parsed(key, json)?,
-            "priority" => request.options.priority = parsed(key, json)?,
-            "max_attempts" => request.options.max_attempts = parsed(key, json)?,
-            "timeout" => request.options.timeout = parsed(key, json)?,
-            "expires_in" => request.options.expires_in = parsed(key, json)?,
-            "unique_key" => request.unique_key = text(key, json)?,
-            "on_conflict" => request.on_conflict = text(key, json)?,
-            "serial_key" => request.serial_key = text(key, json)?,
-            "depends_on" => request.depends_on = array(key, json, parsed)?,
-            "run_if" => request.run_if = text(key, json)?,
-            "tags" => request.tags = array(key, json, text)?,
-            "metadata" => request.metadata = Some(json.clone()),
-            "command" => request.command = text(key, json)?,
-            _ => {
-                return Err(
-                    error!(BadArgument, "unknown key {written}").hint(format!("A step takes: {KEYS}."))
-                );
-            }
+    for (key, json) in entries.iter().filter(|(key, _)| !key.is("name")) {
+        match key.is("after") {
+            true => after = list("after", json, text)?.unwrap_or_default(),
+            false => request.set(key, json)?,
         }
     }
     Ok(after)
 }
 
 fn named_entries(step: &Json) -> Result<(Text, Vec<(Text, Json)>)> {
-    let Some(JsonKind::Object(entries)) = step.kind(1_000) else {
+    let Some(entries) = entries(step) else {
         return Err(error!(BadArgument, "a step must be an object with a name and arguments of enqueue"));
     };
     let name =
@@ -155,8 +99,10 @@ impl Flow {
                     .copied()
                     .ok_or_else(|| error!(BadArgument, "after names unknown step {parent}"))
             };
-            let after = read_step(entries, &mut request)?.iter().map(place).collect::<Result<_>>()?;
-            Ok(Step { name: name.clone(), after, draft: request.check(role, now)? })
+            let after: Vec<_> = read_step(entries, &mut request)?.iter().map(place).collect::<Result<_>>()?;
+            let draft = request.check(role, now)?;
+            draft.job.require_parents(after.len() + draft.parents.len())?;
+            Ok(Step { name: name.clone(), after, draft })
         };
         let steps = written.iter().map(|(name, entries)| {
             check_step(name, entries)

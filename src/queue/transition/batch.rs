@@ -4,6 +4,7 @@
 //! written in bulk. Until `write_buffered` or `close`, no scan finds them: a job that has just finished is
 //! in neither table. The methods that buffer say so.
 
+use super::members::Members;
 use super::rules::Transition;
 use super::tally::Tallies;
 use super::{depend, serial};
@@ -30,6 +31,7 @@ pub struct Batch {
     #[expect(clippy::vec_box, reason = "rows are read into boxes, and are too large to move cheaply")]
     buffered_finished: Vec<Box<Job>>,
     pub(super) tallies: Tallies,
+    pub(super) members: Members,
     /// Jobs whose parents have changed, and the lane of a chore for each. Parents have lower ids, so each
     /// is looked at once.
     children: BTreeMap<i64, i64>,
@@ -47,6 +49,7 @@ impl Batch {
             buffered_new: Vec::new(),
             buffered_finished: Vec::new(),
             tallies: Tallies::default(),
+            members: Members::default(),
             children: BTreeMap::new(),
             keys: HashSet::new(),
         }
@@ -157,5 +160,6 @@ impl Batch {
             }
         }
         self.tallies.write();
+        self.members.write();
     }
 }

@@ -102,6 +102,11 @@ pub fn tell_children_of(batch: &mut Batch, id: i64) -> bool {
 }
 
 fn pass_parents(batch: &mut Batch, queue: &LiveQueue, mut child: Stored<Job>) -> Change {
+    let has_completed = |edge: Stored<Edge>| edge.outcome == Some(State::Completed);
+    if child.runs_on_failure == RunsOn::Failure && EDGE_BY_CHILD.eq(child.id).rows().all(has_completed) {
+        child.last_error = Some(Text::new("skipped because every job that it depends on completed"));
+        return batch.finish(queue, child, Transition::Skip, Wait::Skip);
+    }
     let inputs = Inputs::of(child.id);
     let bytes = inputs.bytes();
     if bytes > MOST_INPUT_BYTES {

@@ -37,14 +37,14 @@ fn backoff(queue: &Queue, attempt: i32) -> i64 {
 }
 
 impl Job {
-    fn end_claim(&mut self) {
+    pub(super) fn end_claim(&mut self) {
         (self.token, self.lease, self.lease_until, self.deadline) = (None, None, None, None);
     }
 
     pub(super) fn hide(&mut self) {
         (self.payload, self.checkpoint, self.inputs, self.metadata) =
             (Json::empty_object(), None, None, None);
-        self.shelf = Some(Shelf::Hidden);
+        (self.wake, self.shelf) = (None, Some(Shelf::Hidden));
     }
 }
 
@@ -78,6 +78,7 @@ impl Batch {
         if job.state == State::Running && job.runner != CONSUMERS && state == State::Cancelled {
             pending::mark(Duty::Recall, ONLY_LANE, Mark::whole_lane());
         }
+        job.end_suspension();
         let shelf = if state == State::Dead { Shelf::Dead } else { Shelf::Kept };
         (job.state, job.shelf, job.finished_at, job.ready_at) = (state, Some(shelf), Some(self.now), None);
         transition.confirm(from, job.phase());
@@ -108,18 +109,25 @@ impl Batch {
         self.advance_key_at_close(&job);
         let has_failed = state == State::Dead;
         self.tallies.count(&job, i64::from(state == State::Completed), i64::from(has_failed), self.now);
+        self.members.count_ending(&job, 1);
         self.buffer_finished(job);
         change
     }
 
-    /// Cancels the jobs, waiting for those that others hold.
-    pub fn cancel_all(&mut self, ids: BTreeSet<i64>) {
+    /// Cancels the jobs, waiting for those that others hold. Returns how many had not finished.
+    pub fn cancel_all(&mut self, ids: BTreeSet<i64>) -> i64 {
+        let mut cancelled = 0;
         for id in ids {
             while let Some(job) = JOB_BY_ID.get(id)
                 && let Some(queue) = self.queue(job.queue_id)
-                && !self.finish(&queue, job, Transition::Cancel, Wait::Block).done()
-            {}
+            {
+                if self.finish(&queue, job, Transition::Cancel, Wait::Block).done() {
+                    cancelled += 1;
+                    break;
+                }
+            }
         }
+        cancelled
     }
 
     /// Ends a claim without spending its attempt.

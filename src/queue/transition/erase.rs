@@ -21,13 +21,18 @@ pub fn shelve(job: &mut Stored<Job>, shelf: Shelf, wait: Wait) -> Change {
 /// Erases jobs that a scan has found. Make it after the scan has begun.
 pub struct Eraser {
     has_edges: bool,
+    has_signals: bool,
     /// For each run that was asked about, whether it has a job that could be redriven.
     redrivable: RefCell<HashMap<i64, bool>>,
 }
 
 impl Eraser {
     pub fn new() -> Self {
-        Self { has_edges: EDGE_BY_PARENT.key_after(0).is_some(), redrivable: RefCell::default() }
+        Self {
+            has_edges: EDGE_BY_PARENT.key_after(0).is_some(),
+            has_signals: SIGNAL_BY_JOB.key_after(0).is_some(),
+            redrivable: RefCell::default(),
+        }
     }
 
     /// Whether the job's run has yet to be counted, or can be opened and counted again.
@@ -45,7 +50,7 @@ impl Eraser {
                 && job.schedule_id.zip(job.run_id).is_some_and(|run| self.may_be_counted(job, run)))
     }
 
-    /// Deletes a finished job with its errors and edges. One that is still needed is hidden instead.
+    /// Deletes a finished job with its errors, signals and edges. One that is still needed is hidden instead.
     pub fn erase(&self, mut job: Stored<Job>, wait: Wait) -> Change {
         let is_read = |job: &Job| job.has_large_result() && EDGE_BY_PARENT.eq(job.id).probe().is_some();
         let mut is_needed = self.is_needed(&job) || is_read(&job);
@@ -58,6 +63,9 @@ impl Eraser {
         }
         if change.done() && (job.last_error.is_some() || job.replacements.is_some()) {
             ERROR_BY_JOB.eq(job.id).delete_all();
+        }
+        if change.done() && self.has_signals {
+            SIGNAL_BY_JOB.eq(job.id).delete_all();
         }
         if change.done() && job.depends_on.is_some() && !is_needed {
             EDGE_BY_CHILD.eq(job.id).delete_all();

@@ -3,7 +3,7 @@
 //! A small result is copied to each edge, and from there to the child. A large one stays in its job's row,
 //! which is kept for as long as it has edges, and the child's `inputs` are put together when they are read.
 
-use crate::pg::{Array, Json, JsonObject, Result, Text};
+use crate::pg::{Array, Json, JsonKind, JsonObject, Result, Text};
 use crate::sql_functions;
 use crate::store::*;
 
@@ -17,8 +17,21 @@ impl Job {
     /// As a consumer gets them.
     pub fn whole_inputs(&self) -> Option<Json> {
         let are_apart = self.inputs.is_none() && self.depends_on.is_some() && !self.is_awaiting_parents();
-        are_apart.then(|| Inputs::of(self.id).build()).or_else(|| self.inputs.clone())
+        let inputs = are_apart.then(|| Inputs::of(self.id).build()).or_else(|| self.inputs.clone());
+        with_wake(inputs, self.wake.clone())
     }
+}
+
+fn with_wake(inputs: Option<Json>, wake: Option<Json>) -> Option<Json> {
+    if wake.is_none() {
+        return inputs;
+    }
+    let others = match inputs.and_then(|inputs| inputs.kind(usize::MAX)) {
+        Some(JsonKind::Object(entries)) => entries,
+        _ => Vec::new(),
+    };
+    let others = others.into_iter().map(|(key, value)| (key, Some(value)));
+    Some(Inputs(others.chain([(Text::new("@wake"), wake)]).collect()).build())
 }
 
 pub(super) struct Inputs(Vec<(Text, Option<Json>)>);
@@ -54,6 +67,10 @@ impl Inputs {
 }
 
 sql_functions!(
+    fn with_wake(inputs: Option<Json>, wake: Option<Json>) -> Result<Option<Json>> {
+        Ok(with_wake(inputs, wake))
+    }
+
     /// For the views: `jsonb_object_agg` fails on a deep result.
     fn object(keys: Array<Text>, values: Array<Json>) -> Result<Json> {
         Ok(Inputs(keys.elements().into_iter().flatten().zip(values.elements()).collect()).build())

@@ -9,13 +9,16 @@ mod batch;
 pub mod depend;
 mod end;
 mod erase;
+pub mod holds;
 mod inputs;
+pub mod members;
 mod revive;
 mod rows;
 mod rules;
 pub mod run;
 pub mod serial;
 mod start;
+pub mod suspension;
 mod tally;
 pub mod unique;
 

@@ -87,6 +87,7 @@ impl Batch {
                 .hint("Wait for that job to finish, or cancel it."));
         }
         let _reservation = capacity::reserve(queue, 1)?;
+        self.members.count_ending(&job, -1);
         match job.state {
             State::Skipped => job.last_error = None,
             _ => job.run_at = self.now,

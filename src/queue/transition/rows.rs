@@ -12,8 +12,13 @@ pub const RENEWAL_LEAD: i64 = SECOND;
 
 impl LiveQueue {
     pub(super) fn note_arrival(&self, job: &Job) {
-        if job.state == State::Ready {
-            pending::added(self.line(job.runner), self.bell, job.position());
+        let (line, group) = (self.line(job.runner), job.group_id);
+        match job.state {
+            State::Ready if group.is_some() => {
+                pending::added_to_group(line, self.bell, (group, job.priority), (job.run_at, job.id));
+            }
+            State::Ready => pending::added(line, self.bell, job.position()),
+            _ => {}
         }
         if let Some(until) = job.lease_until {
             let lead = if job.runner == CONSUMERS { 0 } else { RENEWAL_LEAD };
@@ -26,13 +31,21 @@ impl LiveQueue {
 
     /// Called before the write: other claims move past a row as soon as it is being changed.
     fn note_departure(&self, job: &Job) {
-        if job.state == State::Ready {
-            pending::taken(self.line(job.runner), self.bell, job.position());
+        let (line, group) = (self.line(job.runner), job.group_id);
+        match job.state {
+            State::Ready if group.is_some() => {
+                pending::taken_from_group(line, self.bell, (group, job.priority), (job.run_at, job.id));
+            }
+            State::Ready => pending::taken(line, self.bell, job.position()),
+            _ => {}
         }
     }
 
-    fn note_free_slot(&self) {
-        if self.concurrency.is_some() {
+    fn note_free_slot(&self, job: &Job) {
+        if let Some(group) = job.group_id {
+            pending::freed_in_group(self.line(job.runner), self.bell, group);
+        }
+        if self.concurrency.or(self.terms_of_group(job).concurrency).is_some() {
             self.stir();
         }
     }
@@ -91,7 +104,7 @@ impl LiveQueue {
         edit(job);
         transition.confirm(from, job.phase());
         if was_running && job.state != State::Running {
-            self.note_free_slot();
+            self.note_free_slot(job);
         }
         let change = write(job);
         if change.done() {
@@ -103,7 +116,7 @@ impl LiveQueue {
     pub(super) fn delete(&self, job: &Stored<Job>, wait: Wait) -> Change {
         self.note_departure(job);
         if job.state == State::Running {
-            self.note_free_slot();
+            self.note_free_slot(job);
         }
         JOBS.delete(job, wait)
     }

@@ -14,6 +14,7 @@ pub(super) enum Phase {
     AwaitsKey,
     Ready,
     Running,
+    Suspended,
     Completed,
     Dead,
     Cancelled,
@@ -31,6 +32,8 @@ pub enum Transition {
     Renew,
     Release,
     Retry,
+    Suspend,
+    Wake,
     Ack,
     GiveUp,
     Cancel,
@@ -57,7 +60,7 @@ enum Caller {
 
 use Phase::*;
 const WAITING: &[Phase] = &[AwaitsParents, AwaitsKey, Ready];
-const UNFINISHED: &[Phase] = &[AwaitsParents, AwaitsKey, Ready, Running];
+const UNFINISHED: &[Phase] = &[AwaitsParents, AwaitsKey, Ready, Running, Suspended];
 const FAILED: &[Phase] = &[Dead, Cancelled, Expired, Skipped];
 const FINISHED: &[Phase] = &[Completed, Dead, Cancelled, Expired, Skipped];
 const UNCHANGED: &[Phase] = &[];
@@ -74,6 +77,8 @@ impl Transition {
             Self::Renew       => (&[Running],                UNCHANGED,           With(Consume)),
             Self::Release     => (&[Running],                &[Ready],            With(Consume)),
             Self::Retry       => (&[Running],                &[Ready],            With(Consume)),
+            Self::Suspend     => (&[Running],                &[Suspended],        With(Consume)),
+            Self::Wake        => (&[Suspended],              &[Ready],            Nobody),
             Self::Ack         => (&[Running],                &[Completed],        With(Consume)),
             Self::GiveUp      => (&[Running, AwaitsParents], &[Dead],             With(Consume)),
             Self::Cancel      => (UNFINISHED,                &[Cancelled],        With(Manage)),
@@ -140,6 +145,7 @@ impl Job {
             State::Blocked => AwaitsKey,
             State::Ready => Ready,
             State::Running => Running,
+            State::Suspended => Suspended,
             State::Completed => Completed,
             State::Dead => Dead,
             State::Cancelled => Cancelled,

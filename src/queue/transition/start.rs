@@ -2,6 +2,7 @@
 
 use super::{Batch, depend};
 use crate::access::Right;
+use crate::error;
 use crate::pg::role::Role;
 use crate::pg::{Array, Json, Result, Text};
 use crate::queue::limits::capacity;
@@ -18,6 +19,15 @@ pub struct Parent {
     pub created_in: Option<i64>,
 }
 
+impl Job {
+    pub fn require_parents(&self, count: usize) -> Result<()> {
+        if self.runs_on_failure == RunsOn::Failure && count == 0 {
+            return Err(error!(BadArgument, "run_if => 'failed' needs a job to depend on"));
+        }
+        Ok(())
+    }
+}
+
 impl Batch {
     /// Gives the job its id, and may buffer it. If it has a `unique_key`, the caller holds that key's gate.
     pub fn add(
@@ -27,6 +37,8 @@ impl Batch {
         mut job: Job,
         mut parents: Vec<Parent>,
     ) -> Result<i64> {
+        job.require_parents(parents.len())?;
+        self.members.add(role, job.batch_id, 1)?;
         let reservation = capacity::reserve(queue, 1)?;
         let id = JOB_IDS.next();
         (job.id, job.run_id) = (id, job.run_id.or(job.schedule_id.and(Some(id))));
@@ -76,6 +88,7 @@ impl Batch {
 
     /// Writes jobs that differ only in their payloads, and have no keys or parents.
     pub fn add_copies(&mut self, queue: &LiveQueue, template: Job, payloads: Vec<Json>) -> Result<Vec<i64>> {
+        self.members.add(Role::current(), template.batch_id, payloads.len() as i64)?;
         let _reservation = capacity::reserve(queue, payloads.len())?;
         let jobs: Vec<_> = JOB_IDS.take(payloads.len()).into_iter().zip(payloads).collect();
         queue.insert_copies(Job { queue_id: queue.id, ..template }, &jobs);

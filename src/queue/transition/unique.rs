@@ -89,9 +89,12 @@ fn replaced_here(queue: &LiveQueue, key: &Text) -> Option<Stored<Job>> {
 fn overwrite(queue: &LiveQueue, holder: &mut Stored<Job>, new: &Job) -> Change {
     let change = queue.update(holder, Transition::Replace, Wait::Skip, |job| {
         (job.payload, job.command) = (new.payload.clone(), new.command.clone());
-        job.expires_at = new.expires_at.or(job.expires_at.map(|expiry| new.run_at + (expiry - job.run_at)));
-        (job.run_at, job.attempt, job.replacements) =
-            (new.run_at, 0, Some(job.replacements.unwrap_or(0) + 1));
+        job.due_by = job.due_by.or(new.due_by.map(|limit| job.created_at + (limit - new.created_at)));
+        let run_at = new.run_at.min(job.due_by.unwrap_or(Time::MAX));
+        let life = |job: &Job| job.expires_at.map(|expiry| expiry - job.run_at);
+        job.expires_at = life(new).or(life(job)).map(|life| run_at + life);
+        (job.cost, job.wake) = (new.cost, None);
+        (job.run_at, job.attempt, job.replacements) = (run_at, 0, Some(job.replacements.unwrap_or(0) + 1));
         (job.checkpoint, job.progress, job.message, job.last_error) = (None, None, None, None);
         (job.worker, job.started_at, job.ready_at) = (None, None, None);
     });

@@ -82,7 +82,7 @@ impl Announcer {
     /// Returns when to look again.
     fn look(&mut self, queue: &LiveQueue, turn: &Turn) -> Time {
         let now = Time::now();
-        let runners = if settings::enabled() { ready::runners(queue) } else { Vec::new() };
+        let runners = if settings::enabled() { ready::runners(queue) } else { Default::default() };
         if let Some(next_sweep) = turn.round.next_sweep {
             runners
                 .iter()

@@ -6,7 +6,8 @@ use crate::hints::pending;
 use crate::pg::{Result, Text, Wait};
 use crate::queue::Batch;
 use crate::queue::manage::removal;
-use crate::queue::transition::{depend, serial, unique};
+use crate::queue::produce::batches;
+use crate::queue::transition::{depend, serial, suspension, unique};
 use crate::schedule::timing::Calendars;
 use crate::schedule::{pauses, runs};
 use crate::store::*;
@@ -28,9 +29,9 @@ impl Gather for Chores {
 }
 
 /// Returns false if it must be repeated.
-fn attempt(batch: &mut Batch, chore: &Chore) -> bool {
+fn attempt(batch: &mut Batch, chore: &Chore) -> Result<bool> {
     let (subject, now) = (chore.subject, batch.now);
-    match chore.kind {
+    Ok(match chore.kind {
         ChoreKind::CheckParents => depend::check_parents(batch, subject),
         ChoreKind::TellChildren => depend::tell_children_of(batch, subject),
         ChoreKind::Supersede => unique::mark_superseded(batch, subject, chore.successor),
@@ -46,7 +47,9 @@ fn attempt(batch: &mut Batch, chore: &Chore) -> bool {
             pending::mark(Duty::Unpin, subject, Mark::whole_lane());
             true
         }
-    }
+        ChoreKind::CheckWait => suspension::check_wait(batch, subject),
+        ChoreKind::CheckBatch => batches::finish_if_done(batch, subject)?,
+    })
 }
 
 pub fn do_chores(turn: &mut Turn) -> Result<()> {
@@ -57,7 +60,7 @@ pub fn do_chores(turn: &mut Turn) -> Result<()> {
         |Chores { batch, tried }, chore| {
             // All that this scan sees had committed before it began, so one attempt serves every duplicate.
             let is_duplicate = !tried.insert((chore.kind, chore.subject, chore.key.clone()));
-            Ok(match is_duplicate || attempt(batch, &chore) {
+            Ok(match is_duplicate || attempt(batch, &chore)? {
                 true => CHORES.delete(&chore, Wait::Skip).into(),
                 false if batch.is_out_of_time() && chore.kind.is_done_in_parts() => Step::Unfinished,
                 false => Step::Locked,

@@ -2,8 +2,10 @@
 //! None knows when or in which process it is called.
 
 mod announce;
+mod batches;
 mod chores;
 mod fire;
+mod keys;
 mod prune;
 pub mod rescue;
 mod review;
@@ -35,6 +37,7 @@ impl Memory {
         *self.owners.entry(lane).or_insert_with(|| {
             let owner = QUEUE_BY_ID.get(lane).map(|queue| queue.owner);
             let owner = owner.or_else(|| TOPIC_BY_ID.get(lane).map(|topic| topic.owner));
+            let owner = owner.or_else(|| BATCH_BY_ID.get(lane).map(|batch| batch.owner));
             owner.or_else(|| SCHEDULE_BY_ID.get(lane).map(|schedule| schedule.owner)).unwrap_or(lane)
         })
     }
@@ -44,16 +47,22 @@ impl Memory {
 pub fn lane_after(duty: Duty, lane: i64) -> Option<i64> {
     let first = |lanes: &[Option<i64>]| lanes.iter().flatten().copied().min();
     match duty {
-        Duty::Review | Duty::Repair | Duty::Recall | Duty::PruneLocks => {
+        Duty::Review | Duty::Repair | Duty::Recall | Duty::PruneLocks | Duty::PruneBatches => {
             (lane < ONLY_LANE).then_some(ONLY_LANE)
         }
         Duty::Fire => DUE.key_after(lane),
         Duty::Rescue => RUNNING.key_after(lane),
         Duty::Expire => EXPIRING.key_after(lane),
+        Duty::Batches => CHANGE_BY_BATCH.key_after(lane),
+        Duty::PruneKeys => HOLD_BY_END.key_after(lane),
         Duty::Chores => CHORE_BY_LANE.key_after(lane),
         Duty::Sequence => OUTBOX_BY_TOPIC.key_after(lane),
-        Duty::Announce => first(&[READY.key_after(lane), READY_COMMANDS.key_after(lane)]),
-        Duty::Notify => first(&[READY.key_after(lane), HEAD_BY_TOPIC.key_after(lane)]),
+        Duty::Announce => {
+            first(&[READY.key_after(lane), READY_COMMANDS.key_after(lane), GROUPED.key_after(lane)])
+        }
+        Duty::Notify => {
+            first(&[READY.key_after(lane), GROUPED.key_after(lane), HEAD_BY_TOPIC.key_after(lane)])
+        }
         Duty::Tally => TALLY_BY_QUEUE.key_after(lane),
         Duty::PruneKept | Duty::PruneDead | Duty::PruneHidden => DONE_BY_SHELF.key_after(lane),
         Duty::Unpin => PINNED.key_after(lane),
@@ -71,6 +80,7 @@ pub fn work(turn: &mut Turn, memory: &mut Memory) -> Result<()> {
         Duty::Recall => rescue::recall(turn),
         Duty::Rescue => rescue::rescue(turn),
         Duty::Expire => rescue::expire(turn),
+        Duty::Batches => batches::fold(turn),
         Duty::Chores => chores::do_chores(turn),
         Duty::Sequence => sequence::sequence(turn),
         Duty::Announce => memory.announcer.announce(turn),
@@ -84,5 +94,7 @@ pub fn work(turn: &mut Turn, memory: &mut Memory) -> Result<()> {
         Duty::PruneStarts => prune::starts(turn),
         Duty::PruneWorkers => prune::workers(turn),
         Duty::PruneLocks => prune::locks(turn),
+        Duty::PruneKeys => keys::prune(turn),
+        Duty::PruneBatches => batches::prune(turn),
     }
 }

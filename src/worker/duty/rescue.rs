@@ -1,10 +1,11 @@
-//! Takes back jobs whose lease has lapsed, keeps running SQL jobs leased, and expires unstarted ones.
+//! Takes back jobs whose lease has lapsed, keeps running SQL jobs leased, expires unstarted ones, and ends waits that time out.
 
 use super::turn::{Place, Sight, Step, Turn};
 use crate::hints::duties::{Mark, Start, Subject};
 use crate::hints::{orphans, pool};
 use crate::pg::{MILLISECOND, Result, Stored, Text, Time, Wait, process};
 use crate::queue::consume::{claim, handover};
+use crate::queue::transition::suspension::{self, Waking};
 use crate::queue::transition::{RENEWAL_LEAD, Retry};
 use crate::queue::{Batch, LiveQueue, Transition};
 use crate::store::*;
@@ -83,6 +84,10 @@ pub fn expire(turn: &mut Turn) -> Result<()> {
     };
     let jobs = EXPIRING.eq(queue.id).starting_at(Time(turn.from().key), turn.from().tie).rows();
     turn.each(jobs, sight, |batch: &mut Batch, job| {
-        Ok(batch.finish(&queue, job, Transition::Expire, Wait::Skip).into())
+        Ok(match job.state {
+            State::Suspended if suspension::wake_if_due(&queue, job.clone()) == Waking::Woken => Step::Done,
+            State::Suspended => Step::Locked,
+            _ => batch.finish(&queue, job, Transition::Expire, Wait::Skip).into(),
+        })
     })
 }

@@ -2,6 +2,7 @@
 
 use crate::pg::command::Completion;
 use crate::pg::{Change, Failure, JsonObject, Stored, Text, Wait, transaction};
+use crate::queue::consume::current;
 use crate::queue::transition::Retry;
 use crate::queue::{Batch, LiveQueue, Transition};
 use crate::store::*;
@@ -38,7 +39,8 @@ impl Settlement {
 
     /// Returns false if the job is no longer ours. `close` follows the commit.
     pub fn ack(&mut self, completion: &Completion) -> bool {
-        let result = JsonObject::default().text("tag", Some(&Text::new(&completion.tag))).build();
+        let tag = || JsonObject::default().text("tag", Some(&Text::new(&completion.tag))).build();
+        let result = current::end().unwrap_or_else(tag);
         let is_acked = self.settle(|batch, queue, mut job| {
             job.result = Some(result.clone());
             batch.finish(queue, job, Transition::Ack, Wait::Block)

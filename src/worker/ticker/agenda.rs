@@ -27,7 +27,9 @@ fn pace(duty: Duty) -> i64 {
     match duty {
         Duty::Review | Duty::Repair | Duty::Fire | Duty::Sequence | Duty::Notify => 0,
         Duty::Chores => 2 * MILLISECOND,
-        Duty::Announce | Duty::Recall | Duty::Rescue | Duty::Expire | Duty::Tally => 10 * MILLISECOND,
+        Duty::Announce | Duty::Recall | Duty::Rescue | Duty::Expire | Duty::Tally | Duty::Batches => {
+            10 * MILLISECOND
+        }
         _ => SECOND,
     }
 }

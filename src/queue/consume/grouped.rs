@@ -1,0 +1,190 @@
+//! Walking a line whose groups take turns. `hints::rota` says whose turn it is.
+
+use super::ungrouped::{self, Step};
+use crate::hints::pending;
+use crate::hints::rota::{BEGINNING, NOWHERE, Outcome, Point, Rota, Seat, Turn};
+use crate::pg::{Query, Stored, Time};
+use crate::queue::LiveQueue;
+use crate::store::*;
+use std::collections::BTreeSet;
+
+fn by_time(queue: &LiveQueue, runner: i64, (run_at, id): Point) -> Query<Job> {
+    GROUPED.eq(queue.id).eq(runner).starting_at(run_at, id)
+}
+
+pub(super) fn has_groups(queue: &LiveQueue, runner: i64) -> bool {
+    let line = queue.line(runner);
+    pending::tell_own_rota(line);
+    line.may_have_groups(|| by_time(queue, runner, BEGINNING).entries().advance::<GroupedEntry>().is_some())
+}
+
+/// Enters the due jobs from `start` on, and returns the first that is not due or has no room.
+fn take_in(queue: &LiveQueue, runner: i64, start: Point, now: Time) -> Point {
+    let (mut entries, mut entered) = (by_time(queue, runner, start).entries(), BTreeSet::new());
+    while let Some(GroupedEntry { run_at, id, priority, group_id, .. }) = entries.advance() {
+        let (seat, job) = ((Some(group_id), priority), (run_at, id));
+        if run_at > now {
+            return job;
+        }
+        if !entered.contains(&seat) && entries.is_visible() {
+            if !Rota(queue.line(runner)).enter(seat, job) {
+                return job;
+            }
+            entered.insert(seat);
+        }
+    }
+    NOWHERE
+}
+
+struct Walker<'a, F> {
+    queue: &'a LiveQueue,
+    runner: i64,
+    rota: Rota,
+    now: Time,
+    visit: F,
+    next_due: Time,
+    is_stopped: bool,
+}
+
+/// One turn's progress.
+struct Serving {
+    outcome: Outcome,
+    is_alone: bool,
+    /// The turn ends at the next job, whatever that is.
+    is_spent: bool,
+}
+
+impl Serving {
+    /// Returns whether the turn goes on.
+    fn note(&mut self, step: Step, job: Point) -> bool {
+        match step {
+            Step::Pass | Step::PassAndStop => {
+                self.outcome.taken += 1;
+                self.is_spent = step == Step::PassAndStop || !self.is_alone;
+            }
+            _ => self.outcome.reached = self.outcome.reached.min(job),
+        }
+        if let Step::HoldAndLeaveGroup(until) = step {
+            self.outcome.rests_until = Some(until);
+        }
+        matches!(step, Step::Pass | Step::PassAndStop | Step::Hold)
+    }
+}
+
+impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
+    fn offer(&mut self, serving: &mut Serving, job: Stored<Job>) -> Step {
+        let point = (job.run_at, job.id);
+        serving.outcome.weight = self.queue.terms_of_group(&job).weight;
+        // Seeing the next job now saves a turn that would only find the group empty.
+        let step = if serving.is_spent { Step::HoldAndLeavePriority } else { (self.visit)(job) };
+        self.is_stopped |= matches!(step, Step::PassAndStop | Step::HoldAndStop);
+        match serving.note(step, point) {
+            true if step == Step::Hold => Step::Hold,
+            true => Step::Pass,
+            false => Step::HoldAndStop,
+        }
+    }
+
+    fn serve_group(&mut self, group: i64, turn: &Turn, serving: &mut Serving) {
+        let jobs = READY_IN_GROUP.eq(self.queue.id).eq(self.runner).eq(group).eq(turn.seat.1);
+        for job in jobs.starting_at(turn.start.0, turn.start.1).stable_rows() {
+            if job.run_at > self.now {
+                return self.rota.postpone((job.run_at, job.id));
+            }
+            if self.offer(serving, job) == Step::HoldAndStop {
+                return;
+            }
+        }
+    }
+
+    /// The jobs without a group have a frontier of their own, and a seat only for their highest due priority.
+    fn seat_ungrouped(&mut self, mut serving: Option<(&Turn, &mut Serving)>) {
+        let (queue, runner, now) = (self.queue, self.runner, self.now);
+        let next_due = ungrouped::walk(queue, runner, now, |job| match &mut serving {
+            Some((turn, serving)) if job.priority >= turn.seat.1 => self.offer(serving, job),
+            _ => {
+                self.rota.enter((None, job.priority), (job.run_at, job.id));
+                Step::HoldAndStop
+            }
+        });
+        self.next_due = self.next_due.min(next_due);
+    }
+
+    /// Returns whether the seat is still due, and yet has nothing for this walk.
+    fn serve(&mut self, turn: &Turn) -> bool {
+        let outcome = Outcome { taken: 0, weight: 1, reached: NOWHERE, rests_until: None };
+        let mut serving = Serving { outcome, is_alone: turn.is_alone, is_spent: false };
+        match turn.seat.0 {
+            Some(group) => self.serve_group(group, turn, &mut serving),
+            None => self.seat_ungrouped(Some((turn, &mut serving))),
+        }
+        let Serving { mut outcome, .. } = serving;
+        let is_fruitless = outcome.taken == 0 || outcome.rests_until.is_some();
+        // Nothing would wake the jobs without a group, so they join again in the next walk.
+        if turn.seat.0.is_none() && outcome.rests_until.take().is_some() {
+            outcome.reached = NOWHERE;
+        }
+        self.rota.end_turn(turn, outcome) && is_fruitless
+    }
+
+    /// Shared memory is full, so these go in the order of their times.
+    fn serve_unseated(&mut self, start: Point) {
+        let mut left = BTreeSet::new();
+        for job in
+            by_time(self.queue, self.runner, start).stable_rows().take_while(|job| job.run_at <= self.now)
+        {
+            let group = job.group_id;
+            match (!left.contains(&group)).then(|| (self.visit)(job)) {
+                Some(Step::PassAndStop | Step::HoldAndStop) => return,
+                Some(Step::HoldAndLeaveGroup(_)) => _ = left.insert(group),
+                _ => {}
+            }
+        }
+    }
+}
+
+/// Visits due jobs in claim order, and returns when more may be due.
+pub(super) fn walk(
+    queue: &LiveQueue,
+    runner: i64,
+    now: Time,
+    visit: impl FnMut(Stored<Job>) -> Step,
+) -> Time {
+    let rota = Rota(queue.line(runner));
+    let mut unseated = NOWHERE;
+    if let Some(intake) = rota.begin(now) {
+        unseated = take_in(queue, runner, intake.start, now);
+        rota.end_intake(intake, unseated);
+    }
+    let mut walker = Walker { queue, runner, rota, now, visit, next_due: Time::MAX, is_stopped: false };
+    walker.seat_ungrouped(None);
+    let mut passed = BTreeSet::<Seat>::new();
+    while !walker.is_stopped
+        && let Some(turn) = rota.next_turn(&passed)
+    {
+        if walker.serve(&turn) {
+            passed.insert(turn.seat);
+        }
+    }
+    if !walker.is_stopped && unseated.0 <= now {
+        walker.serve_unseated(unseated);
+    }
+    let (intake, wakes_at) = rota.prospects();
+    // An intake that stays behind for lack of room is no reason to look again at once.
+    let next_due = if unseated.0 <= now { now + crate::pg::SECOND } else { intake.0 };
+    walker.next_due.min(next_due).min(wakes_at)
+}
+
+pub(super) fn confirm(queue: &LiveQueue, runner: i64, now: Time, next_check: Time) {
+    let rota = Rota(queue.line(runner));
+    rota.0.doubt_groups();
+    if has_groups(queue, runner) {
+        let intake = rota.begin(now);
+        let reached = take_in(queue, runner, BEGINNING, now);
+        match intake {
+            Some(intake) => rota.end_intake(intake, reached),
+            None => rota.postpone(reached),
+        }
+        rota.confirm(next_check);
+    }
+}
