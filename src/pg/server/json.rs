@@ -18,6 +18,13 @@ impl Value for Json {
     }
 }
 
+/// Equal numbers that were written differently, such as 1 and 1.0, differ here.
+impl PartialEq for Json {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.content() == other.0.content()
+    }
+}
+
 impl Element for Json {
     const ARRAY_TYPE: Oid = pg_sys::JSONBARRAYOID;
 }
