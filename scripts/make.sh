@@ -6,6 +6,8 @@ cd "$(dirname "$0")/.."
 . scripts/setup.sh
 # shellcheck source=scripts/servers.sh
 . scripts/servers.sh
+# shellcheck source=scripts/program.sh
+. scripts/program.sh
 CHECKOUT=$PWD
 export CARGO_TARGET_DIR=$PWD/target CARGO_INCREMENTAL=0
 
@@ -92,6 +94,7 @@ stage_releases() {
 }
 
 build_program() {
+  need_libpq
   say "Building pg-scheduler"
   cargo build --locked --release -p pg-scheduler
 }
@@ -197,6 +200,7 @@ package() {
   chmod 755 "$root"
   place_into "$PG_CONFIG" "$root"
   install -Ds target/release/pg-scheduler "$root/usr/bin/pg-scheduler"
+  place_program_files target/release/pg-scheduler "$root" /usr
   strip --strip-unneeded "$root$("$PG_CONFIG" --pkglibdir)/pg_scheduler.so"
   install -Dm 644 -t "$root/usr/share/doc/$name" README.md
   cp -R docs "$root/usr/share/doc/$name/"
@@ -301,6 +305,7 @@ case $command in
     build_program
     place_into "$PG_CONFIG" "${DESTDIR:-}" "$(rights_for "${DESTDIR:-}$("$PG_CONFIG" --pkglibdir)")"
     $(rights_for "${DESTDIR:-}$PREFIX/bin") install -D target/release/pg-scheduler "${DESTDIR:-}$PREFIX/bin/pg-scheduler"
+    place_program_files target/release/pg-scheduler "${DESTDIR:-}" "$PREFIX"
     say "Installed. Add pg_scheduler to shared_preload_libraries, restart, and run CREATE EXTENSION pg_scheduler."
     ;;
   package)

@@ -50,7 +50,8 @@ def test_a_fresh_clone_installs_and_packages_and_each_result_runs_the_main_job(n
 
         run("make", "-C", clone, "package")
         [deb], [tarball] = (clone.glob(f"dist/*.{kind}") for kind in ("deb", "tar.gz"))
-        assert "postgresql-" in run("dpkg-deb", "--field", deb, "Depends")
+        assert all(name in run("dpkg-deb", "--field", deb, "Depends") for name in ("postgresql-", "libpq5"))
+        assert "/usr/share/man/man1/pg-scheduler.1.gz" in run("dpkg-deb", "--contents", deb)
         unpacked = []
         for unpack in (["dpkg-deb", "--extract", deb], ["tar", "-xzf", tarball, "-C"]):
             unpacked.append((bare_server(), stages[-1] / "usr/bin/pg-scheduler"))
