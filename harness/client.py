@@ -12,6 +12,7 @@ from psycopg.types.json import Jsonb
 
 T = TypeVar("T")
 RETURN_ROWS = {
+    "backfill",
     "claim",
     "tick",
     "read_stream",

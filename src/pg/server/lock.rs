@@ -33,6 +33,8 @@ pub enum Subject {
     /// Stands in for every `Queue` once a transaction has used many.
     AllQueues,
     Restore,
+    /// Shared by those who give a schedule the calendar, exclusive for changing it.
+    Calendar(u64),
 }
 
 #[derive(Clone, Copy)]
@@ -64,6 +66,7 @@ impl Subject {
             Self::Queue(name_hash) => tag(1, name_hash),
             Self::AllQueues => tag(2, 0),
             Self::Restore => tag(3, 0),
+            Self::Calendar(name_hash) => tag(4, name_hash),
         };
         // SAFETY: the tag is complete, and the server releases the lock.
         let result = unsafe { pg_sys::LockAcquire(&tag, mode as _, for_session, !wait) };

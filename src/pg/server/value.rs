@@ -211,12 +211,13 @@ impl Varlena {
 /// A type that arrays hold.
 pub trait Element: Value {
     const ARRAY_TYPE: Oid;
-    const BY_VALUE: bool = false;
+    /// Its size in bytes, if it is passed by value.
+    const WIDTH: Option<i32> = None;
 }
 
 impl Element for i64 {
     const ARRAY_TYPE: Oid = pg_sys::INT8ARRAYOID;
-    const BY_VALUE: bool = true;
+    const WIDTH: Option<i32> = Some(8);
 }
 
 pub struct Array<T>(Varlena, PhantomData<T>);
@@ -238,16 +239,23 @@ impl<T: Element> Value for Array<T> {
 }
 
 impl<T: Element> Array<T> {
-    const LENGTH: i32 = if T::BY_VALUE { 8 } else { -1 };
-    const ALIGNMENT: std::ffi::c_char = if T::BY_VALUE { b'd' } else { b'i' } as _;
+    const BY_VALUE: bool = T::WIDTH.is_some();
+    const LENGTH: i32 = if let Some(width) = T::WIDTH { width } else { -1 };
+    const ALIGNMENT: std::ffi::c_char = if Self::LENGTH == 8 { b'd' } else { b'i' } as _;
 
     pub fn new(elements: &[T]) -> Self {
         let mut datums: Vec<Datum> = elements.iter().map(T::datum).collect();
         let (datums, count) = (datums.as_mut_ptr(), elements.len() as i32);
         // SAFETY: the datums are live values of the element type, whose storage the constants describe.
         unsafe {
-            let array =
-                pg_sys::construct_array(datums, count, T::TYPE, Self::LENGTH, T::BY_VALUE, Self::ALIGNMENT);
+            let array = pg_sys::construct_array(
+                datums,
+                count,
+                T::TYPE,
+                Self::LENGTH,
+                Self::BY_VALUE,
+                Self::ALIGNMENT,
+            );
             Self(Varlena::adopt(array.into()), PhantomData)
         }
     }
@@ -271,7 +279,7 @@ impl<T: Element> Array<T> {
                 array,
                 T::TYPE,
                 length,
-                T::BY_VALUE,
+                Self::BY_VALUE,
                 alignment,
                 &mut datums,
                 &mut nulls,
