@@ -50,6 +50,7 @@ GRANT SELECT ON scheduler.jobs, scheduler.dead_letters, scheduler.job_errors, sc
     scheduler.schedules, scheduler.queues, scheduler.workers, scheduler.stream_consumers,
     scheduler.groups, scheduler.batches, scheduler.topics, scheduler.locks, scheduler.grants,
     scheduler.stuck_work, scheduler.inconsistencies, scheduler.unconsumed_queues TO PUBLIC;
+GRANT SELECT ON scheduler.queue_stats, scheduler.queue_histograms TO PUBLIC;
 GRANT USAGE ON SCHEMA scheduler TO pg_monitor;
 
 SELECT scheduler._installed();

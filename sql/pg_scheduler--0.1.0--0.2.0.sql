@@ -130,6 +130,31 @@ CREATE INDEX _run_held ON scheduler._run (schedule_id, id) WHERE held;
 CREATE INDEX _resource_id ON scheduler._resource (id);
 DROP INDEX scheduler._start_expiry;
 
+CREATE TABLE scheduler._stat (
+    queue_id bigint,
+    period bigint,
+    starts_at timestamptz,
+    kept_until timestamptz NOT NULL,
+    started bigint NOT NULL,
+    completed bigint NOT NULL,
+    failed bigint NOT NULL,
+    dead bigint NOT NULL,
+    wait_median bigint,
+    wait_p95 bigint,
+    run_median bigint,
+    run_p95 bigint,
+    figures bigint[] NOT NULL,
+    PRIMARY KEY (queue_id, period, starts_at)
+) USING heap WITH (fillfactor = 70);
+
+CREATE TABLE scheduler._stat_spill (
+    queue_id bigint,
+    id bigint,
+    at timestamptz NOT NULL,
+    figures bigint[] NOT NULL,
+    PRIMARY KEY (queue_id, id)
+) USING heap WITH (vacuum_truncate = false);
+
 SET LOCAL default_table_access_method TO DEFAULT;
 
 -- Functions and views.
@@ -140,14 +165,71 @@ UPDATE pg_proc
 SET pronargs = cardinality(types), pronargdefaults = 0, proargdefaults = NULL, proargnames = NULL,
     proargtypes = array_to_string(types::oid[], ' ')::oidvector
 FROM (VALUES
-    ('find_jobs', '{text,text,text,text,bigint,integer,jsonb,text,timestamptz,timestamptz}'::regtype[]),
+    ('enqueue', '{text,jsonb,timestamptz,interval,integer,integer,interval,interval,text,text,text,bigint[],text,text[],jsonb,text,text,integer,interval,interval,bigint}'::regtype[]),
+    ('enqueue_many', '{text,jsonb[],timestamptz,interval,integer,integer,interval,interval,text[],jsonb,text,integer,bigint}'),
+    ('find_jobs', '{text,text,text,text,bigint,integer,jsonb,text,timestamptz,timestamptz}'),
+    ('configure_queue', '{text,interval,integer,interval,text,interval,interval,interval,interval,integer,integer,interval,bigint,text,text[],integer,integer,boolean}'),
     ('register', '{text,text,text,jsonb,text,integer,integer,interval,interval,text,interval,text,interval,timestamptz,timestamptz,bigint,text,boolean,interval,text,text[],jsonb,text,jsonb,text}'),
     ('alter_schedule', '{text,text,text,jsonb,text,integer,integer,interval,interval,text,interval,text,interval,timestamptz,timestamptz,bigint,text,boolean,interval,text,text[],jsonb,text,jsonb,text[],text}')
 ) AS changed (name, types)
 WHERE pronamespace = 'scheduler'::regnamespace AND proname = name;
 
+CREATE OR REPLACE FUNCTION scheduler.enqueue(
+    queue text DEFAULT NULL, payload jsonb DEFAULT '{}', run_at timestamptz DEFAULT NULL,
+    delay interval DEFAULT NULL, priority integer DEFAULT 0, max_attempts integer DEFAULT NULL,
+    timeout interval DEFAULT NULL, expires_in interval DEFAULT NULL, unique_key text DEFAULT NULL,
+    on_conflict text DEFAULT 'keep', serial_key text DEFAULT NULL, depends_on bigint[] DEFAULT NULL,
+    run_if text DEFAULT 'succeeded', tags text[] DEFAULT NULL, metadata jsonb DEFAULT NULL,
+    command text DEFAULT NULL, group_key text DEFAULT NULL, cost integer DEFAULT 1,
+    unique_for interval DEFAULT NULL, max_delay interval DEFAULT NULL, batch bigint DEFAULT NULL
+)
+RETURNS bigint LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_enqueue';
+
+CREATE OR REPLACE FUNCTION scheduler.enqueue_many(
+    queue text, payloads jsonb[], run_at timestamptz DEFAULT NULL, delay interval DEFAULT NULL,
+    priority integer DEFAULT 0, max_attempts integer DEFAULT NULL, timeout interval DEFAULT NULL,
+    expires_in interval DEFAULT NULL, tags text[] DEFAULT NULL, metadata jsonb DEFAULT NULL,
+    group_key text DEFAULT NULL, cost integer DEFAULT 1, batch bigint DEFAULT NULL
+)
+RETURNS SETOF bigint LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_enqueue_many';
+
+CREATE FUNCTION scheduler.enqueue_jobs(jobs jsonb)
+RETURNS TABLE (id bigint, duplicate boolean) LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_enqueue_jobs';
+
+COMMENT ON FUNCTION scheduler.enqueue_jobs IS
+    'Adds jobs from a JSON array of objects with the arguments of enqueue. All go in, or none.';
+
 COMMENT ON FUNCTION scheduler.fail IS
     'Ends an attempt in failure, and returns the new state: scheduled, ready, dead or cancelled.';
+
+CREATE FUNCTION scheduler.suspend(
+    id bigint, token bigint, signal text DEFAULT NULL, batch bigint DEFAULT NULL, timeout interval DEFAULT NULL,
+    checkpoint jsonb DEFAULT NULL
+)
+RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_suspend';
+
+COMMENT ON FUNCTION scheduler.suspend IS
+    'Ends a claim without spending an attempt, until a signal comes, a batch finishes or the timeout passes.';
+
+CREATE FUNCTION scheduler.signal(id bigint, name text, payload jsonb DEFAULT '{}')
+RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_signal';
+
+COMMENT ON FUNCTION scheduler.signal IS 'Wakes a job that waits for this name, now or later. False if it has finished.';
+
+CREATE FUNCTION scheduler.current_job()
+RETURNS TABLE (
+    id bigint, token bigint, queue text, payload jsonb, attempt integer, max_attempts integer,
+    lease_until timestamptz, schedule text, scheduled_for timestamptz, metadata jsonb, checkpoint jsonb,
+    inputs jsonb
+)
+ROWS 1 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_current_job';
+
+COMMENT ON FUNCTION scheduler.current_job IS 'Inside a SQL job, the row that claim would give. Elsewhere, no row.';
+
+CREATE FUNCTION scheduler.set_result(result jsonb)
+RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_set_result';
+
+COMMENT ON FUNCTION scheduler.set_result IS 'Inside a SQL job, sets its result, which its children get as input.';
 
 CREATE FUNCTION scheduler._find_jobs(
     queue text, state text, schedule text, tag text, before bigint, max_jobs integer, payload jsonb, error text,
@@ -194,6 +276,17 @@ BEGIN
 END
 $$;
 
+CREATE OR REPLACE FUNCTION scheduler.configure_queue(
+    queue text, lease interval DEFAULT NULL, max_attempts integer DEFAULT NULL,
+    timeout interval DEFAULT NULL, backoff text DEFAULT NULL, backoff_base interval DEFAULT NULL,
+    backoff_max interval DEFAULT NULL, keep_completed interval DEFAULT NULL,
+    keep_dead interval DEFAULT NULL, concurrency integer DEFAULT NULL, rate_limit integer DEFAULT NULL,
+    rate_period interval DEFAULT NULL, max_pending bigint DEFAULT NULL, events_topic text DEFAULT NULL,
+    reset text[] DEFAULT NULL, group_concurrency integer DEFAULT NULL, group_rate_limit integer DEFAULT NULL,
+    schedule_events boolean DEFAULT NULL
+)
+RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_configure_queue';
+
 CREATE OR REPLACE FUNCTION scheduler.register(
     name text, schedule text, queue text DEFAULT NULL, payload jsonb DEFAULT '{}',
     timezone text DEFAULT 'UTC', priority integer DEFAULT 0, max_attempts integer DEFAULT NULL,
@@ -220,6 +313,15 @@ CREATE OR REPLACE FUNCTION scheduler.alter_schedule(
 )
 RETURNS timestamptz LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_alter_schedule';
 
+CREATE PROCEDURE scheduler.wait_stream(
+    topic text, consumer text DEFAULT NULL, after bigint DEFAULT NULL, timeout interval DEFAULT '30s',
+    INOUT seq bigint DEFAULT NULL
+)
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_wait_stream';
+
+COMMENT ON PROCEDURE scheduler.wait_stream IS
+    'Sleeps until read_stream would give a row, and gives that row''s seq. NULL at the timeout.';
+
 CREATE FUNCTION scheduler._state(word text) RETURNS smallint IMMUTABLE PARALLEL SAFE
 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_state';
 
@@ -237,6 +339,12 @@ LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_wanted';
 
 CREATE FUNCTION scheduler._object(keys text[], "values" jsonb[]) RETURNS jsonb IMMUTABLE STRICT PARALLEL SAFE
 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_object';
+
+CREATE FUNCTION scheduler._with_wake(inputs jsonb, wake jsonb) RETURNS jsonb IMMUTABLE PARALLEL SAFE
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_with_wake';
+
+CREATE FUNCTION scheduler._sleepers() RETURNS TABLE (queue_id bigint, worker text)
+ROWS 10 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_sleepers';
 
 CREATE OR REPLACE VIEW scheduler._rights AS
 SELECT o.id, o.name,
@@ -262,7 +370,7 @@ SELECT id, name, max_attempts FROM scheduler._queue WHERE coalesce((TABLE schedu
 CREATE OR REPLACE VIEW scheduler._readable_job AS
 SELECT j.id, q.name AS queue,
        CASE WHEN j.state = scheduler._state('ready') AND j.run_at > scheduler._now() THEN 'scheduled'
-            ELSE ('{ready,running,blocked,completed,dead,cancelled,expired,skipped}'::text[])[j.state + 1]
+            ELSE ('{blocked,ready,running,blocked,completed,dead,cancelled,expired,skipped}'::text[])[j.state + 2]
        END AS state,
        j.payload, j.priority, j.attempt, coalesce(j.max_attempts, q.max_attempts) AS max_attempts, j.run_at,
        j.created_at, j.started_at, j.finished_at, j.lease_until, j.worker, j.schedule, j.scheduled_for,
@@ -271,16 +379,26 @@ SELECT j.id, q.name AS queue,
               OR NOT EXISTS (SELECT FROM scheduler._chore WHERE subject = j.id AND successor IS NOT NULL)
             THEN j.unique_key END AS unique_key,
        j.serial_key, j.depends_on, j.tags, j.metadata, j.command, j.step,
-       CASE WHEN j.inputs IS NULL AND j.depends_on IS NOT NULL AND j.awaits_parents IS NULL THEN (
+       scheduler._with_wake(CASE WHEN j.inputs IS NULL AND j.depends_on IS NOT NULL AND j.awaits_parents IS NULL THEN (
            -- Large results stay in their own jobs' rows.
            SELECT scheduler._object(array_agg(input), array_agg(coalesce(e.result, (
                SELECT result FROM scheduler._done WHERE id = e.parent AND e.outcome = scheduler._state('completed')))))
            FROM scheduler._edge e WHERE child = j.id
-       ) ELSE j.inputs END AS inputs,
-       j.checkpoint, j.expires_at,
+       ) ELSE j.inputs END, j.wake) AS inputs,
+       j.checkpoint, CASE WHEN j.state <> scheduler._state('suspended') THEN j.expires_at END AS expires_at,
        j.schedule_id,
        (SELECT name FROM scheduler._owner WHERE id = j.runner AND j.runner <> 0) AS run_as, j.shelf, j.database,
-       CASE WHEN j.schedule_id IS NOT NULL THEN coalesce(('{manual,backfill}'::text[])[j.trigger + 1], 'schedule') END AS trigger
+       CASE WHEN j.schedule_id IS NOT NULL THEN coalesce(('{manual,backfill}'::text[])[j.trigger + 1], 'schedule') END AS trigger,
+       j.group_key, coalesce(j.cost, 1) AS cost, j.batch_id AS batch,
+       CASE WHEN j.state = scheduler._state('suspended')
+                THEN concat_ws(' or ', 'signal ' || j.awaited_signal, 'batch ' || j.awaited_batch, 'the time ' || j.expires_at)
+            WHEN j.state <> scheduler._state('blocked') THEN NULL
+            WHEN j.awaits_parents IS NULL THEN 'its turn for serial_key ' || j.serial_key
+            ELSE coalesce((SELECT string_agg('job ' || parent, ', ') FROM (
+                               SELECT parent FROM scheduler._edge WHERE child = j.id AND (outcome IS NULL OR lingers)
+                               ORDER BY parent LIMIT 10) open),
+                          'an earlier run of schedule ' || j.schedule, 'the jobs that it depends on')
+       END COLLATE "default" AS waiting_for
 FROM (
     SELECT * FROM scheduler._job
     WHERE coalesce((TABLE scheduler._readable_ids) @> queue_id, false)
@@ -288,9 +406,10 @@ FROM (
       AND (coalesce(scheduler._wanted('tags')) IS NULL OR tags @> coalesce(scheduler._wanted('tags')))
       AND (coalesce(scheduler._wanted('state')) IS NULL
            OR coalesce(scheduler._wanted('state')) && '{ready,scheduled}' AND state = scheduler._state('ready')
-              AND (runner = 0 OR runner <> 0)
+              AND (group_id IS NULL AND runner = 0 OR group_id IS NULL AND runner <> 0 OR group_id IS NOT NULL)
            OR 'running' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('running')
            OR 'blocked' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('blocked')
+           OR 'blocked' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('suspended')
            OR NOT coalesce(scheduler._wanted('state')) && '{ready,scheduled,running,blocked}' AND id = 0)
     UNION ALL
     SELECT * FROM scheduler._done
@@ -312,18 +431,20 @@ CREATE OR REPLACE VIEW scheduler.jobs WITH (security_barrier) AS
 SELECT id, queue, state, payload, priority, attempt, max_attempts, run_at, created_at, started_at, finished_at,
        lease_until, worker, schedule, scheduled_for, progress, message, result, last_error, unique_key,
        serial_key, depends_on, tags, metadata, command, step, inputs, checkpoint, expires_at, schedule_id, run_as,
-       database, trigger
+       database, trigger, group_key, cost, batch, waiting_for
 FROM scheduler._readable_job WHERE shelf IS NULL OR shelf <> scheduler._shelf('hidden');
 
 CREATE OR REPLACE VIEW scheduler.dead_letters WITH (security_barrier) AS
 SELECT id, queue, state, payload, priority, attempt, max_attempts, run_at, created_at, started_at, finished_at,
        lease_until, worker, schedule, scheduled_for, progress, message, result, last_error, unique_key,
        serial_key, depends_on, tags, metadata, command, step, inputs, checkpoint, expires_at, schedule_id, run_as,
-       database, trigger
+       database, trigger, group_key, cost, batch, waiting_for
 FROM scheduler._readable_job WHERE shelf IN (scheduler._shelf('dead'), scheduler._shelf('pinned dead')) AND finished_at IS NOT NULL;
 
 CREATE OR REPLACE VIEW scheduler.job_dependencies WITH (security_barrier) AS
-SELECT child AS job_id, parent AS depends_on FROM scheduler._edge
+SELECT child AS job_id, parent AS depends_on,
+       ('{completed,dead,cancelled,expired,skipped}'::text[])[outcome - scheduler._state('completed') + 1] AS outcome
+FROM scheduler._edge
 WHERE coalesce((SELECT queue_id FROM scheduler._job WHERE id = child),
                (SELECT queue_id FROM scheduler._done WHERE id = child AND shelf <> scheduler._shelf('hidden')))
       IN (SELECT id FROM scheduler._readable_queue);
@@ -378,7 +499,9 @@ CREATE OR REPLACE VIEW scheduler.queues WITH (security_barrier) AS
 WITH estimate AS MATERIALIZED (TABLE scheduler._estimate)
 SELECT q.name, q.paused, coalesce(w.jobs - w.due, waiting.jobs - waiting.due) AS scheduled,
        coalesce(b.jobs, (SELECT count(*) FROM scheduler._job
-                         WHERE queue_id = q.id AND state = scheduler._state('blocked'))) AS blocked,
+                         WHERE queue_id = q.id AND state = scheduler._state('blocked')))
+       + coalesce(s.jobs, (SELECT count(*) FROM scheduler._job
+                           WHERE queue_id = q.id AND state = scheduler._state('suspended'))) AS blocked,
        coalesce(w.due, waiting.due) AS ready,
        (SELECT count(*) FROM scheduler._job WHERE queue_id = q.id AND state = scheduler._state('running')) AS running,
        coalesce(d.jobs, (SELECT count(*) FROM scheduler._done WHERE queue_id = q.id
@@ -390,22 +513,28 @@ SELECT q.name, q.paused, coalesce(w.jobs - w.due, waiting.jobs - waiting.due) AS
        q.lease, q.max_attempts, q.timeout, ('{exponential,linear,fixed}'::text[])[q.backoff + 1] AS backoff,
        q.backoff_base, q.backoff_max, q.keep_completed, q.keep_dead, q.concurrency, q.rate_limit, q.rate_period,
        q.max_pending, (SELECT name FROM scheduler._topic WHERE id = q.events_topic_id) AS events_topic,
-       coalesce(w.jobs, b.jobs, d.jobs) IS NOT NULL AS estimated
+       coalesce(w.jobs, b.jobs, s.jobs, d.jobs) IS NOT NULL AS estimated, q.group_concurrency, q.group_rate_limit,
+       coalesce(q.schedule_events, false) AS schedule_events
 FROM scheduler._queue q
 LEFT JOIN scheduler._total t ON t.id = q.id
 LEFT JOIN estimate w ON w.queue_id = q.id AND w.state = scheduler._state('ready')
 LEFT JOIN estimate b ON b.queue_id = q.id AND b.state = scheduler._state('blocked')
+LEFT JOIN estimate s ON s.queue_id = q.id AND s.state = scheduler._state('suspended')
 LEFT JOIN estimate d ON d.queue_id = q.id AND d.state = scheduler._state('dead')
 LEFT JOIN LATERAL (
     SELECT count(*) AS jobs, count(*) FILTER (WHERE run_at <= (SELECT scheduler._now())) AS due,
            min(greatest(run_at, ready_at)) AS oldest
     FROM ((SELECT run_at, ready_at FROM scheduler._job
-           WHERE queue_id = q.id AND state = scheduler._state('ready') AND runner = 0
+           WHERE queue_id = q.id AND state = scheduler._state('ready') AND runner = 0 AND group_id IS NULL
            ORDER BY priority DESC, run_at LIMIT CASE WHEN w.jobs IS NOT NULL THEN 1 END)
           UNION ALL
           (SELECT run_at, ready_at FROM scheduler._job
-           WHERE queue_id = q.id AND state = scheduler._state('ready') AND runner <> 0
-           ORDER BY runner, priority DESC, run_at LIMIT CASE WHEN w.jobs IS NOT NULL THEN 1 END)) line
+           WHERE queue_id = q.id AND state = scheduler._state('ready') AND runner <> 0 AND group_id IS NULL
+           ORDER BY runner, priority DESC, run_at LIMIT CASE WHEN w.jobs IS NOT NULL THEN 1 END)
+          UNION ALL
+          (SELECT run_at, ready_at FROM scheduler._job
+           WHERE queue_id = q.id AND state = scheduler._state('ready') AND group_id IS NOT NULL
+           ORDER BY runner, run_at LIMIT CASE WHEN w.jobs IS NOT NULL THEN 1 END)) line
 ) waiting ON true
 WHERE (SELECT is_monitor FROM scheduler._caller)
    OR q.id = ANY (ARRAY(SELECT id FROM scheduler._rights WHERE rights <> 0));
@@ -418,26 +547,162 @@ WHERE NOT v.paused AND v.running = 0 AND v.oldest_ready_age > interval '1 minute
   AND NOT EXISTS (SELECT FROM scheduler._worker WHERE queue_id = q.id AND last_seen_at > since)
   AND NOT EXISTS (SELECT FROM scheduler._tally WHERE queue_id = q.id AND worker IS NOT NULL)
   AND (q.rate_limit IS NULL OR q.rate_limit > (
-      SELECT coalesce(sum(count), 0) FROM scheduler._start WHERE scope = q.id AND at > since - q.rate_period));
+      SELECT coalesce(sum(count), 0) FROM scheduler._start WHERE scope = q.id AND at > since - q.rate_period))
+  -- Jobs that their groups hold back need no consumer yet.
+  AND q.group_rate_limit IS NULL AND (
+      NOT EXISTS (SELECT FROM scheduler._group WHERE queue_id = q.id) OR EXISTS (
+          SELECT FROM scheduler._job j
+          WHERE queue_id = q.id AND state = scheduler._state('ready') AND run_at < since AND NOT EXISTS (
+              SELECT FROM scheduler._group
+              WHERE (queue_id, key) = (q.id, j.group_key) AND (paused OR rate_limit IS NOT NULL))));
 
 COMMENT ON VIEW scheduler.unconsumed_queues IS 'Queues with jobs ready for over a minute, and no consumer in that time.';
 
 CREATE OR REPLACE VIEW scheduler.workers WITH (security_barrier) AS
-SELECT w.worker, q.name AS queue, sum(w.running)::bigint AS running, max(w.last_seen_at) AS last_seen_at
+WITH sleeper AS MATERIALIZED (SELECT * FROM scheduler._sleepers())
+SELECT w.worker, q.name AS queue, sum(w.running)::bigint AS running, max(w.last_seen_at) AS last_seen_at,
+       sum(w.waiting)::bigint AS waiting
 FROM scheduler._readable_queue q,
 LATERAL (
-    SELECT worker, 1 AS running, greatest(started_at, lease_until - lease * interval '1 microsecond') AS last_seen_at
+    SELECT worker, 1 AS running, greatest(started_at, lease_until - lease * interval '1 microsecond') AS last_seen_at,
+           0 AS waiting
     FROM scheduler._job WHERE queue_id = q.id AND state = scheduler._state('running')
     UNION ALL
-    SELECT worker, 0, last_seen_at FROM scheduler._worker WHERE queue_id = q.id
+    SELECT worker, 0, last_seen_at, 0 FROM scheduler._worker WHERE queue_id = q.id
+    UNION ALL
+    SELECT worker, 0, scheduler._now(), 1 FROM sleeper WHERE queue_id = q.id
 ) w
 GROUP BY w.worker, q.name;
+
+COMMENT ON VIEW scheduler.workers IS 'Consumers that hold a job, sleep until there is one, or settled one within the last hour.';
 
 CREATE OR REPLACE VIEW scheduler.stream_consumers WITH (security_barrier) AS
 SELECT t.name AS topic, p.consumer, p.seq, coalesce(h.last_seq, 0) - p.seq AS lag
 FROM scheduler._position p
-JOIN scheduler._rights t ON t.id = p.topic_id AND t.rights & scheduler._right('read') <> 0
+JOIN scheduler._rights t
+  ON t.id = p.topic_id AND (t.rights & scheduler._right('read') <> 0 OR (SELECT is_monitor FROM scheduler._caller))
 LEFT JOIN scheduler._topic_head h ON h.topic_id = p.topic_id;
+
+CREATE VIEW scheduler.topics WITH (security_barrier) AS
+SELECT t.name, o.name AS owner, t.keep, coalesce(h.last_seq - h.pruned_through, 0) AS events,
+       coalesce(h.last_seq, 0) AS last_seq, (SELECT count(*) FROM scheduler._position WHERE topic_id = t.id) AS consumers
+FROM scheduler._topic t
+LEFT JOIN scheduler._owner o ON o.id = t.owner
+LEFT JOIN scheduler._topic_head h ON h.topic_id = t.id
+WHERE (SELECT is_monitor FROM scheduler._caller) OR t.id = ANY (ARRAY(SELECT id FROM scheduler._rights WHERE rights <> 0));
+
+COMMENT ON VIEW scheduler.topics IS 'Topics, with how many events each keeps and how many consumers have a position.';
+
+CREATE VIEW scheduler.locks WITH (security_barrier) AS
+SELECT r.name, r.holder AS owner, r.fence, r.held_until AS expires_at, o.name AS role
+FROM scheduler._resource r LEFT JOIN scheduler._owner o ON o.id = r.owner
+WHERE r.holder IS NOT NULL AND r.held_until > scheduler._now()
+  AND ((SELECT is_superuser FROM scheduler._caller) OR r.owner = ANY ((SELECT roles FROM scheduler._caller)::bigint[]));
+
+COMMENT ON VIEW scheduler.locks IS 'The named locks that are held.';
+
+CREATE VIEW scheduler.grants WITH (security_barrier) AS
+SELECT o.kind, o.name, r.name AS role,
+       ARRAY(SELECT CASE WHEN (o.kind, word) = ('topic', 'enqueue') THEN 'publish' ELSE word END
+             FROM unnest('{enqueue,consume,read,manage}'::text[]) word WHERE g.rights & scheduler._right(word) <> 0) AS rights
+FROM scheduler._grant g
+JOIN (SELECT 'queue' AS kind, id, owner, name FROM scheduler._queue
+      UNION ALL
+      SELECT 'topic', id, owner, name FROM scheduler._topic) o ON o.id = g.object
+JOIN scheduler._owner r ON r.id = g.grantee
+WHERE (SELECT is_superuser FROM scheduler._caller) OR ARRAY[o.owner, g.grantee] && (SELECT roles FROM scheduler._caller);
+
+COMMENT ON VIEW scheduler.grants IS 'The rights that have been given on the caller''s queues and topics, or to the caller.';
+
+CREATE FUNCTION scheduler.configure_group(
+    queue text, group_key text, weight integer DEFAULT NULL, concurrency integer DEFAULT NULL,
+    rate_limit integer DEFAULT NULL, paused boolean DEFAULT NULL, reset text[] DEFAULT NULL
+)
+RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_configure_group';
+
+COMMENT ON FUNCTION scheduler.configure_group IS
+    'Changes one group''s settings. NULL leaves one as it is, and reset names those to restore.';
+
+CREATE VIEW scheduler.groups WITH (security_barrier) AS
+SELECT q.name AS queue, g.key AS group_key, sum(g.waiting)::bigint AS waiting, sum(g.running)::bigint AS running,
+       coalesce(max(g.weight), 1) AS weight, coalesce(max(g.concurrency), q.group_concurrency) AS concurrency,
+       coalesce(max(g.rate_limit), q.group_rate_limit) AS rate_limit, bool_or(g.paused) AS paused
+FROM scheduler._queue q
+JOIN (
+    SELECT queue_id, key, 0 AS waiting, 0 AS running, weight, concurrency, rate_limit, paused FROM scheduler._group
+    UNION ALL
+    SELECT queue_id, group_key, (state <> scheduler._state('running'))::integer,
+           (state = scheduler._state('running'))::integer, NULL, NULL, NULL, false
+    FROM scheduler._job
+    WHERE group_id IS NOT NULL AND (state = scheduler._state('ready') OR state = scheduler._state('running')
+                                    OR state = scheduler._state('blocked') OR state = scheduler._state('suspended'))
+) g ON g.queue_id = q.id
+WHERE q.id IN (SELECT id FROM scheduler._readable_queue)
+GROUP BY q.name, q.group_concurrency, q.group_rate_limit, g.key;
+
+COMMENT ON VIEW scheduler.groups IS 'The groups that have unfinished jobs or settings of their own.';
+
+CREATE FUNCTION scheduler.open_batch(
+    description text DEFAULT NULL, on_success jsonb DEFAULT NULL, on_failure jsonb DEFAULT NULL,
+    on_finish jsonb DEFAULT NULL
+)
+RETURNS bigint LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_open_batch';
+
+COMMENT ON FUNCTION scheduler.open_batch IS 'Creates a batch, and returns its id. Each callback is a job, as in enqueue_jobs.';
+
+CREATE FUNCTION scheduler.close_batch(id bigint)
+RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_close_batch';
+
+COMMENT ON FUNCTION scheduler.close_batch IS 'Lets a batch finish once its members have. True if it was open.';
+
+CREATE FUNCTION scheduler.cancel_batch(id bigint)
+RETURNS bigint LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_cancel_batch';
+
+COMMENT ON FUNCTION scheduler.cancel_batch IS 'Closes a batch and cancels its unfinished members. Returns how many.';
+
+CREATE VIEW scheduler._counted_batch AS
+SELECT b.id, b.owner, b.description, b.created_at, b.finished_at, b.closed, c.total, c.completed, c.failed, c.holds,
+       c.total - c.completed - c.failed AS unfinished, c.changes
+FROM scheduler._batch b, LATERAL (
+    SELECT b.total + coalesce(sum(total), 0)::bigint AS total, b.completed + coalesce(sum(completed), 0)::bigint AS completed,
+           b.failed + coalesce(sum(failed), 0)::bigint AS failed, b.holds + coalesce(sum(holds), 0)::bigint AS holds,
+           count(*) AS changes
+    FROM scheduler._batch_change WHERE batch_id = b.id
+) c;
+
+CREATE VIEW scheduler.batches WITH (security_barrier) AS
+SELECT id, description,
+       CASE WHEN finished_at IS NOT NULL AND unfinished = 0 THEN 'finished' WHEN closed THEN 'closed' ELSE 'open' END AS state,
+       total, unfinished, completed, failed, created_at, CASE WHEN unfinished = 0 THEN finished_at END AS finished_at
+FROM scheduler._counted_batch
+WHERE (SELECT is_superuser FROM scheduler._caller) OR owner = ANY ((SELECT roles FROM scheduler._caller)::bigint[]);
+
+COMMENT ON VIEW scheduler.batches IS 'Batches, with the counts of their members.';
+
+CREATE FUNCTION scheduler._histograms(figures bigint[])
+RETURNS TABLE (measure text, up_to bigint, attempts bigint, total bigint)
+IMMUTABLE ROWS 52 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_histograms';
+
+CREATE VIEW scheduler._watched_queue AS
+SELECT id, name FROM scheduler._queue
+WHERE (SELECT is_monitor FROM scheduler._caller) OR id IN (SELECT id FROM scheduler._rights WHERE rights <> 0);
+
+CREATE VIEW scheduler.queue_stats WITH (security_barrier) AS
+SELECT q.name AS queue, period * interval '1 microsecond' AS period, starts_at, started, completed, failed, dead,
+       wait_median * interval '1 microsecond' AS wait_median, wait_p95 * interval '1 microsecond' AS wait_p95,
+       run_median * interval '1 microsecond' AS run_median, run_p95 * interval '1 microsecond' AS run_p95
+FROM scheduler._stat s JOIN scheduler._watched_queue q ON q.id = s.queue_id
+WHERE period > 0 AND kept_until > (SELECT scheduler._now());
+
+COMMENT ON VIEW scheduler.queue_stats IS 'Counts, waiting time and run time of each queue, by the minute, 15 minutes and 6 hours.';
+
+CREATE VIEW scheduler.queue_histograms WITH (security_barrier) AS
+SELECT q.name AS queue, h.measure, coalesce(h.up_to::float8 / 1000000, 'Infinity') AS up_to_seconds, h.attempts,
+       h.total::float8 / 1000000 AS total_seconds
+FROM scheduler._watched_queue q LEFT JOIN scheduler._stat s ON s.queue_id = q.id AND s.period = 0,
+     scheduler._histograms(coalesce(s.figures, '{}')) h;
+
+COMMENT ON VIEW scheduler.queue_histograms IS 'How many of a queue''s attempts have waited, or run, for at most so long.';
 
 CREATE FUNCTION scheduler._is_reboot(schedule text) RETURNS boolean IMMUTABLE PARALLEL SAFE
 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_is_reboot';
@@ -445,11 +710,14 @@ LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_is_reboot';
 CREATE VIEW scheduler._visible_scope AS
 SELECT id FROM scheduler._rights WHERE rights & scheduler._right('read') <> 0
 UNION ALL
-SELECT id FROM scheduler._schedule WHERE owner = ANY ((SELECT roles FROM scheduler._caller)::bigint[]);
+SELECT id FROM scheduler._schedule WHERE owner = ANY ((SELECT roles FROM scheduler._caller)::bigint[])
+UNION ALL
+SELECT id FROM scheduler._batch WHERE owner = ANY ((SELECT roles FROM scheduler._caller)::bigint[]);
 
 CREATE VIEW scheduler.stuck_work WITH (security_barrier) AS
 WITH rechecked AS (SELECT subject AS id FROM scheduler._chore WHERE kind = scheduler._chore_kind('check parents')),
      telling AS (SELECT subject AS id FROM scheduler._chore WHERE kind = scheduler._chore_kind('tell children')),
+     finishing AS (SELECT subject AS id FROM scheduler._chore WHERE kind = scheduler._chore_kind('check batch')),
      advancing AS (
          SELECT subject AS id FROM scheduler._chore WHERE kind = scheduler._chore_kind('advance schedule')
          UNION
@@ -505,6 +773,20 @@ WITH rechecked AS (SELECT subject AS id FROM scheduler._chore WHERE kind = sched
             AND NOT EXISTS (SELECT FROM scheduler._run WHERE held AND (schedule_id, id) = (j.schedule_id, j.run_id)))
       AND NOT EXISTS (SELECT FROM advancing WHERE id = r.schedule_id)
     UNION ALL
+    SELECT DISTINCT j.queue_id, 'blocked_job', 'job ' || j.id, 'what it is suspended for has come'
+    FROM (SELECT j.id, j.queue_id FROM scheduler._signal s JOIN scheduler._job j ON (j.id, j.awaited_signal) = (s.job_id, s.name)
+          UNION ALL
+          SELECT j.id, j.queue_id FROM scheduler._job j LEFT JOIN scheduler._counted_batch b ON b.id = j.awaited_batch
+          WHERE j.awaited_batch IS NOT NULL AND (b.id IS NULL OR b.finished_at IS NOT NULL AND b.changes = 0)
+            AND NOT EXISTS (SELECT FROM finishing WHERE id = b.id)) j
+    WHERE NOT EXISTS (SELECT FROM scheduler._chore WHERE kind = scheduler._chore_kind('check wait') AND subject = j.id)
+    UNION ALL
+    SELECT id, 'blocked_job', 'batch ' || id, 'it is closed, and its members have all finished'
+    FROM scheduler._batch b
+    WHERE closed AND finished_at IS NULL AND total = completed + failed AND holds = 0
+      AND NOT EXISTS (SELECT FROM scheduler._batch_change WHERE batch_id = b.id)
+      AND NOT EXISTS (SELECT FROM finishing WHERE id = b.id)
+    UNION ALL
     SELECT id, 'unplanned_schedule', 'schedule ' || name, 'it is active, with nothing planned and no run open'
     FROM scheduler._schedule s
     WHERE next_run_at IS NULL AND NOT (paused OR held OR finished) AND broken IS NULL
@@ -530,11 +812,13 @@ WITH any_job AS NOT MATERIALIZED (SELECT id FROM scheduler._job UNION ALL SELECT
     UNION ALL
     SELECT queue_id, 'job_state', 'job ' || id, 'its columns do not fit its state'
     FROM scheduler._job
-    WHERE state NOT BETWEEN scheduler._state('ready') AND scheduler._state('blocked')
+    WHERE state NOT BETWEEN scheduler._state('suspended') AND scheduler._state('blocked')
        OR num_nonnulls(finished_at, shelf) > 0 OR attempt < 0
        OR num_nonnulls(token, lease, lease_until) <> CASE state WHEN scheduler._state('running') THEN 3 ELSE 0 END
        OR (awaits_parents AND state <> scheduler._state('blocked'))
-       OR (runner = 0) <> (command IS NULL)
+       OR (runner = 0) <> (command IS NULL) OR (group_id IS NULL) <> (group_key IS NULL)
+       OR CASE state WHEN scheduler._state('suspended') THEN num_nonnulls(awaited_signal, awaited_batch, expires_at) = 0
+                     ELSE num_nonnulls(awaited_signal, awaited_batch) > 0 END
     UNION ALL
     SELECT queue_id, 'job_state', 'job ' || id, 'its columns do not fit its state'
     FROM scheduler._done
@@ -574,6 +858,25 @@ WITH any_job AS NOT MATERIALIZED (SELECT id FROM scheduler._job UNION ALL SELECT
     UNION ALL
     SELECT DISTINCT queue_id, 'leftover', 'job ' || job_id, 'it is gone, and its errors are not'
     FROM scheduler._error e WHERE NOT EXISTS (SELECT FROM any_job j WHERE j.id = e.job_id)
+    UNION ALL
+    SELECT DISTINCT NULL::bigint, 'leftover', 'job ' || job_id, 'it is gone, and its signals are not'
+    FROM scheduler._signal s
+    WHERE NOT EXISTS (SELECT FROM any_job j WHERE j.id = s.job_id)
+      AND NOT EXISTS (SELECT FROM scheduler._chore WHERE kind = scheduler._chore_kind('check wait') AND subject = s.job_id)
+    UNION ALL
+    SELECT DISTINCT NULL::bigint, 'leftover', 'queue ' || queue_id, 'it is gone, and the settings of its groups are not'
+    FROM scheduler._group g WHERE NOT EXISTS (SELECT FROM scheduler._queue WHERE id = g.queue_id)
+    UNION ALL
+    SELECT id, 'batch', 'batch ' || id, format('it counts %s unfinished members and %s holds, and has %s and %s',
+                                               b.unfinished, b.holds, coalesce(m.members, 0), coalesce(h.holds, 0))
+    FROM scheduler._counted_batch b
+    FULL JOIN (SELECT batch_id, count(*) FROM scheduler._job WHERE batch_id IS NOT NULL GROUP BY 1) m (id, members) USING (id)
+    LEFT JOIN (SELECT held, count(*) FROM scheduler._batch, unnest(holding) held GROUP BY 1) h (id, holds) USING (id)
+    WHERE (b.unfinished, b.holds) IS DISTINCT FROM (coalesce(m.members, 0), coalesce(h.holds, 0))
+    UNION ALL
+    SELECT DISTINCT queue_id, 'job_queue', 'queue ' || queue_id, 'it is gone, and its statistics are not'
+    FROM scheduler._stat s WHERE NOT EXISTS (SELECT FROM scheduler._queue WHERE id = s.queue_id)
+      AND NOT EXISTS (SELECT FROM scheduler._chore WHERE kind = scheduler._chore_kind('forget queue') AND subject = s.queue_id)
     UNION ALL
     SELECT r.schedule_id, 'run', 'run ' || id, 'its jobs have all finished, and it will not be counted'
     FROM scheduler._run r
@@ -748,26 +1051,46 @@ BEGIN
         SELECT 'TABLE' AS kind, c.oid::regclass::text AS name, a.grantee
         FROM pg_class c, aclexplode(c.relacl) a
         WHERE c.relnamespace = 'scheduler'::regnamespace AND a.grantee <> c.relowner AND c.relname IN (
-            '_readable_ids', 'unconsumed_queues', '_visible_scope', 'stuck_work', 'inconsistencies')
+            '_readable_ids', 'unconsumed_queues', 'topics', 'locks', 'grants', 'groups', '_counted_batch',
+            'batches', '_watched_queue', 'queue_stats', 'queue_histograms', '_visible_scope', 'stuck_work',
+            'inconsistencies', '_group', '_key', '_signal', '_batch', '_batch_change', '_stat', '_stat_spill')
         UNION
         SELECT 'ROUTINE', p.oid::regprocedure::text, a.grantee
         FROM pg_proc p, aclexplode(p.proacl) a
         WHERE p.pronamespace = 'scheduler'::regnamespace AND a.grantee <> p.proowner AND p.proname IN (
-            '_find_jobs', '_state', '_shelf', '_chore_kind', '_right', '_wanted', '_object', '_is_reboot', 'verify',
-            'repair', '_duties', '_troubles')
+            'enqueue_jobs', 'suspend', 'signal', 'current_job', 'set_result', '_find_jobs', 'wait_stream', '_state',
+            '_shelf', '_chore_kind', '_right', '_wanted', '_object', '_with_wake', '_sleepers', 'configure_group',
+            'open_batch', 'close_batch', 'cancel_batch', '_histograms', '_is_reboot', 'verify', 'repair', '_duties',
+            '_troubles')
     LOOP
         EXECUTE format('REVOKE ALL ON %s %s FROM %s', object.kind, object.name,
             CASE WHEN object.grantee = 0 THEN 'PUBLIC' ELSE object.grantee::regrole::text END);
     END LOOP;
+
+    -- As the install script does for every table.
+    FOR object IN
+        SELECT oid::regclass AS name, relkind FROM pg_class WHERE relnamespace = 'scheduler'::regnamespace AND relname IN (
+            '_group', '_key', '_signal', '_batch', '_batch_change', '_stat', '_stat_spill')
+    LOOP
+        PERFORM pg_extension_config_dump(object.name, '');
+        CONTINUE WHEN object.relkind <> 'r';
+        EXECUTE format('CREATE TRIGGER hold_off_workers BEFORE INSERT ON %s '
+                       'EXECUTE FUNCTION scheduler._hold_off_workers()', object.name);
+        EXECUTE format('ALTER TABLE %s SET (autovacuum_vacuum_cost_delay = 0)', object.name);
+    END LOOP;
 END
 $$;
 GRANT EXECUTE ON ROUTINE
-    scheduler._find_jobs, scheduler._state, scheduler._shelf, scheduler._chore_kind, scheduler._right,
-    scheduler._wanted, scheduler._object, scheduler._is_reboot, scheduler.verify, scheduler.repair,
-    scheduler._duties, scheduler._troubles
+    scheduler.enqueue_jobs, scheduler.suspend, scheduler.signal, scheduler.current_job, scheduler.set_result,
+    scheduler._find_jobs, scheduler.wait_stream, scheduler._state, scheduler._shelf, scheduler._chore_kind,
+    scheduler._right, scheduler._wanted, scheduler._object, scheduler._with_wake, scheduler._sleepers,
+    scheduler.configure_group, scheduler.open_batch, scheduler.close_batch, scheduler.cancel_batch,
+    scheduler._histograms, scheduler._is_reboot, scheduler.verify, scheduler.repair, scheduler._duties,
+    scheduler._troubles
 TO PUBLIC;
 GRANT SELECT ON
-    scheduler.stuck_work, scheduler.inconsistencies, scheduler.unconsumed_queues
+    scheduler.groups, scheduler.batches, scheduler.topics, scheduler.locks, scheduler.grants, scheduler.stuck_work,
+    scheduler.inconsistencies, scheduler.unconsumed_queues, scheduler.queue_stats, scheduler.queue_histograms
 TO PUBLIC;
 
 -- A later library cannot read these tables yet. Its ticker repairs them once they are current.

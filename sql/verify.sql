@@ -170,6 +170,10 @@ WITH any_job AS NOT MATERIALIZED (SELECT id FROM scheduler._job UNION ALL SELECT
     LEFT JOIN (SELECT held, count(*) FROM scheduler._batch, unnest(holding) held GROUP BY 1) h (id, holds) USING (id)
     WHERE (b.unfinished, b.holds) IS DISTINCT FROM (coalesce(m.members, 0), coalesce(h.holds, 0))
     UNION ALL
+    SELECT DISTINCT queue_id, 'job_queue', 'queue ' || queue_id, 'it is gone, and its statistics are not'
+    FROM scheduler._stat s WHERE NOT EXISTS (SELECT FROM scheduler._queue WHERE id = s.queue_id)
+      AND NOT EXISTS (SELECT FROM scheduler._chore WHERE kind = scheduler._chore_kind('forget queue') AND subject = s.queue_id)
+    UNION ALL
     SELECT r.schedule_id, 'run', 'run ' || id, 'its jobs have all finished, and it will not be counted'
     FROM scheduler._run r
     WHERE NOT held AND NOT EXISTS (SELECT FROM scheduler._job WHERE (schedule_id, run_id) = (r.schedule_id, r.id))

@@ -292,7 +292,8 @@ COMMENT ON VIEW scheduler.workers IS 'Consumers that hold a job, sleep until the
 CREATE VIEW scheduler.stream_consumers WITH (security_barrier) AS
 SELECT t.name AS topic, p.consumer, p.seq, coalesce(h.last_seq, 0) - p.seq AS lag
 FROM scheduler._position p
-JOIN scheduler._rights t ON t.id = p.topic_id AND t.rights & scheduler._right('read') <> 0
+JOIN scheduler._rights t
+  ON t.id = p.topic_id AND (t.rights & scheduler._right('read') <> 0 OR (SELECT is_monitor FROM scheduler._caller))
 LEFT JOIN scheduler._topic_head h ON h.topic_id = p.topic_id;
 COMMENT ON VIEW scheduler.stream_consumers IS 'Saved stream positions, and how many events each is behind.';
 

@@ -39,7 +39,8 @@ mod extension {
     pgrx::extension_sql_file!("../sql/views.sql", name = "views");
     pgrx::extension_sql_file!("../sql/groups.sql", name = "groups", requires = ["views"]);
     pgrx::extension_sql_file!("../sql/batches.sql", name = "batches", requires = ["views"]);
-    pgrx::extension_sql_file!("../sql/verify.sql", name = "verify", requires = ["batches"]);
+    pgrx::extension_sql_file!("../sql/stats.sql", name = "stats", requires = ["views"]);
+    pgrx::extension_sql_file!("../sql/verify.sql", name = "verify", requires = ["batches", "stats"]);
     pgrx::extension_sql_file!("../sql/health.sql", name = "health", requires = ["verify"]);
     pgrx::extension_sql_file!("../sql/import.sql", name = "import");
     pgrx::extension_sql_file!("../sql/finish.sql", name = "finish", finalize);

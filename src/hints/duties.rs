@@ -22,6 +22,7 @@ pub enum Duty {
     Announce,
     Notify,
     Tally,
+    Stats,
     PruneKept,
     PruneDead,
     PruneHidden,
@@ -35,7 +36,7 @@ pub enum Duty {
 }
 
 impl Duty {
-    pub const ALL: [Self; 22] = [
+    pub const ALL: [Self; 23] = [
         Self::Review,
         Self::Repair,
         Self::Fire,
@@ -48,6 +49,7 @@ impl Duty {
         Self::Announce,
         Self::Notify,
         Self::Tally,
+        Self::Stats,
         Self::PruneKept,
         Self::PruneDead,
         Self::PruneHidden,
@@ -71,7 +73,7 @@ impl Duty {
             Self::Sequence => "sequence",
             Self::Announce => "announce",
             Self::Notify => "notify",
-            Self::Tally | Self::Batches => "tally",
+            Self::Tally | Self::Batches | Self::Stats => "tally",
             _ => "prune",
         }
     }

@@ -16,6 +16,7 @@ pub mod room;
 pub mod rota;
 pub mod sleepers;
 pub mod spans;
+pub mod stats;
 mod tree;
 pub mod troubles;
 pub mod waiters;
@@ -35,9 +36,12 @@ pub fn init() {
         &sleepers::SLOTS,
         &spans::ENTRY_COUNT,
         &spans::SETS,
+        &stats::SETS,
+        &stats::FILE,
         &troubles::LIST,
         &waiters::BUCKETS,
     ]);
+    stats::init();
     transaction::on_ending(|ending| {
         offers::publish(ending);
         pending::publish(ending);

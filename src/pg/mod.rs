@@ -19,7 +19,7 @@ pub use server::timer::Alarm;
 pub use server::value::Array;
 pub use server::zone::ServerZone;
 pub use server::{background, catalog, command, function, hooks, lock, process, record, role};
-pub use server::{occupants, shield};
+pub use server::{keepsake, occupants, savepoint, shield};
 pub use server::{settings, shared, transaction, value};
 pub use table::check as check_tables;
 pub use table::query::{Found, Index, Key, Query};

@@ -7,6 +7,7 @@ mod job;
 mod keyed;
 mod queue;
 mod schedule;
+mod stats;
 mod stream;
 
 pub use batch::*;
@@ -16,6 +17,7 @@ pub use job::*;
 pub use keyed::Keyed;
 pub use queue::*;
 pub use schedule::*;
+pub use stats::*;
 pub use stream::*;
 
 use crate::pg::role::Role;
@@ -48,7 +50,9 @@ pub static TABLES: &[&Shape] = &[
     &SCHEDULES.shape,
     &SIGHTINGS.shape,
     &SIGNALS.shape,
+    &SPILLS.shape,
     &STARTS.shape,
+    &STATS.shape,
     &TALLIES.shape,
     &TOPICS.shape,
     &TOTALS.shape,

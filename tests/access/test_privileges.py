@@ -74,10 +74,13 @@ ROWS = {
     "workers": OWNERS | {"read"},
     "find_jobs()": OWNERS | {"read"},
     "queues": OWNERS | {"enqueue", "consume", "read", "manage", "monitor"},
+    "queue_histograms": OWNERS | {"enqueue", "consume", "read", "manage", "monitor"},
     "schedules": OWNERS | {"monitor"},
-    "stream_consumers": OWNERS | {"read topic"},
+    "stream_consumers": OWNERS | {"read topic", "monitor"},
     "tick('2150-01-01')": OWNERS,
 }
+# Its rows come a few seconds late, and tests/worker/test_stats.py waits for them.
+LATE = {"queue_stats"}
 # It acts through pg_cron's own rights and the two functions above, and is tested with pg_cron.
 ELSEWHERE = {"import_pg_cron", "verify", "repair", "stuck_work", "inconsistencies", "unconsumed_queues"}
 
@@ -139,7 +142,7 @@ def test_every_public_object_is_in_the_table_and_has_a_comment(db):
         UNION ALL SELECT relname, obj_description(oid, 'pg_class') FROM pg_class WHERE relnamespace = 'scheduler'::regnamespace
     ) objects WHERE proname !~ '^_'""")
     covered = {call.split("(")[0] for call in CALLS | ROWS if call[0] != "_"}
-    assert sorted(name for name, _ in public) == sorted(covered | ELSEWHERE)
+    assert sorted(name for name, _ in public) == sorted(covered | LATE | ELSEWHERE)
     assert all(comment for _, comment in public)
 
 

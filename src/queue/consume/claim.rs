@@ -7,7 +7,7 @@ use crate::hints::offers::Claim;
 use crate::pg::role::Role;
 use crate::pg::{Change, Interval, Json, Result, Stored, Text, Time, Wait, settings};
 use crate::queue::limits::starts::Allowance;
-use crate::queue::transition::unique;
+use crate::queue::transition::{stats, unique};
 use crate::queue::{Batch, LiveQueue, Transition};
 use crate::store::*;
 use crate::{arguments, check, record, sql_functions};
@@ -105,6 +105,7 @@ pub(super) fn take_if_first(queue: &LiveQueue, claimant: &Claimant, id: i64) -> 
         }
         if claim.is_some() { Step::PassAndStop } else { Step::HoldAndStop }
     });
+    stats::spill();
     claim
 }
 

@@ -45,6 +45,7 @@ pub fn forget(batch: &Batch, id: i64) -> bool {
     }
     SIGHTING_BY_QUEUE.eq(id).delete_all();
     TOTAL_BY_ID.eq(id).delete_all();
+    STAT_BY_QUEUE.eq(id).delete_all();
     is_done
 }
 

@@ -161,5 +161,6 @@ impl Batch {
         }
         self.tallies.write();
         self.members.write();
+        super::stats::spill();
     }
 }

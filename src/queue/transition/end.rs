@@ -1,7 +1,7 @@
 //! How an attempt ends, and how a job does.
 
 use super::rules::Transition;
-use super::{Batch, unique};
+use super::{Batch, stats, unique};
 use crate::check;
 use crate::hints::duties::{Duty, Mark, ONLY_LANE, Start};
 use crate::hints::pending;
@@ -110,6 +110,9 @@ impl Batch {
         let has_failed = state == State::Dead;
         self.tallies.count(&job, i64::from(state == State::Completed), i64::from(has_failed), self.now);
         self.members.count_ending(&job, 1);
+        if has_failed || state == State::Completed {
+            stats::note_end(queue, &job, state, self.now);
+        }
         self.buffer_finished(job);
         change
     }
@@ -178,6 +181,9 @@ impl Batch {
                 let failed = job.row.clone();
                 let change = self.finish(queue, job, Transition::Yield, wait);
                 self.tallies.count(&failed, 0, i64::from(change.done()), now);
+                if change.done() {
+                    stats::note_end(queue, &failed, State::Cancelled, now);
+                }
                 (change, "cancelled")
             }
             None => (self.finish(queue, job, Transition::GiveUp, wait), "dead"),
@@ -188,6 +194,7 @@ impl Batch {
                 });
                 if change.done() {
                     self.tallies.count(&job, 0, 1, now);
+                    stats::note_end(queue, &job, State::Ready, now);
                     queue.emit_about("failed", &job);
                 }
                 (change, if delay > 0 { "scheduled" } else { "ready" })

@@ -18,6 +18,7 @@ mod rules;
 pub mod run;
 pub mod serial;
 mod start;
+pub mod stats;
 pub mod suspension;
 mod tally;
 pub mod unique;

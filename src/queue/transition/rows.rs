@@ -1,6 +1,7 @@
 //! Every write to the table of unfinished jobs goes through here, so that shared memory hears of it.
 
 use super::rules::Transition;
+use super::stats;
 use crate::hints::duties::{Duty, Mark};
 use crate::hints::pending;
 use crate::pg::{Change, Json, SECOND, Stored, Wait};
@@ -100,6 +101,7 @@ impl LiveQueue {
         write: impl FnOnce(&mut Stored<Job>) -> Change,
     ) -> Change {
         let (from, was_running) = (job.phase(), job.state == State::Running);
+        let due_since = stats::due_since(job);
         self.note_departure(job);
         edit(job);
         transition.confirm(from, job.phase());
@@ -109,6 +111,9 @@ impl LiveQueue {
         let change = write(job);
         if change.done() {
             self.note_arrival(job);
+            if transition == Transition::Claim {
+                stats::note_start(self, job, due_since);
+            }
         }
         change
     }

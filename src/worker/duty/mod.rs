@@ -10,6 +10,7 @@ mod prune;
 pub mod rescue;
 mod review;
 mod sequence;
+mod stats;
 mod tally;
 pub mod turn;
 
@@ -64,6 +65,7 @@ pub fn lane_after(duty: Duty, lane: i64) -> Option<i64> {
             first(&[READY.key_after(lane), GROUPED.key_after(lane), HEAD_BY_TOPIC.key_after(lane)])
         }
         Duty::Tally => TALLY_BY_QUEUE.key_after(lane),
+        Duty::Stats => stats::lane_after(lane),
         Duty::PruneKept | Duty::PruneDead | Duty::PruneHidden => DONE_BY_SHELF.key_after(lane),
         Duty::Unpin => PINNED.key_after(lane),
         Duty::PruneEvents => EVENT_BY_TOPIC.key_after(lane),
@@ -86,6 +88,7 @@ pub fn work(turn: &mut Turn, memory: &mut Memory) -> Result<()> {
         Duty::Announce => memory.announcer.announce(turn),
         Duty::Notify => announce::notify(turn),
         Duty::Tally => tally::fold(turn),
+        Duty::Stats => stats::roll_up(turn),
         Duty::PruneKept => prune::jobs(turn, Shelf::Kept),
         Duty::PruneDead => prune::jobs(turn, Shelf::Dead),
         Duty::PruneHidden => prune::jobs(turn, Shelf::Hidden),
