@@ -2,6 +2,7 @@
 
 use super::fire::{self, Work};
 use super::pauses::{self, replan};
+use super::pg_cron::mirror;
 use super::timing::Calendars;
 use super::{lock_own, no_such_schedule, save_locked};
 use crate::hints::pending;
@@ -19,6 +20,7 @@ fn set_paused(name: &Text, paused: bool) -> Result<bool> {
     }
     replan(&mut schedule, &mut Calendars::default());
     save_locked(&mut schedule);
+    mirror::show(schedule.id);
     Ok(true)
 }
 
@@ -48,7 +50,9 @@ sql_functions!(
     fn unregister(name: Text) -> Result<bool> {
         let Some(schedule) = lock_own(&name)? else { return Ok(false) };
         Chore::new(ChoreKind::ForgetSchedule, schedule.id, schedule.id).leave();
-        Ok(SCHEDULES.delete(&schedule, Wait::Block).done())
+        let is_deleted = SCHEDULES.delete(&schedule, Wait::Block).done();
+        mirror::show(schedule.id);
+        Ok(is_deleted)
     }
 
     fn reassign_owned(old_role: Name, new_role: Name) -> Result<()> {

@@ -1,5 +1,6 @@
 //! Turning one due schedule into jobs.
 
+use super::pg_cron::pace;
 use super::state::Next;
 use super::timing::ServerCalendar;
 use crate::calendar::Expression;
@@ -176,7 +177,7 @@ pub(super) fn fire(
         starts_at: schedule.starts_at.map(Time::unix),
         ends_at: schedule.ends_at.map(Time::unix),
     };
-    let mut due = due::due(calendar, first.unix(), now.unix(), policy);
+    let mut due = due::due(calendar, first.unix(), now.unix(), pace::policy(schedule, policy, now));
     if mode == Mode::Drop {
         due.dropped += std::mem::take(&mut due.fires).len() as i64;
     }
@@ -193,6 +194,10 @@ pub(super) fn fire(
         match schedule.overlap() {
             _ if schedule.runs_left() == 0 => break,
             Overlap::Skip if schedule.has_unfinished_job() => {
+                schedule.skipped += 1;
+                continue;
+            }
+            Overlap::Queue if pace::has_enough_waiting(schedule, calendar) => {
                 schedule.skipped += 1;
                 continue;
             }

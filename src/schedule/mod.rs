@@ -4,7 +4,7 @@ mod advice;
 mod control;
 mod fire;
 pub mod pauses;
-mod pg_cron;
+pub mod pg_cron;
 mod preview;
 mod register;
 pub mod runs;

@@ -2,6 +2,7 @@
 //!
 //! Neither it nor `register` waits for the other. A chore catches the schedules that a pause could not see.
 
+use super::pg_cron::mirror;
 use super::state::Transition;
 use super::timing::Calendars;
 use super::{save, tell_ticker};
@@ -73,7 +74,9 @@ pub(super) fn apply_for_caller() -> Result<bool> {
     if let Ok(role) = access::owner_id(Role::current()) {
         check_later(role);
     }
-    Ok(SCHEDULE_BY_ID.all().update_all(|schedule| Ok(verdicts.apply(schedule)))? > 0)
+    let changed = SCHEDULE_BY_ID.all().update_all(|schedule| Ok(verdicts.apply(schedule)))?;
+    mirror::show_all();
+    Ok(changed > 0)
 }
 
 /// The `ApplyPauses` chore. Returns false if it must be repeated.

@@ -1,5 +1,6 @@
 //! Creating and changing a schedule.
 
+use super::pg_cron::mirror;
 use super::state::{Next, Transition};
 use super::timing::ServerCalendar;
 use super::{advice, fire, lock_own, no_such_schedule, pauses, preview, save_locked, tell_ticker};
@@ -253,6 +254,7 @@ pub(super) fn register(
         if let Some(mut stored) = lock_own(name)? {
             *stored.row = build(Some(&stored), history_of(&stored))?;
             save_locked(&mut stored);
+            mirror::show(stored.id);
             return Ok(stored.next_run_at);
         }
         let owner = access::owner_id(owner)?;
@@ -266,6 +268,7 @@ pub(super) fn register(
             if new.held != pauses::is_all_paused(owner) {
                 pauses::check_later(owner);
             }
+            mirror::show(new.id);
             return Ok(new.next_run_at);
         }
     }
@@ -289,6 +292,7 @@ sql_functions!(
         options.apply(&more, &mut stored, &reset)?;
         stored.transition(Transition::Define, |new| complete(Some(&old), new))?;
         save_locked(&mut stored);
+        mirror::show(stored.id);
         Ok(stored.next_run_at)
     }
 );

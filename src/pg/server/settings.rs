@@ -8,7 +8,7 @@ pub const MOST_OF_A_KIND: usize = 64;
 
 static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
 static MAX_PAYLOAD_SIZE: GucSetting<i32> = GucSetting::<i32>::new(16 << 20);
-static MAX_EXECUTORS: GucSetting<i32> = GucSetting::<i32>::new(4);
+static MAX_EXECUTORS: GucSetting<i32> = GucSetting::<i32>::new(32);
 static MAX_TICKERS: GucSetting<i32> = GucSetting::<i32>::new(4);
 
 pub fn init() {
@@ -32,7 +32,7 @@ pub fn init() {
         GucContext::Suset,
         GucFlags::UNIT_BYTE,
     );
-    let executors = c"The most workers that run SQL jobs at once, in all databases.";
+    let executors = c"The most processes that run SQL jobs at once, in all databases.";
     GucRegistry::define_int_guc(
         c"pg_scheduler.max_executors",
         executors,

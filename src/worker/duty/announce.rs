@@ -11,6 +11,7 @@ use crate::queue::consume::ready;
 use crate::queue::transition::Retry;
 use crate::queue::{Batch, LiveQueue};
 use crate::store::*;
+use crate::worker::history;
 use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 
 const ASK_AGAIN_AFTER: i64 = 50 * MILLISECOND;
@@ -29,6 +30,7 @@ fn refuse_commands(queue: &LiveQueue, runner: i64, obstacle: &str) {
     let claimant = Claimant { runner, worker: Text::new("pg_scheduler ticker"), lease: queue.lease.length() };
     let (mut batch, error) = (Batch::new(), Text::new(&format!("the command was not run: {obstacle}")));
     for job in claim::take(&mut batch, queue, &claimant, 100) {
+        history::note_failure(&job, &error);
         let _ = batch.fail(queue, job, &error, Retry::AfterBackoff, Wait::Skip);
     }
     batch.close();

@@ -9,6 +9,7 @@ use crate::queue::transition::suspension::{self, Waking};
 use crate::queue::transition::{RENEWAL_LEAD, Retry};
 use crate::queue::{Batch, LiveQueue, Transition};
 use crate::store::*;
+use crate::worker::history;
 
 const RETRY_AFTER: i64 = 200 * MILLISECOND;
 
@@ -28,6 +29,7 @@ fn cause(job: &Job, now: Time) -> String {
 fn tend(batch: &mut Batch, queue: &LiveQueue, mut job: Stored<Job>) -> Step {
     let (now, claim) = (batch.now, (job.id, job.token.unwrap_or(0)));
     if job.runner != CONSUMERS && pool::with(|pool| pool.running(claim).is_some()) {
+        history::note_visitor(&job);
         return queue
             .update(&mut job, Transition::Renew, Wait::Skip, |job| claim::extend_lease(job, now))
             .into();
@@ -36,6 +38,7 @@ fn tend(batch: &mut Batch, queue: &LiveQueue, mut job: Stored<Job>) -> Step {
         return Step::Later(Mark::at(until));
     }
     let cause = Text::new(&cause(&job, now));
+    history::note_failure(&job, &cause);
     batch.fail(queue, job, &cause, Retry::AfterBackoff, Wait::Skip).0.into()
 }
 

@@ -95,5 +95,6 @@ pub fn review(turn: &mut Turn) -> Result<()> {
 /// The data may be a dump of an earlier release.
 pub fn repair() -> Result<()> {
     crate::repair::repair();
+    schedule::pg_cron::mirror::catch_up();
     Ok(())
 }
