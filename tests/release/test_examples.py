@@ -7,8 +7,10 @@ from support import count, job, reaches
 
 from harness.cluster import ROOT, bindir
 
+PYTHON = ["env", f"PYTHONPATH={ROOT}/clients/python/src:{ROOT}/examples/python", sys.executable, "-m"]
 COMMANDS = {
-    "python": lambda name: [sys.executable, ROOT / f"examples/python/{name}.py"],
+    "python": lambda name: [*PYTHON, *(["pgscheduler", "worker", "tasks:app"] if name == "consumer" else [name])],
+    "plain_sql": lambda name: [*PYTHON, "plain_sql" if name == "consumer" else name],
     "node": lambda name: ["node", ROOT / f"examples/node/{name}.js"],
     "rust": lambda name: [ROOT / f"target/debug/{name}"],
 }
@@ -34,6 +36,12 @@ def test_an_example_produces_consumes_fails_reconnects_and_stops(db, spawn, lang
     last = db.until("SELECT id FROM scheduler.jobs WHERE id > 2 AND progress IS NOT NULL")
     consumer.terminate()
     assert (consumer.wait(20), job(db, last).state) == (0, "completed")
+
+
+def test_the_example_in_plain_sql_acks_a_handler_that_returns_nothing(db, spawn):
+    spawn(*COMMANDS["plain_sql"]("consumer"), DATABASE_URL=db.url)
+    done = reaches(db, db.enqueue("welcome", {"unsubscribed": True}), "completed")
+    assert (done.attempt, done.result) == (1, None)
 
 
 def sql_blocks(page):

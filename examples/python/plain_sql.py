@@ -1,4 +1,4 @@
-"""Usage: DATABASE_URL=... python consumer.py"""
+"""A consumer that needs no client library. Usage: DATABASE_URL=... python plain_sql.py"""
 
 import os
 import signal
@@ -13,29 +13,36 @@ from psycopg.types.json import Jsonb
 stopping = threading.Event()
 
 
-def send_welcome(payload: dict[str, Any], heartbeat: Callable[[float], bool]) -> dict[str, str] | None:
-    """Your work goes here. Returns None if the job is no longer ours."""
+class ClaimLost(Exception):
+    """The job was cancelled or taken back."""
+
+
+def send_welcome(payload: dict[str, Any], heartbeat: Callable[[float], None]) -> dict[str, str] | None:
+    """Your work goes here. It need not return a result."""
+    if payload.get("unsubscribed"):
+        return None
     if "@" not in payload["email"]:
         raise ValueError("not an email address")
     for step in range(4):
-        if not heartbeat(step / 4):
-            return None
+        heartbeat(step / 4)
         time.sleep(0.2)
     return {"sent_to": payload["email"]}
 
 
 def handle(db: psycopg.Connection[Any], id: int, token: int, payload: dict[str, Any]) -> None:
-    def heartbeat(progress: float) -> bool:
+    def heartbeat(progress: float) -> None:
         sql = "SELECT scheduler.heartbeat(%s, %s, progress => %s::real)"
-        return db.execute(sql, [id, token, progress]).fetchone() == (True,)
+        if db.execute(sql, [id, token, progress]).fetchone() != (True,):
+            raise ClaimLost
 
     try:
         result = send_welcome(payload, heartbeat)
+    except ClaimLost:
+        raise
     except Exception as error:
         db.execute("SELECT scheduler.fail(%s, %s, %s)", [id, token, repr(error)])
     else:
-        if result is not None:
-            db.execute("SELECT scheduler.ack(%s, %s, %s)", [id, token, Jsonb(result)])
+        db.execute("SELECT scheduler.ack(%s, %s, %s)", [id, token, None if result is None else Jsonb(result)])
 
 
 def consume() -> None:
@@ -50,7 +57,7 @@ def consume() -> None:
                 continue
             try:
                 handle(db, *job)
-            except psycopg.errors.ObjectNotInPrerequisiteState:
+            except (ClaimLost, psycopg.errors.ObjectNotInPrerequisiteState):
                 print(f"job {job[0]} was cancelled or taken back")
 
 
