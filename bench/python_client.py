@@ -1,0 +1,45 @@
+"""The Python client's worker, beside pgqueuer's and procrastinate's, and its memory."""
+
+import json
+import os
+import subprocess
+from collections.abc import Iterator
+
+from bench.lab import PAIRS, Lab, Result, compare, interleave
+from harness.cluster import ROOT
+
+# A small scale shows quickly whether the cases work.
+SCALE = float(os.environ.get("BENCH_SCALE", 1))
+
+
+def run(side: str, url: str, jobs: int) -> dict[str, float]:
+    """Every side runs in the peers' environment, and so on the same Python and drivers."""
+    command = [str(ROOT / "target/venv-peers/bin/python"), str(ROOT / "clients/python/bench/drain.py"), side, url]
+    environment = os.environ | {"PYTHONPATH": str(ROOT / "clients/python/src")}
+    return dict(json.loads(subprocess.check_output([*command, str(max(int(jobs * SCALE), 100))], env=environment)))
+
+
+def python_drain(lab: Lab) -> Iterator[Result]:
+    def rate(side: str, jobs: int) -> float:
+        with lab.database() as db:
+            return run(side, db.url, jobs)["rate"]
+
+    ours, threads, pgqueuer, procrastinate = interleave(
+        lambda: rate("ours", 200_000),
+        lambda: rate("threads", 200_000),
+        lambda: rate("pgqueuer", 50_000),
+        lambda: rate("procrastinate", 5_000),
+        rounds=PAIRS if SCALE >= 1 else 1,
+    )
+    work = "the Python worker draining empty jobs"
+    yield compare(f"{work}, against pgqueuer", ours, pgqueuer, "jobs/s", 4)
+    yield compare(f"{work}, against procrastinate", ours, procrastinate, "jobs/s", 10)
+    yield compare(f"{work} in threads, against coroutines", threads, ours, "jobs/s")
+
+
+def python_memory(lab: Lab) -> Iterator[Result]:
+    for side, kind in ("ours", "coroutines"), ("threads", "threads"):
+        with lab.database() as db:
+            found = run(side, db.url, 1_000_000)
+        work = f"the Python worker's memory after a million jobs in {kind}, against after 100,000"
+        yield compare(work, [found["last_megabytes"]], [found["early_megabytes"]], "MB", 1.1)
