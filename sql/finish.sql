@@ -48,7 +48,7 @@ GRANT EXECUTE ON ALL ROUTINES IN SCHEMA scheduler TO PUBLIC;
 REVOKE EXECUTE ON FUNCTION scheduler._installed, scheduler._hold_off_workers FROM PUBLIC;
 GRANT SELECT ON scheduler.jobs, scheduler.dead_letters, scheduler.job_errors, scheduler.job_dependencies,
     scheduler.schedules, scheduler.queues, scheduler.workers, scheduler.stream_consumers,
-    scheduler.groups, scheduler.batches, scheduler.topics, scheduler.locks, scheduler.grants,
+    scheduler.groups, scheduler.batches, scheduler.topics, scheduler.locks, scheduler.grants, scheduler.calendars,
     scheduler.stuck_work, scheduler.inconsistencies, scheduler.unconsumed_queues TO PUBLIC;
 GRANT SELECT ON scheduler.queue_stats, scheduler.queue_histograms TO PUBLIC;
 GRANT USAGE ON SCHEMA scheduler TO pg_monitor;

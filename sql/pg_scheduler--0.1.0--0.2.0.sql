@@ -122,7 +122,14 @@ CREATE INDEX _chore_superseded ON scheduler._chore (subject) WHERE successor IS 
 ALTER TABLE scheduler._tally DROP CONSTRAINT _tally_pkey, ADD PRIMARY KEY (queue_id, id);
 ALTER TABLE scheduler._outbox DROP CONSTRAINT _outbox_pkey, ADD PRIMARY KEY (topic_id, seq);
 
-ALTER TABLE scheduler._schedule ADD database text;
+ALTER TABLE scheduler._schedule ADD database text, ADD calendar text, ADD keep_runs integer;
+
+CREATE TABLE scheduler._calendar (
+    version bigint NOT NULL,
+    owner bigint NOT NULL,
+    name text COLLATE "C" PRIMARY KEY,
+    dates date[] NOT NULL
+) USING heap;
 
 ALTER TABLE scheduler._run ADD revived boolean;
 CREATE INDEX _run_held ON scheduler._run (schedule_id, id) WHERE held;
@@ -169,8 +176,9 @@ FROM (VALUES
     ('enqueue_many', '{text,jsonb[],timestamptz,interval,integer,integer,interval,interval,text[],jsonb,text,integer,bigint}'),
     ('find_jobs', '{text,text,text,text,bigint,integer,jsonb,text,timestamptz,timestamptz}'),
     ('configure_queue', '{text,interval,integer,interval,text,interval,interval,interval,interval,integer,integer,interval,bigint,text,text[],integer,integer,boolean}'),
-    ('register', '{text,text,text,jsonb,text,integer,integer,interval,interval,text,interval,text,interval,timestamptz,timestamptz,bigint,text,boolean,interval,text,text[],jsonb,text,jsonb,text}'),
-    ('alter_schedule', '{text,text,text,jsonb,text,integer,integer,interval,interval,text,interval,text,interval,timestamptz,timestamptz,bigint,text,boolean,interval,text,text[],jsonb,text,jsonb,text[],text}')
+    ('register', '{text,text,text,jsonb,text,integer,integer,interval,interval,text,interval,text,interval,timestamptz,timestamptz,bigint,text,boolean,interval,text,text[],jsonb,text,jsonb,text,text,integer}'),
+    ('alter_schedule', '{text,text,text,jsonb,text,integer,integer,interval,interval,text,interval,text,interval,timestamptz,timestamptz,bigint,text,boolean,interval,text,text[],jsonb,text,jsonb,text[],text,text,integer}'),
+    ('next_runs', '{text,text,integer,timestamptz,text,text,text}')
 ) AS changed (name, types)
 WHERE pronamespace = 'scheduler'::regnamespace AND proname = name;
 
@@ -296,7 +304,7 @@ CREATE OR REPLACE FUNCTION scheduler.register(
     exclude text DEFAULT NULL, run_immediately boolean DEFAULT false,
     expect_success_every interval DEFAULT NULL, description text DEFAULT NULL, tags text[] DEFAULT NULL,
     metadata jsonb DEFAULT NULL, command text DEFAULT NULL, flow jsonb DEFAULT NULL,
-    database text DEFAULT NULL
+    database text DEFAULT NULL, calendar text DEFAULT NULL, keep_runs integer DEFAULT NULL
 )
 RETURNS timestamptz LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_register';
 
@@ -309,9 +317,34 @@ CREATE OR REPLACE FUNCTION scheduler.alter_schedule(
     exclude text DEFAULT NULL, run_immediately boolean DEFAULT NULL,
     expect_success_every interval DEFAULT NULL, description text DEFAULT NULL, tags text[] DEFAULT NULL,
     metadata jsonb DEFAULT NULL, command text DEFAULT NULL, flow jsonb DEFAULT NULL,
-    reset text[] DEFAULT NULL, database text DEFAULT NULL
+    reset text[] DEFAULT NULL, database text DEFAULT NULL, calendar text DEFAULT NULL,
+    keep_runs integer DEFAULT NULL
 )
 RETURNS timestamptz LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_alter_schedule';
+
+CREATE FUNCTION scheduler.backfill(
+    name text, first_time timestamptz, last_time timestamptz, again boolean DEFAULT false
+)
+RETURNS TABLE (scheduled_for timestamptz, job_id bigint) LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_backfill';
+
+COMMENT ON FUNCTION scheduler.backfill IS 'Enqueues a schedule''s runs for the fire times in a range.';
+
+CREATE FUNCTION scheduler.configure_calendar(name text, dates date[])
+RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_configure_calendar';
+
+COMMENT ON FUNCTION scheduler.configure_calendar IS
+    'Creates or replaces a list of dates on which the schedules that name it do not fire.';
+
+CREATE FUNCTION scheduler.drop_calendar(name text)
+RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_drop_calendar';
+
+COMMENT ON FUNCTION scheduler.drop_calendar IS 'Deletes a calendar that no schedule names. True if there was one.';
+
+CREATE OR REPLACE FUNCTION scheduler.next_runs(
+    schedule text, timezone text DEFAULT 'UTC', count integer DEFAULT 5, after timestamptz DEFAULT NULL,
+    exclude text DEFAULT NULL, calendar text DEFAULT NULL, name text DEFAULT NULL
+)
+RETURNS SETOF timestamptz ROWS 5 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_next_runs';
 
 CREATE PROCEDURE scheduler.wait_stream(
     topic text, consumer text DEFAULT NULL, after bigint DEFAULT NULL, timeout interval DEFAULT '30s',
@@ -465,7 +498,7 @@ SELECT s.name, s.expression AS schedule, s.timezone,
        s.jitter, s.starts_at, s.ends_at, s.max_runs, s.exclude, s.run_immediately, s.expect_success_every,
        s.description, s.tags, CASE WHEN is_own THEN s.metadata END AS metadata,
        CASE WHEN is_own THEN s.command END AS command, CASE WHEN is_own THEN s.flow END AS flow,
-       s.created_at, s.id, s.database
+       s.created_at, s.id, s.database, s.calendar, coalesce(s.keep_runs, 20) AS keep_runs
 FROM scheduler._schedule s
 CROSS JOIN LATERAL (
     SELECT (SELECT is_superuser FROM scheduler._caller)
@@ -475,6 +508,16 @@ CROSS JOIN LATERAL (
 LEFT JOIN scheduler._owner o ON o.id = s.owner
 LEFT JOIN scheduler._total t ON t.id = s.id
 WHERE is_own OR (SELECT is_monitor FROM scheduler._caller);
+
+CREATE VIEW scheduler.calendars WITH (security_barrier) AS
+SELECT c.name, c.dates, o.name AS owner
+FROM scheduler._calendar c
+LEFT JOIN scheduler._owner o ON o.id = c.owner
+WHERE (SELECT is_superuser OR is_monitor FROM scheduler._caller)
+   OR c.owner = ANY ((SELECT roles FROM scheduler._caller)::bigint[])
+   OR o.name IN (SELECT rolname FROM pg_catalog.pg_roles WHERE rolsuper);
+
+COMMENT ON VIEW scheduler.calendars IS 'Lists of dates on which schedules do not fire.';
 
 CREATE OR REPLACE VIEW scheduler._estimate AS
 WITH job AS (SELECT fraction FROM scheduler._sampling WHERE relation = 'scheduler._job'::regclass),
@@ -835,6 +878,10 @@ WITH any_job AS NOT MATERIALIZED (SELECT id FROM scheduler._job UNION ALL SELECT
     WHERE shelf <> scheduler._shelf('hidden') AND NOT EXISTS (SELECT FROM scheduler._queue WHERE id = j.queue_id)
       AND NOT EXISTS (SELECT FROM scheduler._chore WHERE kind = scheduler._chore_kind('forget queue') AND subject = j.queue_id)
     UNION ALL
+    SELECT id, 'schedule_calendar', 'schedule ' || name, 'its calendar does not exist'
+    FROM scheduler._schedule s
+    WHERE calendar IS NOT NULL AND NOT EXISTS (SELECT FROM scheduler._calendar WHERE name = s.calendar COLLATE "C")
+    UNION ALL
     SELECT queue_id, 'unique_key', 'job ' || min(id), 'job ' || max(id) || ' has the same unique_key'
     FROM scheduler._job j
     WHERE unique_key IS NOT NULL
@@ -1051,17 +1098,18 @@ BEGIN
         SELECT 'TABLE' AS kind, c.oid::regclass::text AS name, a.grantee
         FROM pg_class c, aclexplode(c.relacl) a
         WHERE c.relnamespace = 'scheduler'::regnamespace AND a.grantee <> c.relowner AND c.relname IN (
-            '_readable_ids', 'unconsumed_queues', 'topics', 'locks', 'grants', 'groups', '_counted_batch',
-            'batches', '_watched_queue', 'queue_stats', 'queue_histograms', '_visible_scope', 'stuck_work',
-            'inconsistencies', '_group', '_key', '_signal', '_batch', '_batch_change', '_stat', '_stat_spill')
+            '_readable_ids', 'calendars', 'unconsumed_queues', 'topics', 'locks', 'grants', 'groups',
+            '_counted_batch', 'batches', '_watched_queue', 'queue_stats', 'queue_histograms', '_visible_scope',
+            'stuck_work', 'inconsistencies', '_group', '_key', '_signal', '_batch', '_batch_change', '_calendar',
+            '_stat', '_stat_spill')
         UNION
         SELECT 'ROUTINE', p.oid::regprocedure::text, a.grantee
         FROM pg_proc p, aclexplode(p.proacl) a
         WHERE p.pronamespace = 'scheduler'::regnamespace AND a.grantee <> p.proowner AND p.proname IN (
-            'enqueue_jobs', 'suspend', 'signal', 'current_job', 'set_result', '_find_jobs', 'wait_stream', '_state',
-            '_shelf', '_chore_kind', '_right', '_wanted', '_object', '_with_wake', '_sleepers', 'configure_group',
-            'open_batch', 'close_batch', 'cancel_batch', '_histograms', '_is_reboot', 'verify', 'repair', '_duties',
-            '_troubles')
+            'enqueue_jobs', 'suspend', 'signal', 'current_job', 'set_result', '_find_jobs', 'backfill',
+            'configure_calendar', 'drop_calendar', 'wait_stream', '_state', '_shelf', '_chore_kind', '_right',
+            '_wanted', '_object', '_with_wake', '_sleepers', 'configure_group', 'open_batch', 'close_batch',
+            'cancel_batch', '_histograms', '_is_reboot', 'verify', 'repair', '_duties', '_troubles')
     LOOP
         EXECUTE format('REVOKE ALL ON %s %s FROM %s', object.kind, object.name,
             CASE WHEN object.grantee = 0 THEN 'PUBLIC' ELSE object.grantee::regrole::text END);
@@ -1070,7 +1118,7 @@ BEGIN
     -- As the install script does for every table.
     FOR object IN
         SELECT oid::regclass AS name, relkind FROM pg_class WHERE relnamespace = 'scheduler'::regnamespace AND relname IN (
-            '_group', '_key', '_signal', '_batch', '_batch_change', '_stat', '_stat_spill')
+            '_group', '_key', '_signal', '_batch', '_batch_change', '_calendar', '_stat', '_stat_spill')
     LOOP
         PERFORM pg_extension_config_dump(object.name, '');
         CONTINUE WHEN object.relkind <> 'r';
@@ -1082,15 +1130,16 @@ END
 $$;
 GRANT EXECUTE ON ROUTINE
     scheduler.enqueue_jobs, scheduler.suspend, scheduler.signal, scheduler.current_job, scheduler.set_result,
-    scheduler._find_jobs, scheduler.wait_stream, scheduler._state, scheduler._shelf, scheduler._chore_kind,
-    scheduler._right, scheduler._wanted, scheduler._object, scheduler._with_wake, scheduler._sleepers,
-    scheduler.configure_group, scheduler.open_batch, scheduler.close_batch, scheduler.cancel_batch,
-    scheduler._histograms, scheduler._is_reboot, scheduler.verify, scheduler.repair, scheduler._duties,
-    scheduler._troubles
+    scheduler._find_jobs, scheduler.backfill, scheduler.configure_calendar, scheduler.drop_calendar,
+    scheduler.wait_stream, scheduler._state, scheduler._shelf, scheduler._chore_kind, scheduler._right,
+    scheduler._wanted, scheduler._object, scheduler._with_wake, scheduler._sleepers, scheduler.configure_group,
+    scheduler.open_batch, scheduler.close_batch, scheduler.cancel_batch, scheduler._histograms,
+    scheduler._is_reboot, scheduler.verify, scheduler.repair, scheduler._duties, scheduler._troubles
 TO PUBLIC;
 GRANT SELECT ON
-    scheduler.groups, scheduler.batches, scheduler.topics, scheduler.locks, scheduler.grants, scheduler.stuck_work,
-    scheduler.inconsistencies, scheduler.unconsumed_queues, scheduler.queue_stats, scheduler.queue_histograms
+    scheduler.groups, scheduler.batches, scheduler.topics, scheduler.locks, scheduler.grants, scheduler.calendars,
+    scheduler.stuck_work, scheduler.inconsistencies, scheduler.unconsumed_queues, scheduler.queue_stats,
+    scheduler.queue_histograms
 TO PUBLIC;
 
 -- A later library cannot read these tables yet. Its ticker repairs them once they are current.

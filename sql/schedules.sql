@@ -9,7 +9,7 @@ CREATE FUNCTION scheduler.register(
     exclude text DEFAULT NULL, run_immediately boolean DEFAULT false,
     expect_success_every interval DEFAULT NULL, description text DEFAULT NULL, tags text[] DEFAULT NULL,
     metadata jsonb DEFAULT NULL, command text DEFAULT NULL, flow jsonb DEFAULT NULL,
-    database text DEFAULT NULL
+    database text DEFAULT NULL, calendar text DEFAULT NULL, keep_runs integer DEFAULT NULL
 )
 RETURNS timestamptz LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_register';
 COMMENT ON FUNCTION scheduler.register IS 'Creates or replaces a schedule, and returns its next run.';
@@ -23,7 +23,8 @@ CREATE FUNCTION scheduler.alter_schedule(
     exclude text DEFAULT NULL, run_immediately boolean DEFAULT NULL,
     expect_success_every interval DEFAULT NULL, description text DEFAULT NULL, tags text[] DEFAULT NULL,
     metadata jsonb DEFAULT NULL, command text DEFAULT NULL, flow jsonb DEFAULT NULL,
-    reset text[] DEFAULT NULL, database text DEFAULT NULL
+    reset text[] DEFAULT NULL, database text DEFAULT NULL, calendar text DEFAULT NULL,
+    keep_runs integer DEFAULT NULL
 )
 RETURNS timestamptz LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_alter_schedule';
 COMMENT ON FUNCTION scheduler.alter_schedule IS
@@ -46,6 +47,21 @@ CREATE FUNCTION scheduler.run_now(name text)
 RETURNS bigint LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_run_now';
 COMMENT ON FUNCTION scheduler.run_now IS 'Enqueues a schedule''s job at once, and returns its id.';
 
+CREATE FUNCTION scheduler.backfill(
+    name text, first_time timestamptz, last_time timestamptz, again boolean DEFAULT false
+)
+RETURNS TABLE (scheduled_for timestamptz, job_id bigint) LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_backfill';
+COMMENT ON FUNCTION scheduler.backfill IS 'Enqueues a schedule''s runs for the fire times in a range.';
+
+CREATE FUNCTION scheduler.configure_calendar(name text, dates date[])
+RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_configure_calendar';
+COMMENT ON FUNCTION scheduler.configure_calendar IS
+    'Creates or replaces a list of dates on which the schedules that name it do not fire.';
+
+CREATE FUNCTION scheduler.drop_calendar(name text)
+RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_drop_calendar';
+COMMENT ON FUNCTION scheduler.drop_calendar IS 'Deletes a calendar that no schedule names. True if there was one.';
+
 CREATE FUNCTION scheduler.pause_all()
 RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_pause_all';
 COMMENT ON FUNCTION scheduler.pause_all IS
@@ -64,7 +80,7 @@ COMMENT ON FUNCTION scheduler.tick IS
 
 CREATE FUNCTION scheduler.next_runs(
     schedule text, timezone text DEFAULT 'UTC', count integer DEFAULT 5, after timestamptz DEFAULT NULL,
-    exclude text DEFAULT NULL
+    exclude text DEFAULT NULL, calendar text DEFAULT NULL, name text DEFAULT NULL
 )
 RETURNS SETOF timestamptz ROWS 5 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_next_runs';
 COMMENT ON FUNCTION scheduler.next_runs IS 'Previews when an expression fires.';

@@ -304,9 +304,18 @@ CREATE TABLE scheduler._schedule (
     command text,
     flow jsonb,
     broken text,
-    database text
+    database text,
+    calendar text,
+    keep_runs integer
 ) WITH (vacuum_truncate = false);
 CREATE INDEX _schedule_due ON scheduler._schedule (owner, next_run_at, id) WHERE next_run_at IS NOT NULL;
+
+CREATE TABLE scheduler._calendar (
+    version bigint NOT NULL,
+    owner bigint NOT NULL,
+    name text COLLATE "C" PRIMARY KEY,
+    dates date[] NOT NULL
+);
 
 CREATE TABLE scheduler._pause (role_id bigint PRIMARY KEY);
 

@@ -131,6 +131,10 @@ WITH any_job AS NOT MATERIALIZED (SELECT id FROM scheduler._job UNION ALL SELECT
     WHERE shelf <> scheduler._shelf('hidden') AND NOT EXISTS (SELECT FROM scheduler._queue WHERE id = j.queue_id)
       AND NOT EXISTS (SELECT FROM scheduler._chore WHERE kind = scheduler._chore_kind('forget queue') AND subject = j.queue_id)
     UNION ALL
+    SELECT id, 'schedule_calendar', 'schedule ' || name, 'its calendar does not exist'
+    FROM scheduler._schedule s
+    WHERE calendar IS NOT NULL AND NOT EXISTS (SELECT FROM scheduler._calendar WHERE name = s.calendar COLLATE "C")
+    UNION ALL
     SELECT queue_id, 'unique_key', 'job ' || min(id), 'job ' || max(id) || ' has the same unique_key'
     FROM scheduler._job j
     WHERE unique_key IS NOT NULL

@@ -170,7 +170,7 @@ SELECT s.name, s.expression AS schedule, s.timezone,
        s.jitter, s.starts_at, s.ends_at, s.max_runs, s.exclude, s.run_immediately, s.expect_success_every,
        s.description, s.tags, CASE WHEN is_own THEN s.metadata END AS metadata,
        CASE WHEN is_own THEN s.command END AS command, CASE WHEN is_own THEN s.flow END AS flow,
-       s.created_at, s.id, s.database
+       s.created_at, s.id, s.database, s.calendar, coalesce(s.keep_runs, 20) AS keep_runs
 FROM scheduler._schedule s
 CROSS JOIN LATERAL (
     SELECT (SELECT is_superuser FROM scheduler._caller)
@@ -181,6 +181,15 @@ LEFT JOIN scheduler._owner o ON o.id = s.owner
 LEFT JOIN scheduler._total t ON t.id = s.id
 WHERE is_own OR (SELECT is_monitor FROM scheduler._caller);
 COMMENT ON VIEW scheduler.schedules IS 'Schedules, with their state, totals and options.';
+
+CREATE VIEW scheduler.calendars WITH (security_barrier) AS
+SELECT c.name, c.dates, o.name AS owner
+FROM scheduler._calendar c
+LEFT JOIN scheduler._owner o ON o.id = c.owner
+WHERE (SELECT is_superuser OR is_monitor FROM scheduler._caller)
+   OR c.owner = ANY ((SELECT roles FROM scheduler._caller)::bigint[])
+   OR o.name IN (SELECT rolname FROM pg_catalog.pg_roles WHERE rolsuper);
+COMMENT ON VIEW scheduler.calendars IS 'Lists of dates on which schedules do not fire.';
 
 -- A table of more than 25,000 pages is too large to count at every poll, so 2,000 of its pages are
 -- sampled. A queue that shows up on few of those is small, and is counted exactly all the same.

@@ -46,6 +46,12 @@ def populate(cluster, database="postgres"):
     ann.save_position("t", "c", 2)
     ann.grant_topic("t", "bob", ["publish"])
     ann.acquire_lock("l", "holder", "1 day")
+    if db.value("SELECT to_regclass('scheduler.calendars')"):
+        ann.configure_calendar("holidays", "{2100-01-01}")
+        ann.register(
+            "workdays", "@daily", "workdays", starts_at="2100-01-01 00:00Z", calendar="holidays", keep_runs=3
+        )
+        ann.backfill("workdays", "2020-01-01 00:00Z", "2020-01-01 00:00Z")
     cluster.connect(database, "bob").pause_all()
     db.until("SELECT NOT EXISTS (TABLE scheduler._tally) AND NOT EXISTS (TABLE scheduler._outbox)")
     return db

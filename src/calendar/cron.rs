@@ -1,6 +1,8 @@
 //! One cron pattern, as bit masks. croner decides which days match.
 
 use super::field::{Field, Unit};
+use super::special::Place;
+use super::spread::Spread;
 use super::{Refusal, refuse};
 use chrono::{Datelike, NaiveDate};
 use croner::parser::CronParser;
@@ -40,7 +42,7 @@ impl PartialEq for Pattern {
     }
 }
 
-fn split_fields(text: &str) -> Result<Vec<String>, Refusal> {
+pub(super) fn split_fields(text: &str) -> Result<Vec<String>, Refusal> {
     let mut text = text.to_ascii_uppercase();
     if text.starts_with('@') {
         let Some((_, pattern)) = MACROS.iter().find(|(name, _)| *name == text) else {
@@ -58,22 +60,26 @@ fn split_fields(text: &str) -> Result<Vec<String>, Refusal> {
     for joint in [",", "-", "/", "#"] {
         text = text.replace(&format!(" {joint}"), joint);
     }
-    let mut fields: Vec<_> = text.split_whitespace().map(String::from).collect();
-    match fields.len() {
-        5 => fields.insert(0, "0".into()),
-        6 | 7 => {}
-        count => {
-            return refuse(
-                format!(
-                    "it has {count} field{}, and a cron pattern has 5, 6 or 7",
-                    if count == 1 { "" } else { "s" }
-                ),
-                "Five fields are minute, hour, day of month, month and day of week. For an interval, write 'every 5 minutes'.",
-            );
-        }
+    Ok(text.split_whitespace().map(String::from).collect())
+}
+
+/// Neither has five fields, where the numbers are cron's.
+fn refuse_numbered_quartz_weekday(texts: &[String]) -> Result<(), Refusal> {
+    let (day, weekday) = (&texts[Unit::Day as usize], &texts[Unit::Weekday as usize]);
+    let names_by_number = |item: &str| {
+        item.split(['/', '#'])
+            .next()
+            .is_some_and(|days| days.contains(|letter: char| letter.is_ascii_digit()))
+    };
+    if day == "?" && weekday.split(',').any(names_by_number) {
+        return refuse(
+            format!(
+                "in the day of week field, {weekday} beside ? is ambiguous: Quartz counts Sunday as 1, and Spring as 0"
+            ),
+            "Write weekdays as names, such as MON-FRI.",
+        );
     }
-    fields.resize(7, "*".into());
-    Ok(fields)
+    Ok(())
 }
 
 /// Whether `-5` or `/5` stands alone, where it may be a field with a typing error in it.
@@ -82,41 +88,64 @@ fn has_detached_operator(text: &str) -> bool {
 }
 
 impl Pattern {
-    pub(super) fn parse(text: &str) -> Result<Self, Refusal> {
+    pub(super) fn parse(text: &str, spread: &Spread) -> Result<Self, Refusal> {
         if has_detached_operator(text) {
             return refuse("a field starts with - or /", "Write a range as 1-5 and a step as */5.");
         }
-        let texts = split_fields(text)?;
-        let (day, weekday) = (&texts[Unit::Day as usize], &texts[Unit::Weekday as usize]);
-        let names_by_number = |item: &str| {
-            item.split(['/', '#'])
-                .next()
-                .is_some_and(|days| days.contains(|letter: char| letter.is_ascii_digit()))
-        };
-        if day == "?" && weekday.split(',').any(names_by_number) {
-            return refuse(
-                format!(
-                    "in the day of week field, {weekday} beside ? is ambiguous: Quartz counts Sunday as 1, and Spring as 0"
-                ),
-                "Write weekdays as names, such as MON-FRI.",
-            );
+        let mut texts = split_fields(text)?;
+        match texts.len() {
+            5 => texts.insert(0, "0".into()),
+            6 if texts[2] == "?" || texts[4] == "?" => {
+                return refuse(
+                    "six fields start with seconds, but its ? stands where AWS has a day field",
+                    "Write an AWS schedule as cron(0 12 * * ? *).",
+                );
+            }
+            6 | 7 => refuse_numbered_quartz_weekday(&texts)?,
+            count => {
+                return refuse(
+                    format!(
+                        "it has {count} field{}, and a cron pattern has 5, 6 or 7",
+                        if count == 1 { "" } else { "s" }
+                    ),
+                    "Five fields are minute, hour, day of month, month and day of week. For an interval, write 'every 5 minutes'.",
+                );
+            }
         }
-        let mut fields: [Field; 7] = Default::default();
-        for ((field, unit), text) in fields.iter_mut().zip(UNITS).zip(&texts) {
-            *field =
-                Field::parse(unit, text.strip_prefix('+').filter(|_| unit == Unit::Weekday).unwrap_or(text))?;
-        }
-        let needs_both_days = day.starts_with(['*', '?']) || weekday.starts_with(['*', '?', '+']);
-        Self::new(fields, needs_both_days, !texts[..3].iter().any(|text| text.starts_with('*')))
+        texts.resize(7, "*".into());
+        Self::of_texts(&texts, spread)
     }
 
-    fn new(fields: [Field; 7], needs_both_days: bool, is_fixed_time: bool) -> Result<Self, Refusal> {
+    /// From all seven fields, in upper case.
+    pub(super) fn of_texts(texts: &[String], spread: &Spread) -> Result<Self, Refusal> {
+        let mut fields: [Field; 7] = Default::default();
+        for ((field, unit), text) in fields.iter_mut().zip(UNITS).zip(texts) {
+            let text = text.strip_prefix('+').filter(|_| unit == Unit::Weekday).unwrap_or(text);
+            *field = Field::parse(unit, text, spread)?;
+        }
+        let (day, weekday) = (&texts[Unit::Day as usize], &texts[Unit::Weekday as usize]);
+        let needs_both_days = day.starts_with(['*', '?']) || weekday.starts_with(['*', '?', '+']);
+        if !needs_both_days && texts.iter().any(|text| text.split(',').any(Spread::is_in)) {
+            return refuse(
+                "with H, two day fields are ambiguous: Jenkins needs both to match, and cron either",
+                "Write +FRI to ask for both, or join two patterns with a semicolon.",
+            );
+        }
+        let repeats = |text: &String| text.starts_with('*') || text.starts_with("H/");
+        Self::new(fields, needs_both_days, !texts[..3].iter().any(repeats))
+    }
+
+    pub(super) fn new(
+        fields: [Field; 7],
+        needs_both_days: bool,
+        is_fixed_time: bool,
+    ) -> Result<Self, Refusal> {
         let evaluator = |unit: Unit| {
             let field = &fields[unit as usize];
-            if field.is_all(unit) {
+            let list = if field.is_all(unit) { String::new() } else { field.for_croner() };
+            if list.is_empty() {
                 return Ok(None);
             }
-            let list = field.for_croner(unit);
             let pattern =
                 if unit == Unit::Day { format!("0 0 {list} * *") } else { format!("0 0 * * {list}") };
             match CronParser::new().parse(&pattern) {
@@ -140,7 +169,7 @@ impl Pattern {
     }
 
     pub(super) fn every_second() -> Self {
-        thread_local!(static PATTERN: Pattern = Pattern::parse("* * * * * *").expect("a valid pattern"));
+        thread_local!(static PATTERN: Pattern = Pattern::parse("* * * * * *", &Spread::default()).expect("a valid pattern"));
         PATTERN.with(Self::clone)
     }
 
@@ -165,11 +194,14 @@ impl Pattern {
         let (length, first_weekday) =
             (u32::from(first.num_days_in_month()), first.weekday().num_days_from_sunday());
         let matches = |index: &u32| {
-            let weekday = croner::Weekday::from_days_from_sunday((first_weekday + index) % 7);
-            let [day, weekday] = self.evaluators.each_ref().map(|cron| {
-                cron.as_ref().is_none_or(|cron| {
-                    cron.pattern.day_match(first.year(), first.month(), index + 1, weekday).unwrap_or(false)
-                })
+            let place = Place { day: index + 1, length, weekday: (first_weekday + index) % 7 };
+            let named = croner::Weekday::from_days_from_sunday(place.weekday);
+            let [day, weekday] = [(Unit::Day, 0), (Unit::Weekday, 1)].map(|(unit, evaluator)| {
+                self.field(unit).is_all(unit)
+                    || self.field(unit).specials.iter().any(|special| special.matches_without_croner(place))
+                    || self.evaluators[evaluator].as_ref().is_some_and(|cron| {
+                        cron.pattern.day_match(first.year(), first.month(), place.day, named).unwrap_or(false)
+                    })
             });
             if self.needs_both_days { day && weekday } else { day || weekday }
         };

@@ -1,11 +1,12 @@
 //! An expression in plain English. It describes the values that match, however they were written.
 
-use super::Expression;
 use super::cron::Pattern;
-use super::field::{MONTHS, Special, Unit, WEEKDAYS};
+use super::field::{MONTHS, Unit, WEEKDAYS};
 use super::interval::{Span, UNITS};
+use super::special::Special;
+use super::{Expression, Parsed};
 
-fn join(mut parts: Vec<String>) -> String {
+pub(super) fn join(mut parts: Vec<String>) -> String {
     match parts.pop() {
         Some(last) if !parts.is_empty() => format!("{} and {last}", parts.join(", ")),
         last => last.unwrap_or_default(),
@@ -13,7 +14,7 @@ fn join(mut parts: Vec<String>) -> String {
 }
 
 /// Three or more values in a row become a range.
-fn runs(values: &[u16], name: impl Fn(u16) -> String) -> Vec<String> {
+pub(super) fn runs(values: &[u16], name: impl Fn(u16) -> String) -> Vec<String> {
     let run = |run: &[u16]| match run {
         [first, _, .., last] => vec![format!("{} through {}", name(*first), name(*last))],
         few => few.iter().map(|value| name(*value)).collect(),
@@ -21,8 +22,8 @@ fn runs(values: &[u16], name: impl Fn(u16) -> String) -> Vec<String> {
     values.chunk_by(|first, second| first + 1 == *second).flat_map(run).collect()
 }
 
-fn ordinal(number: u16) -> String {
-    let suffix = if (11..14).contains(&number) { 0 } else { number % 10 };
+pub(super) fn ordinal(number: u16) -> String {
+    let suffix = if (11..14).contains(&(number % 100)) { 0 } else { number % 10 };
     format!("{number}{}", ["th", "st", "nd", "rd"].get(usize::from(suffix)).unwrap_or(&"th"))
 }
 
@@ -89,6 +90,15 @@ fn days(pattern: &Pattern) -> Option<String> {
         Special::LastDay => "the last day".into(),
         Special::LastWeekday => "the last weekday".into(),
         Special::NearestWeekday(day) => format!("the weekday nearest the {}", ordinal(day)),
+        Special::BeforeLastDay(days) => format!("the {} to last day", ordinal(days + 1)),
+        Special::NearestWeekdayBeforeLastDay(days) => {
+            format!("the weekday nearest the {} to last day", ordinal(days + 1))
+        }
+        Special::NthWeekday(nth) => format!("the {} weekday", ordinal(nth)),
+        Special::NthLastWeekday(nth) => format!("the {} to last weekday", ordinal(nth)),
+        Special::NthLast { weekday: day, nth } => {
+            format!("the {} to last {} of the month", ordinal(nth), weekday(day))
+        }
         Special::Nth { weekday: day, nth } => format!("the {} {} of the month", ordinal(nth), weekday(day)),
         Special::Last { weekday: day } => format!("the last {} of the month", weekday(day)),
     };
@@ -102,7 +112,13 @@ fn days(pattern: &Pattern) -> Option<String> {
             values.sort_unstable();
             runs(&values, weekday)
         };
-        names.extend(field.specials.iter().map(special));
+        let count = field.specials.len() as u16;
+        let last_days = (1..count).map(Special::BeforeLastDay).chain([Special::LastDay]);
+        if count > 1 && field.specials.iter().copied().eq(last_days) {
+            names.push(format!("the last {count} days"));
+        } else {
+            names.extend(field.specials.iter().map(special));
+        }
         (!field.is_all(unit)).then(|| join(names))
     });
     let month = if pattern.field(Unit::Month).is_all(Unit::Month) { " of the month" } else { "" };
@@ -142,8 +158,9 @@ fn span(span: &Span) -> String {
     join(UNITS.iter().filter_map(count).collect())
 }
 
-pub fn describe(expression: &Expression) -> String {
-    let mut text = match expression {
+pub fn describe(parsed: &Parsed) -> String {
+    let mut text = match &*parsed.expression {
+        Expression::Rules(recurrence) => recurrence.describe(),
         Expression::Cron(patterns) => patterns.iter().map(pattern).collect::<Vec<_>>().join("; and "),
         Expression::Every(every) => {
             let length = span(every);
@@ -163,6 +180,12 @@ pub fn describe(expression: &Expression) -> String {
         }
         Expression::Reboot => "once each time the server starts".into(),
     };
+    if let Some(zone) = &parsed.zone {
+        text += &format!(" ({zone})");
+    }
+    if parsed.is_spread {
+        text += ", for example: the schedule's name picks the value of each H";
+    }
     text[..1].make_ascii_uppercase();
     text
 }

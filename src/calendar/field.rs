@@ -1,6 +1,8 @@
 //! One cron field, checked and spelt out as a plain list. croner then never meets a form that it
 //! would refuse or read differently.
 
+use super::special::Special;
+use super::spread::Spread;
 use super::{Refusal, refuse};
 
 pub(super) const MONTHS: [&str; 12] = [
@@ -19,7 +21,7 @@ pub(super) const MONTHS: [&str; 12] = [
 ];
 pub(super) const WEEKDAYS: [&str; 7] =
     ["Sunday", "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday"];
-const FIELD_ORDER: &str = "Five fields are minute, hour, day of month, month and day of week. Six start with seconds; a seventh is the year.";
+pub(super) const FIELD_ORDER: &str = "Five fields are minute, hour, day of month, month and day of week. Six start with seconds; a seventh is the year.";
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Unit {
@@ -30,15 +32,6 @@ pub(super) enum Unit {
     Month,
     Weekday,
     Year,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Special {
-    NearestWeekday(u16),
-    LastWeekday,
-    LastDay,
-    Nth { weekday: u16, nth: u16 },
-    Last { weekday: u16 },
 }
 
 #[derive(Clone, Default, PartialEq)]
@@ -63,11 +56,11 @@ impl Unit {
         first + size - u16::from(self != Self::Weekday)
     }
 
-    fn refuse<T>(self, cause: String, hint: &'static str) -> Result<T, Refusal> {
+    pub fn refuse<T>(self, cause: String, hint: &'static str) -> Result<T, Refusal> {
         refuse(format!("in the {} field, {cause}", self.name()), hint)
     }
 
-    fn value(self, text: &str) -> Result<u16, Refusal> {
+    pub fn value(self, text: &str) -> Result<u16, Refusal> {
         let (first, _) = self.cycle();
         if let Some(number) = number(text) {
             return match (first..=self.highest()).contains(&number) {
@@ -77,20 +70,28 @@ impl Unit {
                 }
             };
         }
+        self.named(text).map_or_else(|| self.refuse(format!("\"{text}\" is not understood"), FIELD_ORDER), Ok)
+    }
+
+    /// The month or weekday whose name starts with these three or more letters.
+    pub fn named(self, text: &str) -> Option<u16> {
         let names: &[&str] = match self {
             Self::Month => &MONTHS,
             Self::Weekday => &WEEKDAYS,
             _ => &[],
         };
-        let named =
-            names.iter().position(|name| text.len() >= 3 && name.to_ascii_uppercase().starts_with(text));
-        named.map_or_else(
-            || self.refuse(format!("\"{text}\" is not understood"), FIELD_ORDER),
-            |place| Ok(first + place as u16),
-        )
+        let is_it =
+            |name: &&str| name.get(..text.len()).is_some_and(|start| start.eq_ignore_ascii_case(text));
+        names.iter().position(is_it).filter(|_| text.len() >= 3).map(|place| self.cycle().0 + place as u16)
     }
 
-    fn step(self, text: &str) -> Result<u16, Refusal> {
+    /// From `low` to `high`, around the end of the cycle if need be.
+    pub fn through(self, low: u16, high: u16) -> impl Iterator<Item = u16> {
+        let (first, size) = self.cycle();
+        (low..=if high < low { high + size } else { high }).map(move |value| first + (value - first) % size)
+    }
+
+    pub fn step(self, text: &str) -> Result<u16, Refusal> {
         match number(text) {
             None | Some(0) => self
                 .refuse(format!("the step \"{text}\" is not a positive number"), "Write a step as in */5."),
@@ -102,7 +103,7 @@ impl Unit {
         }
     }
 
-    fn range(self, item: &str) -> Result<Vec<u16>, Refusal> {
+    pub fn range(self, item: &str) -> Result<Vec<u16>, Refusal> {
         let (first, size) = self.cycle();
         let (range, step) = match item.split_once('/') {
             Some((range, step)) => (range, Some(self.step(step)?)),
@@ -118,11 +119,7 @@ impl Unit {
         if high < low && self == Self::Year {
             return self.refuse(format!("{range} runs backwards"), "Put the earlier year first.");
         }
-        let high = if high < low { high + size } else { high };
-        Ok((low..=high)
-            .step_by(step.unwrap_or(1).into())
-            .map(|value| first + (value - first) % size)
-            .collect())
+        Ok(self.through(low, high).step_by(step.unwrap_or(1).into()).collect())
     }
 
     fn special(self, item: &str) -> Result<Option<Special>, Refusal> {
@@ -131,10 +128,18 @@ impl Unit {
             (Self::Day, "L" | "$") => Special::LastDay,
             (Self::Day, "LW") => Special::LastWeekday,
             (Self::Day, _) if item.starts_with("L-") => {
-                return self.refuse(
-                    format!("{item} is not supported"),
-                    "Use L for the last day, or list days by number.",
-                );
+                match (number(item[2..].strip_suffix('W').unwrap_or(&item[2..])), item.ends_with('W')) {
+                    (Some(0), false) => Special::LastDay,
+                    (Some(0), true) => Special::LastWeekday,
+                    (Some(days @ 1..=30), false) => Special::BeforeLastDay(days),
+                    (Some(days @ 1..=30), true) => Special::NearestWeekdayBeforeLastDay(days),
+                    _ => {
+                        return self.refuse(
+                            format!("{item} needs 0 to 30 after the L-"),
+                            "L-3 is three days before the month's last day.",
+                        );
+                    }
+                }
             }
             (Self::Day, _) if item.ends_with('W') => {
                 Special::NearestWeekday(self.value(&item[..item.len() - 1])?)
@@ -165,44 +170,52 @@ impl Unit {
 }
 
 /// Leading zeros are fine. A number too large for any field comes back as the largest.
-fn number(text: &str) -> Option<u16> {
+pub(super) fn number(text: &str) -> Option<u16> {
     (!text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit()))
         .then(|| text.parse().unwrap_or(u16::MAX))
 }
 
 impl Field {
+    pub fn of(values: impl IntoIterator<Item = u16>) -> Self {
+        Self { values: values.into_iter().collect(), specials: Vec::new() }.tidy()
+    }
+
+    pub fn all(unit: Unit) -> Self {
+        let (first, size) = unit.cycle();
+        Self::of(first..first + size)
+    }
+
+    pub fn tidy(mut self) -> Self {
+        self.values.sort_unstable();
+        self.values.dedup();
+        self.specials.sort_unstable();
+        self.specials.dedup();
+        self
+    }
+
     /// `text` is in upper case.
-    pub fn parse(unit: Unit, text: &str) -> Result<Self, Refusal> {
+    pub fn parse(unit: Unit, text: &str, spread: &Spread) -> Result<Self, Refusal> {
         let mut field = Self::default();
         let text = if text == "?" && matches!(unit, Unit::Day | Unit::Weekday) { "*" } else { text };
         for item in text.split(',') {
+            if Spread::is_in(item) {
+                field.values.extend(spread.values(unit, item)?);
+                continue;
+            }
             match unit.special(item)? {
                 Some(special) => field.specials.push(special),
                 None => field.values.extend(unit.range(item)?),
             }
         }
-        field.values.sort_unstable();
-        field.values.dedup();
-        field.specials.sort_unstable();
-        field.specials.dedup();
-        Ok(field)
+        Ok(field.tidy())
     }
 
     pub fn is_all(&self, unit: Unit) -> bool {
         self.values.len() == usize::from(unit.cycle().1)
     }
 
-    pub fn for_croner(&self, unit: Unit) -> String {
-        if self.is_all(unit) {
-            return "*".into();
-        }
-        let specials = self.specials.iter().map(|special| match special {
-            Special::LastDay => "L".into(),
-            Special::LastWeekday => "LW".into(),
-            Special::NearestWeekday(day) => format!("{day}W"),
-            Special::Nth { weekday, nth } => format!("{weekday}#{nth}"),
-            Special::Last { weekday } => format!("{weekday}#L"),
-        });
+    pub fn for_croner(&self) -> String {
+        let specials = self.specials.iter().filter_map(|special| special.for_croner());
         self.values.iter().map(u16::to_string).chain(specials).collect::<Vec<_>>().join(",")
     }
 }

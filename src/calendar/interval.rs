@@ -7,7 +7,7 @@ const DAY: i64 = zone::DAY * MICROS;
 const AVERAGE_MONTH: i64 = 2_629_746 * MICROS;
 const SHORTEST: i64 = 10_000;
 const LONGEST: i64 = 1_200 * AVERAGE_MONTH;
-const EXAMPLES: &str = "Write it as '90 seconds', '1h30m', '3 days and 4 hours' or 'PT5M'. For weekdays or a time of day, use cron.";
+const EXAMPLES: &str = "Write it as '90 seconds', '1h30m', '3 days and 4 hours' or 'PT5M'.";
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct Span {
@@ -144,11 +144,16 @@ impl Span {
     /// Every fire counts from the anchor, so the 31st comes back after a shorter month.
     pub(super) fn nth(&self, zone: &impl Zone, anchor: i64, index: i64) -> Option<i64> {
         let mut time = anchor;
-        if !self.is_fixed() && index > 0 {
+        if !self.is_fixed() && index != 0 {
             let local = DateTime::from_timestamp_micros(
                 anchor + zone.offset_until(anchor.div_euclid(MICROS)).0 * MICROS,
             )?;
-            let local = local.checked_add_months(Months::new(u32::try_from(self.months * index).ok()?))?;
+            let months = Months::new(u32::try_from(self.months * index.abs()).ok()?);
+            let local = if index > 0 {
+                local.checked_add_months(months)?
+            } else {
+                local.checked_sub_months(months)?
+            };
             time = zone::to_utc(
                 zone,
                 Some(local.timestamp_micros() + self.days * index * DAY)
@@ -158,19 +163,22 @@ impl Span {
         Some(time + self.micros * index)
     }
 
-    /// How many fires there are from the anchor, itself included, up to `time`.
-    pub(super) fn fires_until(&self, zone: &impl Zone, anchor: i64, time: i64) -> i64 {
-        if time < anchor {
-            return 0;
-        }
-        let estimate = (time - anchor) / (self.months * AVERAGE_MONTH + self.days * DAY + self.micros);
+    /// The index of the first fire later than `time`. It is negative for one before the anchor.
+    pub(super) fn index_after(&self, zone: &impl Zone, anchor: i64, time: i64) -> i64 {
+        let estimate =
+            (time - anchor).div_euclid(self.months * AVERAGE_MONTH + self.days * DAY + self.micros);
         if self.is_fixed() {
             return estimate + 1;
         }
-        let mut index = (estimate - 2).max(0);
+        let mut index = estimate - 2;
         while self.nth(zone, anchor, index).is_some_and(|fire| fire <= time) {
             index += 1;
         }
         index
+    }
+
+    /// How many fires there are from the anchor, itself included, up to `time`.
+    pub(super) fn fires_until(&self, zone: &impl Zone, anchor: i64, time: i64) -> i64 {
+        if time < anchor { 0 } else { self.index_after(zone, anchor, time).max(0) }
     }
 }

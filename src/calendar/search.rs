@@ -1,27 +1,46 @@
 //! Finds and counts the fires of a union of patterns, less its exclusions, an hour at a time.
 //! Everything here is in seconds.
 
-use super::Zone;
 use super::cron::Pattern;
+use super::rrule::Recurrence;
 use super::zone::{DAY, stretches};
+use super::{Exclusion, Zone};
 use chrono::{Datelike, NaiveDate};
 use std::collections::HashSet;
 use std::ops::{ControlFlow, Range};
 
 const HOUR: i64 = 3_600;
 /// Every arrangement of weekdays and leap days comes back within 40 years.
-const CYCLE_YEARS: i64 = 41;
+pub(super) const CYCLE_YEARS: i64 = 41;
+/// A rule whose next instances are excluded this many times in a row has no more fires.
+const MOST_MISSES: u64 = 1_000_000;
 
 /// Bit `n` stands for the pattern at index `n`.
-type Subset = u128;
+pub(super) type Subset = u128;
 
 pub(super) struct Search<'a, Z> {
     pub patterns: &'a [Pattern],
-    pub excluded: &'a [Pattern],
+    /// Takes the place of the patterns.
+    pub recurrence: Option<&'a Recurrence>,
+    pub exclusion: &'a Exclusion,
     pub zone: &'a Z,
 }
 
-fn bits(mut mask: u128) -> impl Iterator<Item = usize> {
+/// What one walk remembers from one stretch of the clock to the next.
+pub(super) struct Notes {
+    /// The patterns and exclusions that leave a whole day without a fire.
+    barren: HashSet<(Subset, Subset)>,
+    /// How many more excluded instances of a rule it may pass over.
+    pub misses_left: u64,
+}
+
+/// The seconds of the minute from `start` that are within `bounds`.
+pub(super) fn within(start: i64, bounds: &Range<i64>) -> u64 {
+    let before = |bound: i64| (1_u64 << bound.saturating_sub(start).clamp(0, 60)) - 1;
+    before(bounds.end) & !before(bounds.start)
+}
+
+pub(super) fn bits(mut mask: u128) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {
         let bit = mask.trailing_zeros() as usize;
         mask &= mask.checked_sub(1)?;
@@ -29,7 +48,7 @@ fn bits(mut mask: u128) -> impl Iterator<Item = usize> {
     })
 }
 
-fn subset(patterns: &[Pattern], belongs: impl Fn(usize, &Pattern) -> bool) -> Subset {
+pub(super) fn subset<T>(patterns: &[T], belongs: impl Fn(usize, &T) -> bool) -> Subset {
     patterns
         .iter()
         .enumerate()
@@ -38,7 +57,7 @@ fn subset(patterns: &[Pattern], belongs: impl Fn(usize, &Pattern) -> bool) -> Su
 }
 
 /// One hour on the wall clock that may hold fires.
-struct Hour<'a> {
+pub(super) struct Hour<'a> {
     start: i64,
     /// The part of time that is being searched.
     bounds: Range<i64>,
@@ -57,8 +76,7 @@ impl Hour<'_> {
             let seconds = patterns
                 .filter(|pattern| pattern.minutes >> minute & 1 == 1)
                 .fold(0, |mask, pattern| mask | pattern.seconds);
-            let before = |bound: i64| (1_u64 << (bound - start).clamp(0, 60)) - 1;
-            (start, seconds & before(self.bounds.end) & !before(self.bounds.start))
+            (start, seconds & within(start, &self.bounds))
         })
     }
 
@@ -81,10 +99,20 @@ impl Hour<'_> {
 }
 
 /// A part of real time, as `Search::walk` hands it out.
-enum Piece<'a> {
+pub(super) enum Piece<'a> {
     Hour(Hour<'a>),
-    /// The end of a gap that swallowed a fire.
-    Instant(i64),
+    /// Bit `n` of the mask is the second `n` after the start.
+    Seconds(i64, u64),
+}
+
+impl Piece<'_> {
+    fn break_at_first(self) -> ControlFlow<i64> {
+        let first = match self {
+            Self::Hour(hour) => hour.first(),
+            Self::Seconds(start, mask) => bits(mask.into()).next().map(|second| start + second as i64),
+        };
+        first.map_or(ControlFlow::Continue(()), ControlFlow::Break)
+    }
 }
 
 impl<'a, Z: Zone> Search<'a, Z> {
@@ -101,7 +129,7 @@ impl<'a, Z: Zone> Search<'a, Z> {
         };
         hours.filter_map(move |hour| {
             let (active, minutes) = in_hour(self.patterns, today.0, hour);
-            let minutes = minutes & !in_hour(self.excluded, today.1, hour).1;
+            let minutes = minutes & !in_hour(&self.exclusion.patterns, today.1, hour).1;
             (minutes != 0).then_some((hour, active, minutes))
         })
     }
@@ -112,16 +140,20 @@ impl<'a, Z: Zone> Search<'a, Z> {
         bounds: Range<i64>,
         offset: i64,
         among: Subset,
-        barren: &mut HashSet<(Subset, Subset)>,
-        visit: &mut impl FnMut(Hour<'a>) -> ControlFlow<B>,
+        notes: &mut Notes,
+        visit: &mut impl FnMut(Piece<'a>) -> ControlFlow<B>,
     ) -> ControlFlow<B> {
+        if let Some(recurrence) = self.recurrence {
+            return self.walk_rules(recurrence, bounds, offset, among, notes, visit);
+        }
+        let (excluded, barren) = (&self.exclusion.patterns[..], &mut notes.barren);
         let local = bounds.start + offset..bounds.end + offset;
         let mut day = local.start.div_euclid(DAY);
         while !local.is_empty() && among != 0 && day * DAY < local.end {
             self.zone.check_interrupts();
             let Some(date) = i32::try_from(day).ok().and_then(NaiveDate::from_epoch_days) else { break };
             let (first, month_start) = (date.with_day(1).unwrap_or(date), day - i64::from(date.day0()));
-            let [days, excluded_days] = [self.patterns, self.excluded]
+            let [days, excluded_days] = [self.patterns, excluded]
                 .map(|all| all.iter().map(|pattern| pattern.days_of(first)).collect::<Vec<_>>());
             let candidates =
                 bits(among).fold(0, |mask, index| mask | days[index]) >> date.day0() << date.day0();
@@ -130,9 +162,12 @@ impl<'a, Z: Zone> Search<'a, Z> {
                 if midnight >= local.end {
                     break;
                 }
+                if self.exclusion.is_holiday(month_start + index as i64) {
+                    continue;
+                }
                 let today = (
                     among & subset(self.patterns, |place, _| days[place] >> index & 1 == 1),
-                    subset(self.excluded, |place, _| excluded_days[place] >> index & 1 == 1),
+                    subset(excluded, |place, _| excluded_days[place] >> index & 1 == 1),
                 );
                 let hours = ((local.start - midnight) / HOUR).max(0)
                     ..((local.end - midnight + HOUR - 1) / HOUR).min(24);
@@ -142,13 +177,13 @@ impl<'a, Z: Zone> Search<'a, Z> {
                 }
                 for (hour, active, minutes) in self.hours_of_day(today, hours) {
                     is_barren = false;
-                    visit(Hour {
+                    visit(Piece::Hour(Hour {
                         start: midnight + hour * HOUR - offset,
                         bounds: bounds.clone(),
                         patterns: self.patterns,
                         active,
                         minutes,
-                    })?;
+                    }))?;
                 }
                 if is_barren {
                     barren.insert(today);
@@ -162,29 +197,31 @@ impl<'a, Z: Zone> Search<'a, Z> {
     fn walk<B>(
         &self,
         bounds: Range<i64>,
+        most_misses: u64,
         mut visit: impl FnMut(Piece<'a>) -> ControlFlow<B>,
     ) -> ControlFlow<B> {
-        let all = subset(self.patterns, |_, _| true);
-        let fixed = subset(self.patterns, |_, pattern| pattern.is_fixed_time);
-        let barren = &mut HashSet::new();
+        let rules = self.recurrence.map_or(&[][..], |recurrence| &recurrence.rules);
+        let all = subset(self.patterns, |_, _| true) | subset(rules, |_, _| true);
+        let fixed = subset(self.patterns, |_, pattern| pattern.is_fixed_time)
+            | subset(rules, |_, rule| rule.is_fixed_time());
+        let notes = &mut Notes { barren: HashSet::new(), misses_left: most_misses };
         for stretch in stretches(self.zone, bounds.start).take_while(|stretch| stretch.start < bounds.end) {
             let (mut start, end) = (stretch.start.max(bounds.start), stretch.end.min(bounds.end));
             let shift = stretch.offset - stretch.previous_offset;
             if shift > 0 && start == stretch.start {
-                let any =
-                    &mut |hour: Hour| hour.first().map_or(ControlFlow::Continue(()), ControlFlow::Break);
+                let any = &mut Piece::break_at_first;
                 if self
-                    .walk_clock(start..start + shift, stretch.previous_offset, fixed, barren, any)
+                    .walk_clock(start..start + shift, stretch.previous_offset, fixed, notes, any)
                     .is_break()
                 {
-                    visit(Piece::Instant(start))?;
+                    // The gap swallowed a fire.
+                    visit(Piece::Seconds(start, 1))?;
                     start += 1;
                 }
             }
             let repeats_until = (stretch.start - shift).clamp(start, end.max(start));
-            let visit = &mut |hour| visit(Piece::Hour(hour));
-            self.walk_clock(start..repeats_until, stretch.offset, all & !fixed, barren, visit)?;
-            self.walk_clock(repeats_until..end, stretch.offset, all, barren, visit)?;
+            self.walk_clock(start..repeats_until, stretch.offset, all & !fixed, notes, &mut visit)?;
+            self.walk_clock(repeats_until..end, stretch.offset, all, notes, &mut visit)?;
         }
         ControlFlow::Continue(())
     }
@@ -192,19 +229,24 @@ impl<'a, Z: Zone> Search<'a, Z> {
     /// The first fire at or after `from`.
     pub fn first(&self, from: i64) -> Option<i64> {
         let year_end = |year: i32| (i64::from(year) - 1969) * 366 * DAY;
-        let last_named = self.patterns.iter().chain(self.excluded).filter_map(Pattern::last_year).max();
-        let horizon = from.max(last_named.map_or(from, year_end)) + CYCLE_YEARS * 366 * DAY;
-        let found = self.walk(from..horizon, |piece| match piece {
-            Piece::Instant(second) => ControlFlow::Break(second),
-            Piece::Hour(hour) => hour.first().map_or(ControlFlow::Continue(()), ControlFlow::Break),
-        });
-        found.break_value()
+        let last_named =
+            self.patterns.iter().chain(&self.exclusion.patterns).filter_map(Pattern::last_year).max();
+        let last_holiday = self.exclusion.holidays.last().map_or(from, |day| day * DAY);
+        let regular = from.max(last_named.map_or(from, year_end)).max(last_holiday);
+        let bounds = match self.recurrence {
+            Some(recurrence) => recurrence.worth_searching(from, regular, self.zone),
+            None => from..regular + CYCLE_YEARS * 366 * DAY,
+        };
+        self.walk(bounds, MOST_MISSES, Piece::break_at_first).break_value()
     }
 
     pub fn count(&self, bounds: Range<i64>) -> i64 {
         let mut count = 0;
-        let _ = self.walk::<()>(bounds, |piece| {
-            count += if let Piece::Hour(hour) = piece { hour.count() } else { 1 };
+        let _ = self.walk::<()>(bounds, u64::MAX, |piece| {
+            count += match piece {
+                Piece::Hour(hour) => hour.count(),
+                Piece::Seconds(_, mask) => mask.count_ones().into(),
+            };
             ControlFlow::Continue(())
         });
         count
@@ -212,7 +254,7 @@ impl<'a, Z: Zone> Search<'a, Z> {
 
     /// For the pattern that matches every second: the ranges that the exclusions leave in.
     pub fn allowed_ranges(&self, bounds: Range<i64>, mut visit: impl FnMut(Range<i64>)) {
-        let _ = self.walk::<()>(bounds, |piece| {
+        let _ = self.walk::<()>(bounds, u64::MAX, |piece| {
             if let Piece::Hour(hour) = piece {
                 let mut visit = |start: i64, length: i64| {
                     visit(start.max(hour.bounds.start)..(start + length).min(hour.bounds.end))

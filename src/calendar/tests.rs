@@ -5,8 +5,8 @@ use chrono_tz::Tz;
 use fastrand::Rng;
 
 const MINUTE: i64 = 60 * MICROS;
-const DAY: i64 = 1_440 * MINUTE;
-const ZONES: [&str; 14] = [
+pub(super) const DAY: i64 = 1_440 * MINUTE;
+pub(super) const ZONES: [&str; 14] = [
     "America/New_York",
     "America/Havana",
     "America/Santiago",
@@ -25,10 +25,10 @@ const ZONES: [&str; 14] = [
 
 /// A zone's changes from 2009 to 2026, and none after.
 #[derive(Clone)]
-struct Changes(Rc<Vec<(i64, i64)>>);
+pub(super) struct Changes(Rc<Vec<(i64, i64)>>);
 
 impl Changes {
-    fn of(name: &str) -> Self {
+    pub(super) fn of(name: &str) -> Self {
         let zone: Tz = name.parse().unwrap();
         let offset =
             |second| i64::from(zone.timestamp_opt(second, 0).unwrap().offset().fix().local_minus_utc());
@@ -42,7 +42,7 @@ impl Changes {
         Self(changes.into())
     }
 
-    fn near_a_change(&self, random: &mut Rng) -> i64 {
+    pub(super) fn near_a_change(&self, random: &mut Rng) -> i64 {
         self.0[random.usize(1..self.0.len())].0 * MICROS - random.i64(0..DAY)
     }
 }
@@ -54,10 +54,15 @@ impl Zone for Changes {
     }
 }
 
-fn calendar(expression: &str, exclude: Option<&str>, zone: &Changes, anchor: i64) -> Calendar<Changes> {
+pub(super) fn calendar(
+    expression: &str,
+    exclude: Option<&str>,
+    zone: &Changes,
+    anchor: i64,
+) -> Calendar<Changes> {
     let exclusion = exclude.map(|text| Exclusion::parse(text).unwrap()).unwrap_or_default().into();
     Calendar {
-        expression: Expression::parse(expression).unwrap().into(),
+        expression: Parsed::new(expression, "").unwrap().expression,
         exclusion,
         zone: zone.clone(),
         anchor,
@@ -220,7 +225,7 @@ fn catching_up_keeps_the_newest_fires_and_counts_the_rest() {
 }
 
 /// Counts the zone lookups and interrupt checks, which every step of a search makes.
-struct Metered(std::cell::Cell<u64>);
+pub(super) struct Metered(pub std::cell::Cell<u64>);
 
 impl Zone for Metered {
     fn offset_until(&self, _: i64) -> (i64, Option<i64>) {
@@ -232,13 +237,13 @@ impl Zone for Metered {
     }
 }
 
-fn metered(expression: Expression, anchor: i64) -> Calendar<Metered> {
-    Calendar { expression: expression.into(), exclusion: Rc::default(), zone: Metered(0.into()), anchor }
+pub(super) fn metered(parsed: Parsed, anchor: i64) -> Calendar<Metered> {
+    Calendar { expression: parsed.expression, exclusion: Rc::default(), zone: Metered(0.into()), anchor }
 }
 
 #[test]
 fn a_year_of_missed_seconds_costs_only_the_fires_that_are_kept() {
-    let calendar = metered(Expression::parse("* * * * * *").unwrap(), 0);
+    let calendar = metered(Parsed::new("* * * * * *", "").unwrap(), 0);
     let due = due(
         &calendar,
         0,
@@ -253,7 +258,7 @@ fn a_year_of_missed_seconds_costs_only_the_fires_that_are_kept() {
 #[test]
 fn a_long_interval_with_exclusions_is_not_counted_by_the_minute() {
     let exclusion = Exclusion::parse("* 2 * 3/1 1/1 0").unwrap().into();
-    let calendar = Calendar { exclusion, ..metered(Expression::parse("212353h").unwrap(), 0) };
+    let calendar = Calendar { exclusion, ..metered(Parsed::new("212353h", "").unwrap(), 0) };
     assert_eq!(calendar.count(0, 100 * 365 * DAY), 4);
     assert!(calendar.zone.0.get() < 100);
 }
@@ -313,6 +318,11 @@ fn no_string_makes_the_parser_panic_or_a_search_stall() {
         "0 0 0 29 2 FRI#5 2199",
         "every 1 month and 2.5 days",
         "P1Y2M3DT4H",
+        "TZ=UTC H(0-29)/10 H L-3W * ? UTC",
+        "cron(0 9 ? * 2-6,6L 2030)",
+        "Mon..Fri 27-*~07/2 8..18/2:00:00",
+        "DTSTART:20270101T090000 RRULE:FREQ=MONTHLY;BYDAY=-1FR;COUNT=9 EXDATE:20270129",
+        "every 15 minutes from 9:30am to 5pm on the 2nd to last friday of may",
         "@at 2030-01-01T09:00:00+02:00",
     ];
     let (mut random, mut accepted) = (Rng::with_seed(6), 0);
@@ -330,7 +340,7 @@ fn no_string_makes_the_parser_panic_or_a_search_stall() {
             );
         }
         let text = text.concat();
-        if let Ok(expression) = Expression::parse(&text) {
+        if let Ok(expression) = Parsed::new(&text, "") {
             assert!(!describe(&expression).is_empty());
             let calendar = metered(expression, 1_800_000_000 * MICROS);
             assert!(calendar.next(calendar.anchor).is_none_or(|next| next > calendar.anchor), "{text}");

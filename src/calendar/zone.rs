@@ -43,3 +43,8 @@ pub(super) fn to_utc(zone: &impl Zone, local_micros: i64) -> i64 {
         (local_micros - stretch.offset * super::MICROS).max(stretch.start * super::MICROS)
     })
 }
+
+/// The date on the wall clock, in days since 1970.
+pub(super) fn day_at(zone: &impl Zone, second: i64) -> i64 {
+    (second + zone.offset_until(second).0).div_euclid(DAY)
+}

@@ -1,10 +1,10 @@
 //! Pausing, resuming, running and removing schedules.
 
-use super::fire::{self, Work};
+use super::fire::{self, Fire, Work};
 use super::pauses::{self, replan};
 use super::pg_cron::mirror;
 use super::timing::Calendars;
-use super::{lock_own, no_such_schedule, save_locked};
+use super::{events, lock_own, no_such_schedule, save_locked};
 use crate::hints::pending;
 use crate::pg::role::Name;
 use crate::pg::{Result, Text, Wait};
@@ -21,6 +21,7 @@ fn set_paused(name: &Text, paused: bool) -> Result<bool> {
     replan(&mut schedule, &mut Calendars::default());
     save_locked(&mut schedule);
     mirror::show(schedule.id);
+    events::changed(if paused { "paused" } else { "resumed" }, &schedule);
     Ok(true)
 }
 
@@ -36,12 +37,8 @@ sql_functions!(
     fn run_now(name: Text) -> Result<i64> {
         let mut schedule = lock_own(&name)?.ok_or_else(|| no_such_schedule(&name))?;
         let job = Batch::run(|batch| {
-            Work::of(&schedule, fire::owner(&schedule)?, batch.now)?.enqueue(
-                batch,
-                &mut schedule,
-                batch.now,
-                0,
-            )
+            let fire = Fire::new(&schedule, batch.now, batch.now, Some(Trigger::Manual));
+            Work::of(&schedule, fire::owner(&schedule)?, batch.now)?.enqueue(batch, &mut schedule, &fire)
         })?;
         save_locked(&mut schedule);
         Ok(job)
@@ -50,6 +47,7 @@ sql_functions!(
     fn unregister(name: Text) -> Result<bool> {
         let Some(schedule) = lock_own(&name)? else { return Ok(false) };
         Chore::new(ChoreKind::ForgetSchedule, schedule.id, schedule.id).leave();
+        events::changed("unregistered", &schedule);
         let is_deleted = SCHEDULES.delete(&schedule, Wait::Block).done();
         mirror::show(schedule.id);
         Ok(is_deleted)
@@ -63,6 +61,7 @@ sql_functions!(
         TOPIC_BY_ID.all().update_all(|topic| reassign(&mut topic.owner))?;
         RESOURCE_BY_NAME.all().update_all(|resource| reassign(&mut resource.owner))?;
         BATCH_BY_ID.all().update_all(|batch| reassign(&mut batch.owner))?;
+        HOLIDAYS_BY_NAME.all().update_all(|holidays| reassign(&mut holidays.owner))?;
         PAUSE_BY_ROLE.eq(old).delete_all();
         let mut calendars = Calendars::default();
         SCHEDULE_BY_ID.all().update_all(|schedule| {

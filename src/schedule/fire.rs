@@ -1,5 +1,6 @@
 //! Turning one due schedule into jobs.
 
+use super::events;
 use super::pg_cron::pace;
 use super::state::Next;
 use super::timing::ServerCalendar;
@@ -26,6 +27,22 @@ pub(super) fn owner(schedule: &Schedule) -> Result<Role> {
         error!(NotFound, "the owner of schedule {} was dropped", schedule.name)
             .hint("A superuser can pass it on with scheduler.reassign_owned.")
     })
+}
+
+/// The occasion of one run.
+pub(super) struct Fire {
+    pub time: Time,
+    /// When its jobs fall due.
+    pub start: Time,
+    pub trigger: Option<Trigger>,
+    /// Whether it waits for the earlier runs.
+    pub takes_turn: bool,
+}
+
+impl Fire {
+    pub fn new(schedule: &Schedule, time: Time, start: Time, trigger: Option<Trigger>) -> Self {
+        Self { time, start, trigger, takes_turn: schedule.takes_turns(trigger) }
+    }
 }
 
 /// What each fire of a schedule enqueues.
@@ -91,24 +108,27 @@ impl Work {
         limited.into_values()
     }
 
-    /// Enqueues one run, to start `delay` after its fire time, and returns its first job.
-    pub fn enqueue(&self, batch: &mut Batch, schedule: &mut Schedule, fire: Time, delay: i64) -> Result<i64> {
-        let now = batch.now;
-        let shift = fire + delay - now;
+    /// Enqueues one run, and returns its first job.
+    pub fn enqueue(&self, batch: &mut Batch, schedule: &mut Schedule, fire: &Fire) -> Result<i64> {
+        let shift = fire.start - batch.now;
+        let (is_backfill, takes_turn) = (fire.trigger == Some(Trigger::Backfill), fire.takes_turn);
+        let reprieve = if is_backfill { 0 } else { fire.start - fire.time.min(batch.now) };
         let stamp = |job: &mut Job| {
             (job.schedule_id, job.schedule, job.scheduled_for) =
-                (Some(schedule.id), Some(schedule.name.clone()), Some(fire));
-            job.database = schedule.database.clone();
+                (Some(schedule.id), Some(schedule.name.clone()), Some(fire.time));
+            (job.database, job.trigger) = (schedule.database.clone(), fire.trigger);
+            job.run_at = job.run_at + shift;
             // A late job keeps its place in the queue, but not less time than `expires_in` to start.
-            (job.run_at, job.expires_at) =
-                (job.run_at + shift, job.expires_at.map(|expiry| expiry + delay + (fire - now).max(0)));
+            // A backfill's line may be of any length, and none of it is to be lost.
+            let expiry = job.expires_at.filter(|_| !(is_backfill && takes_turn));
+            job.expires_at = expiry.map(|expiry| expiry + reprieve);
         };
         let awaits = |is_held| if is_held { Parents::Awaited } else { Parents::Passed };
         let first_job = match &self.jobs {
             Jobs::One(draft) => {
                 let (mut draft, mut is_held) = (Draft::clone(draft), false);
                 stamp(&mut draft.job);
-                if schedule.overlap() == Overlap::Queue {
+                if takes_turn {
                     draft.job.serial_key = Some(schedule.name.prefixed("schedule:"));
                     draft.job.queue_id = batch.target(self.role, &draft.queue)?.id;
                     is_held = run::must_wait(schedule, Some(&draft.job));
@@ -121,7 +141,7 @@ impl Work {
                 id
             }
             Jobs::Flow(flow) => {
-                let (is_held, id) = (run::must_wait(schedule, None), JOB_IDS.next());
+                let (is_held, id) = (takes_turn && run::must_wait(schedule, None), JOB_IDS.next());
                 let jobs = flow.add(batch, |draft| {
                     stamp(&mut draft.job);
                     (draft.job.run_id, draft.job.awaits_parents) = (Some(id), awaits(is_held));
@@ -134,17 +154,20 @@ impl Work {
             }
         };
         schedule.runs += 1;
-        schedule.last_run_at = Some(fire);
+        if !is_backfill {
+            schedule.last_run_at = Some(fire.time);
+        }
         Ok(first_job)
     }
 
+    /// The queue of its first job, whose stream gets the schedule's events.
+    pub fn first_queue(&self) -> &Text {
+        &self.drafts()[0].queue
+    }
+
     fn report_missed(&self, batch: &mut Batch, schedule: &Schedule, count: i64) -> Result<()> {
-        let queue = batch.target(self.role, &self.drafts()[0].queue)?;
-        queue.emit(
-            "missed",
-            || schedule.name.clone(),
-            |event| event.text("schedule", Some(&schedule.name)).number("count", count),
-        );
+        let queue = batch.target(self.role, self.first_queue())?;
+        events::emit(&queue, "missed", schedule, |event| event.number("count", count));
         Ok(())
     }
 }
@@ -195,16 +218,21 @@ pub(super) fn fire(
             _ if schedule.runs_left() == 0 => break,
             Overlap::Skip if schedule.has_unfinished_job() => {
                 schedule.skipped += 1;
+                events::skipped(schedule, work.first_queue());
                 continue;
             }
             Overlap::Queue if pace::has_enough_waiting(schedule, calendar) => {
                 schedule.skipped += 1;
+                events::skipped(schedule, work.first_queue());
                 continue;
             }
             _ => {}
         }
-        let replaced =
-            if schedule.overlap() == Overlap::Replace { schedule.unfinished_jobs() } else { BTreeMap::new() };
+        let replaced = if schedule.overlap() == Overlap::Replace {
+            schedule.replaceable_jobs()
+        } else {
+            BTreeMap::new()
+        };
         let leaving = |queue: &LiveQueue| replaced.values().filter(|other| **other == queue.id).count();
         if !work.limited_queues().all(|(queue, jobs)| capacity::would_fit(&queue, jobs, leaving(&queue))) {
             due.dropped += 1;
@@ -212,7 +240,10 @@ pub(super) fn fire(
         }
         batch.cancel_all(replaced.into_keys().collect());
         let jitter = schedule.jitter.map_or(0, |jitter| fastrand::i64(0..=jitter.length()));
-        let job_id = work.enqueue(batch, schedule, time, jitter)?;
+        let mut fire = Fire::new(schedule, time, time + jitter, None);
+        // It does not replace a backfill, and so must wait for it.
+        fire.takes_turn |= schedule.overlap() == Overlap::Replace && schedule.has_backfill();
+        let job_id = work.enqueue(batch, schedule, &fire)?;
         schedule.fires += 1;
         fired.push(Fired { schedule: schedule.name.clone(), scheduled_for: time, job_id });
     }

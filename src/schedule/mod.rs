@@ -1,8 +1,12 @@
 //! Schedules: what they are, when they are due, and the jobs that they enqueue.
 
 mod advice;
+mod backfill;
 mod control;
+mod events;
 mod fire;
+mod holidays;
+mod options;
 pub mod pauses;
 pub mod pg_cron;
 mod preview;

@@ -5,12 +5,12 @@
 use super::pg_cron::mirror;
 use super::state::Transition;
 use super::timing::Calendars;
-use super::{save, tell_ticker};
+use super::{events, save, tell_ticker};
 use crate::pg::role::Role;
 use crate::pg::{Found, Result, Standing, Time, Wait};
 use crate::store::*;
 use crate::{access, sql_functions};
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 /// Whether a role that acts for this owner has called `pause_all`.
 pub(super) fn is_all_paused(owner: i64) -> bool {
@@ -28,6 +28,13 @@ pub(super) fn replan(schedule: &mut Schedule, calendars: &mut Calendars) {
         }
     });
     tell_ticker(schedule);
+}
+
+/// One that is paused by itself too has not changed for anyone who listens.
+fn announce(schedule: &Schedule) {
+    if !schedule.paused {
+        events::changed(if schedule.held { "paused" } else { "resumed" }, schedule);
+    }
 }
 
 /// Sets the flag of each schedule whose owner `is_concerned`.
@@ -74,9 +81,15 @@ pub(super) fn apply_for_caller() -> Result<bool> {
     if let Ok(role) = access::owner_id(Role::current()) {
         check_later(role);
     }
-    let changed = SCHEDULE_BY_ID.all().update_all(|schedule| Ok(verdicts.apply(schedule)))?;
+    let mut changed = BTreeSet::new();
+    SCHEDULE_BY_ID.all().update_all(|schedule| {
+        let changes = verdicts.apply(schedule);
+        changed.extend(changes.then_some(schedule.id));
+        Ok(changes)
+    })?;
+    changed.iter().filter_map(|id| SCHEDULE_BY_ID.get(*id)).for_each(|schedule| announce(&schedule));
     mirror::show_all();
-    Ok(changed > 0)
+    Ok(!changed.is_empty())
 }
 
 /// The `ApplyPauses` chore. Returns false if it must be repeated.
@@ -87,7 +100,13 @@ pub fn apply(role: i64) -> bool {
         is_done &= standing == Standing::Stable || !verdicts.disagrees_with(&schedule);
     }
     for mut schedule in SCHEDULE_BY_ID.all().rows() {
-        is_done &= !verdicts.apply(&mut schedule) || save(&mut schedule, Wait::Skip).done();
+        if !verdicts.apply(&mut schedule) {
+            continue;
+        }
+        match save(&mut schedule, Wait::Skip).done() {
+            true => announce(&schedule),
+            false => is_done = false,
+        }
     }
     is_done
 }

@@ -1,32 +1,39 @@
 //! Looking at an expression without registering it.
 
-use super::timing::{self, ServerCalendar};
+use super::holidays;
+use super::timing::{ServerCalendar, Timing};
 use crate::calendar::{self, Expression};
 use crate::pg::{Result, Text, Time};
 use crate::{check, error, record, sql_functions};
 
 const MOST_RUNS: i32 = 10_000;
 
-/// Refuses a pattern that matches no date at all, as opposed to one whose dates have passed.
+/// Refuses an expression that matches no date at all, as opposed to one whose dates have passed.
 pub(super) fn require_some_fire(text: &Text, calendar: &ServerCalendar) -> Result<()> {
-    let fires = match &*calendar.expression {
-        Expression::Cron(_) => calendar.next(-1).is_some(),
+    let fires = |calendar: &ServerCalendar| match &*calendar.expression {
+        Expression::Cron(_) | Expression::Rules(_) => calendar.next(-1).is_some(),
         Expression::Every(_) => calendar.next(calendar.anchor).is_some(),
         _ => calendar.first_allowed(calendar.anchor).is_some(),
     };
-    if fires {
+    if fires(calendar) {
         return Ok(());
     }
-    let unrestricted = ServerCalendar { exclusion: Default::default(), ..calendar.clone() };
-    Err(match unrestricted.next(-1).is_none() && matches!(*calendar.expression, Expression::Cron(_)) {
-        true => error!(
-            BadArgument,
-            "schedule {text} never fires: no date matches its day of month, month, day of week and year"
-        )
-        .hint("Check that the month has that day. L is the last day of any month."),
-        false => error!(BadArgument, "schedule {text} never fires: exclude leaves out all of its times")
-            .hint("Narrow exclude."),
-    })
+    let is_excluded = || fires(&ServerCalendar { exclusion: Default::default(), ..calendar.clone() });
+    let (cause, hint) = match &*calendar.expression {
+        _ if !calendar.exclusion.is_empty() && is_excluded() => (
+            "exclude or its calendar leaves out all of its times",
+            "Narrow exclude, or shorten the calendar.",
+        ),
+        Expression::Rules(_) => (
+            "no time from its DTSTART to its end matches all parts of the rule",
+            "Check that the BY parts agree with each other and with INTERVAL, and that EXDATE leaves a time.",
+        ),
+        _ => (
+            "no date matches its day of month, month, day of week and year",
+            "Check that the month has that day. The last day of any month is L in cron, and ~01 for systemd.",
+        ),
+    };
+    Err(error!(BadArgument, "schedule {text} never fires: {cause}").hint(hint))
 }
 
 record! {
@@ -40,12 +47,25 @@ sql_functions!(
         count: Option<i32>,
         after: Option<Time>,
         exclude: Option<Text>,
+        calendar: Option<Text>,
+        name: Option<Text>,
     ) -> Result<Vec<Fire>> {
         let count = check::count("count", count.unwrap_or(5), MOST_RUNS)?;
         check::time("after", after)?;
         let after = after.unwrap_or_else(Time::now);
-        let calendar =
-            timing::calendar(&schedule, &timezone.unwrap_or_else(|| Text::new("UTC")), &exclude, after)?;
+        check::optional_name("name", &name)?;
+        let (timezone, holidays) = (
+            timezone.unwrap_or_else(|| Text::new("UTC")),
+            calendar.as_ref().map(holidays::usable).transpose()?,
+        );
+        let timing = Timing {
+            name: name.as_ref(),
+            schedule: &schedule,
+            timezone: &timezone,
+            exclude: &exclude,
+            holidays: holidays.as_ref(),
+        };
+        let (calendar, _) = timing.read(after)?;
         let fires: Vec<_> = match &*calendar.expression {
             Expression::After(_) => Vec::from_iter(calendar.following(after.unix())),
             _ => calendar.fires(after.unix()).take(count).collect(),
@@ -61,8 +81,10 @@ sql_functions!(
     }
 
     fn describe(schedule: Text) -> Result<Text> {
-        let calendar = timing::calendar(&schedule, &Text::new("UTC"), &None, Time::now())?;
+        let timezone = &Text::new("UTC");
+        let timing = Timing { name: None, schedule: &schedule, timezone, exclude: &None, holidays: None };
+        let (calendar, parsed) = timing.read(Time::now())?;
         require_some_fire(&schedule, &calendar)?;
-        Ok(Text::new(&calendar::describe(&calendar.expression)))
+        Ok(Text::new(&calendar::describe(&parsed)))
     }
 );

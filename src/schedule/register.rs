@@ -1,121 +1,25 @@
 //! Creating and changing a schedule.
 
+pub(super) use super::options::{MoreOptions, Options};
+use super::options::{blank, history_of};
 use super::pg_cron::mirror;
 use super::state::{Next, Transition};
-use super::timing::ServerCalendar;
-use super::{advice, fire, lock_own, no_such_schedule, pauses, preview, save_locked, tell_ticker};
+use super::timing::{self, ServerCalendar};
+use super::{
+    advice, events, fire, holidays, lock_own, no_such_schedule, pauses, preview, save_locked, tell_ticker,
+};
 use crate::calendar::Expression;
 use crate::calendar::due::ON_TIME;
+use crate::hints::duties::{Duty, Mark};
+use crate::hints::pending;
 use crate::pg::role::Role;
-use crate::pg::{Array, Found, Interval, Json, Result, Text, Time};
+use crate::pg::{Array, Found, Result, Stored, Text, Time};
 use crate::queue::Batch;
 use crate::store::*;
-use crate::{access, apply_changes, arguments, check, error, sql_functions};
+use crate::{access, check, error, sql_functions};
 
-arguments! {
-    #[derive(Default)]
-    pub(super) struct Options {
-        queue: Option<Text>,
-        payload: Option<Json>,
-        timezone: Option<Text>,
-        priority: Option<i32>,
-        max_attempts: Option<i32>,
-        timeout: Option<Interval>,
-        expires_in: Option<Interval>,
-        catch_up: Option<Text>,
-        grace: Option<Interval>,
-        overlap: Option<Text>,
-        jitter: Option<Interval>,
-        starts_at: Option<Time>,
-        ends_at: Option<Time>,
-        max_runs: Option<i64>,
-        exclude: Option<Text>,
-        run_immediately: Option<bool>,
-        expect_success_every: Option<Interval>,
-        description: Option<Text>,
-        tags: Option<Array<Text>>,
-        metadata: Option<Json>,
-        command: Option<Text>,
-        flow: Option<Json>,
-    }
-}
-
-arguments! {
-    /// The options that come after `reset` in `alter_schedule`.
-    #[derive(Default)]
-    pub(super) struct MoreOptions {
-        database: Option<Text>,
-    }
-}
-
-fn blank(id: i64, owner: i64, name: &Text, now: Time) -> Schedule {
-    Schedule {
-        id,
-        owner,
-        name: name.clone(),
-        anchor: now,
-        planned_at: now,
-        created_at: now,
-        runs: 0,
-        fires: 0,
-        missed: 0,
-        skipped: 0,
-        paused: false,
-        held: false,
-        finished: false,
-        broken: None,
-        next_run_at: None,
-        last_run_at: None,
-        expression: Text::new(""),
-        timezone: Text::new("UTC"),
-        payload: Json::empty_object(),
-        priority: 0,
-        catch_up: CatchUp::Latest,
-        run_immediately: false,
-        queue: None,
-        overlap: None,
-        max_attempts: None,
-        timeout: None,
-        expires_in: None,
-        grace: None,
-        jitter: None,
-        starts_at: None,
-        ends_at: None,
-        max_runs: None,
-        exclude: None,
-        expect_success_every: None,
-        description: None,
-        tags: None,
-        metadata: None,
-        command: None,
-        flow: None,
-        database: None,
-    }
-}
-
-impl Options {
-    fn apply(&self, more: &MoreOptions, schedule: &mut Schedule, reset: &Option<Array<Text>>) -> Result<()> {
-        let (given, defaults) = (self, blank(0, 0, &schedule.name, Time::MIN));
-        let mut changes = check::Changes::new(reset)?;
-        apply_changes!(changes, schedule, given, defaults: queue, payload, timezone, priority, max_attempts, timeout,
-            expires_in, grace, jitter, starts_at, ends_at, max_runs, exclude, run_immediately, expect_success_every,
-            description, tags, metadata, command, flow);
-        apply_changes!(changes, schedule, more, defaults: database);
-        changes.apply(
-            "catch_up",
-            &mut schedule.catch_up,
-            check::choice::<CatchUp>("catch_up", &self.catch_up)?,
-            defaults.catch_up,
-        )?;
-        changes.apply(
-            "overlap",
-            &mut schedule.overlap,
-            check::choice::<Overlap>("overlap", &self.overlap)?,
-            None,
-        )?;
-        changes.finish()
-    }
-}
+/// The pruner counts that many runs back after each new one.
+const MOST_RUNS_KEPT: i32 = 10_000;
 
 /// Checks everything that a fire will need, and creates its queues.
 fn validate(schedule: &Schedule) -> Result<fire::Work> {
@@ -125,6 +29,8 @@ fn validate(schedule: &Schedule) -> Result<fire::Work> {
     check::time("starts_at", schedule.starts_at)?;
     check::time("ends_at", schedule.ends_at)?;
     check::at_least("max_runs", schedule.max_runs, 1)?;
+    check::at_least("keep_runs", schedule.keep_runs, 0)?;
+    check::count("keep_runs", schedule.keep_runs.unwrap_or(1).max(1), MOST_RUNS_KEPT)?;
     check::note("description", &schedule.description)?;
     check::optional_name("database", &schedule.database)?;
     if schedule.database.is_some() && schedule.command.is_none() {
@@ -169,7 +75,8 @@ fn start_afresh(schedule: &mut Schedule, calendar: ServerCalendar, is_new: bool,
         let cause = match (&*calendar.expression, schedule.ends_at) {
             (_, Some(end)) => format!("it has no time between now and ends_at {end}"),
             (Expression::At(_), _) => "its time has passed or is excluded".into(),
-            _ => "its years have passed".into(),
+            (Expression::Rules(_), _) => "its last time has passed".into(),
+            _ => "its dates have passed".into(),
         };
         return Err(error!(BadArgument, "schedule {} never fires: {cause}", schedule.expression)
             .hint("Preview it with scheduler.next_runs."));
@@ -192,6 +99,9 @@ fn complete(old: Option<&Schedule>, new: &mut Schedule) -> Result<()> {
         ));
     }
     advice::warn_of_conflicts(new, &calendar, &work, now);
+    if old.is_some_and(|old| new.runs_kept() < old.runs_kept()) {
+        pending::mark(Duty::Unpin, new.id, Mark::whole_lane());
+    }
     (new.timezone, new.broken) = (Text::new(&calendar.zone.name()), None);
     let Some(old) = old.filter(|old| has_same_timing(old, new, &calendar)) else {
         return start_afresh(new, calendar, old.is_none(), now);
@@ -202,40 +112,19 @@ fn complete(old: Option<&Schedule>, new: &mut Schedule) -> Result<()> {
         None if has_new_bounds || old.broken.is_some() => new.plan(&calendar, now),
         None => {}
     }
+    if old.calendar != new.calendar {
+        new.plan_around_holidays(&calendar, now);
+    }
     Ok(())
 }
 
-/// The schedule with what `register` does not replace, and every option at its default.
-fn history_of(old: &Schedule) -> Schedule {
-    let Schedule {
-        anchor,
-        planned_at,
-        runs,
-        fires,
-        missed,
-        skipped,
-        paused,
-        held,
-        finished,
-        next_run_at,
-        last_run_at,
-        ..
-    } = *old;
-    let blank = blank(old.id, old.owner, &old.name, old.created_at);
-    Schedule {
-        anchor,
-        planned_at,
-        runs,
-        fires,
-        missed,
-        skipped,
-        paused,
-        held,
-        finished,
-        next_run_at,
-        last_run_at,
-        ..blank
-    }
+/// Returns the next run.
+fn replace(stored: &mut Stored<Schedule>, new: Schedule) -> Option<Time> {
+    let old = std::mem::replace(&mut *stored.row, new);
+    save_locked(stored);
+    mirror::show(stored.id);
+    events::redefined(&old, stored);
+    stored.next_run_at
 }
 
 pub(super) fn register(
@@ -245,6 +134,7 @@ pub(super) fn register(
     options: &Options,
     more: &MoreOptions,
 ) -> Result<Option<Time>> {
+    holidays::hold(&more.calendar)?;
     let build = |old: Option<&Schedule>, mut new: Schedule| {
         new.expression = expression.clone();
         options.apply(more, &mut new, &None)?;
@@ -252,10 +142,8 @@ pub(super) fn register(
     };
     loop {
         if let Some(mut stored) = lock_own(name)? {
-            *stored.row = build(Some(&stored), history_of(&stored))?;
-            save_locked(&mut stored);
-            mirror::show(stored.id);
-            return Ok(stored.next_run_at);
+            let new = build(Some(&stored), history_of(&stored))?;
+            return Ok(replace(&mut stored, new));
         }
         let owner = access::owner_id(owner)?;
         let new = build(
@@ -269,6 +157,7 @@ pub(super) fn register(
                 pauses::check_later(owner);
             }
             mirror::show(new.id);
+            events::changed("registered", &new);
             return Ok(new.next_run_at);
         }
     }
@@ -286,13 +175,17 @@ sql_functions!(
         reset: Option<Array<Text>>,
         more: MoreOptions,
     ) -> Result<Option<Time>> {
+        holidays::hold(&more.calendar)?;
         let mut stored = lock_own(&name)?.ok_or_else(|| no_such_schedule(&name))?;
-        let old = stored.row.clone();
-        stored.expression = schedule.unwrap_or_else(|| old.expression.clone());
-        options.apply(&more, &mut stored, &reset)?;
-        stored.transition(Transition::Define, |new| complete(Some(&old), new))?;
-        save_locked(&mut stored);
-        mirror::show(stored.id);
-        Ok(stored.next_run_at)
+        let mut new = Schedule::clone(&stored);
+        let names_zone = |text: &Text| timing::parsed(text, None).is_ok_and(|parsed| parsed.zone.is_some());
+        // The zone came with the old expression, so the new one may bring another.
+        if schedule.as_ref().is_some_and(names_zone) && names_zone(&new.expression) {
+            new.timezone = Text::new("UTC");
+        }
+        new.expression = schedule.unwrap_or(new.expression);
+        options.apply(&more, &mut new, &reset)?;
+        new.transition(Transition::Define, |new| complete(Some(&stored), new))?;
+        Ok(replace(&mut stored, new))
     }
 );

@@ -25,7 +25,7 @@ pub enum Phase {
 pub enum Transition {
     /// `register` or `alter_schedule`.
     Define,
-    /// A pause begins or ends, or a new owner mends it.
+    /// A pause begins or ends, a new owner mends it, or its holidays change.
     Toggle,
     Fire,
     RunsEnd,
@@ -106,12 +106,28 @@ impl Schedule {
         Keyed::Scheduled(self.id).search(|scope| (scope.all().backward().first().is_some(), 1))
     }
 
+    pub(super) fn has_backfill(&self) -> bool {
+        Keyed::Scheduled(self.id).search(|scope| {
+            let (all, mut rows) = (scope.all(), 0);
+            (all.rows().inspect(|_| rows += 1).any(|job| job.trigger == Some(Trigger::Backfill)), rows)
+        })
+    }
+
     /// Each with its queue.
     pub(super) fn unfinished_jobs(&self) -> BTreeMap<i64, i64> {
+        self.unfinished_jobs_where(|_| true)
+    }
+
+    /// Those that `overlap => 'replace'` cancels.
+    pub(super) fn replaceable_jobs(&self) -> BTreeMap<i64, i64> {
+        self.unfinished_jobs_where(|job| job.trigger != Some(Trigger::Backfill))
+    }
+
+    fn unfinished_jobs_where(&self, is_wanted: impl Fn(&Job) -> bool) -> BTreeMap<i64, i64> {
         Keyed::Scheduled(self.id).search(|scope| {
-            let ids: BTreeMap<_, _> = scope.all().rows().map(|job| (job.id, job.queue_id)).collect();
-            let rows = ids.len();
-            (ids, rows)
+            let (all, mut rows) = (scope.all(), 0);
+            let jobs = all.rows().inspect(|_| rows += 1).filter(|job| is_wanted(job));
+            (jobs.map(|job| (job.id, job.queue_id)).collect(), rows)
         })
     }
 
@@ -145,6 +161,31 @@ impl Schedule {
         match calendars.of(self) {
             Ok(calendar) => self.plan(&calendar, now),
             Err(error) => self.mark_broken(&Text::new(&error.message)),
+        }
+    }
+
+    /// Moves the next run after a change of holidays. A fire that is overdue and still wanted stays.
+    pub(super) fn plan_around_holidays(&mut self, calendar: &ServerCalendar, now: Time) {
+        let (planned_at, next) = (self.planned_at, self.next_run_at);
+        let is_immediate = self.run_immediately && self.fires == 0;
+        match (&*calendar.expression, next.filter(|next| *next <= now)) {
+            (_, Some(due)) if is_immediate || !calendar.is_holiday(due.unix()) => {}
+            (Expression::Reboot, None) => {}
+            (Expression::After(_), _) if next.is_none() => {}
+            (Expression::After(_), _) => {
+                // It was planned from the end of its last run.
+                self.plan(calendar, planned_at);
+                if self.next_run_at.is_some_and(|next| next < now) {
+                    self.expect(calendar.first_allowed(now.unix()).into(), planned_at);
+                }
+            }
+            (Expression::Reboot, Some(_)) => self.expect(Next::AfterEvent, now),
+            (_, due) => {
+                // After `tick`, or a step back of the clock, it has already fired for a time ahead.
+                let fired = self.last_run_at.filter(|last| next.is_none_or(|next| *last < next));
+                self.plan(calendar, due.unwrap_or(fired.map_or(now, |last| last.max(now))));
+                self.planned_at = now;
+            }
         }
     }
 

@@ -1,4 +1,5 @@
-use super::stored_enum;
+use super::{Trigger, stored_enum};
+use crate::pg::value::Element;
 use crate::pg::{Array, Index, Interval, Json, Table, Text, Time};
 use crate::{flag_enum, record};
 
@@ -58,10 +59,27 @@ record! {
         /// Why it cannot fire.
         broken: Option<Text>,
         database: Option<Text>,
+        /// The name of its `Holidays`.
+        calendar: Option<Text>,
+        keep_runs: Option<i32>,
     }
 }
 
 impl Schedule {
+    /// How many of the newest runs outlast retention. `sql/views.sql` shows the same default.
+    pub fn runs_kept(&self) -> usize {
+        self.keep_runs.map_or(20, |runs| runs as usize)
+    }
+
+    /// Whether a run waits for the earlier ones.
+    pub fn takes_turns(&self, trigger: Option<Trigger>) -> bool {
+        match self.overlap() {
+            Overlap::Allow => false,
+            Overlap::Queue => true,
+            Overlap::Skip | Overlap::Replace => trigger == Some(Trigger::Backfill),
+        }
+    }
+
     /// `sql/views.sql` shows the same defaults.
     pub fn overlap(&self) -> Overlap {
         self.overlap.unwrap_or(match (&self.command, self.catch_up) {
@@ -77,6 +95,30 @@ pub static SCHEDULE_BY_ID: Index<Schedule> = SCHEDULES.index(c"_schedule_pkey");
 pub static SCHEDULE_BY_NAME: Index<Schedule> = SCHEDULES.index(c"_schedule_name_key");
 /// Owner, `next_run_at`, id.
 pub static DUE: Index<Schedule> = SCHEDULES.index(c"_schedule_due");
+
+/// A `date`: days since the year 2000 began.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Date(i32);
+
+crate::word_value!(Date, DATEOID, |word| Date(word as i32), |date| date.0 as usize);
+
+impl Element for Date {
+    const ARRAY_TYPE: crate::pg::Oid = pgrx::pg_sys::DATEARRAYOID;
+    const WIDTH: Option<i32> = Some(4);
+}
+
+impl Date {
+    pub fn days_since_1970(self) -> i64 {
+        i64::from(self.0) + 10_957
+    }
+}
+
+record! {
+    /// What SQL calls a calendar. `version` is new after each change.
+    pub struct Holidays { version: i64, owner: i64, name: Text, dates: Array<Date> }
+}
+pub static HOLIDAYS: Table<Holidays> = Table::new(c"_calendar");
+pub static HOLIDAYS_BY_NAME: Index<Holidays> = HOLIDAYS.index(c"_calendar_pkey");
 
 record! {
     /// A role that called `pause_all`.

@@ -9,6 +9,7 @@ GOOD = {
     "error": "'e'", "payload": "'{}'", "payloads": "ARRAY['1'::jsonb]", "queues": "'{q}'", "rights": "'{read}'",
     "role": "'postgres'", "old_role": "'postgres'", "new_role": "'postgres'", "seq": "0", "ttl": "'1s'",
     "period": "'1s'", "max_calls": "1", "ids": "'{1}'", "tokens": "'{1}'", "id": "1", "token": "{token}",
+    "dates": "'{}'", "first_time": "'2020-01-01'", "last_time": "'2020-01-02'",
     "flow": """'[{"name": "a", "queue": "q"}]'""",
 }  # fmt: skip
 BAD = {
@@ -30,6 +31,7 @@ BAD = {
     "jsonb": ["'null'", "'[null]'", "to_jsonb(repeat('x', 17000000))"],
     "text[]": ["'{}'", "'{NULL}'", """'{""}'""", "'{{a},{b}}'", "array_fill('x'::text, ARRAY[200000])"],
     "bigint[]": ["'{}'", "'{NULL}'", "'{-1}'", "array_fill(1::bigint, ARRAY[200000])"],
+    "date[]": ["'{}'", "'{NULL}'", "'{infinity}'", "'{5874897-01-01}'", "array_fill(current_date, ARRAY[10001])"],
     "jsonb[]": [
         "'{}'",
         "'{NULL}'",

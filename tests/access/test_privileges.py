@@ -46,6 +46,12 @@ CALLS = {
     "pause('s')": OWNERS,
     "resume('s')": OWNERS,
     "run_now('s')": OWNERS,
+    "backfill('s', '2020-01-02', '2020-01-03')": OWNERS,
+    "configure_calendar('secret', '{{}}')": OWNERS,
+    "configure_calendar('new', '{{}}')": EVERYONE - {"monitor"},
+    "drop_calendar('secret')": OWNERS,
+    "register('new', '@daily', 'new', calendar => 'secret')": OWNERS,
+    "next_runs('@daily', calendar => 'secret')": OWNERS,
     "pause_all()": EVERYONE - {"monitor"},
     "resume_all()": EVERYONE,
     "next_runs('@daily')": EVERYONE,
@@ -77,6 +83,7 @@ ROWS = {
     "queue_histograms": OWNERS | {"enqueue", "consume", "read", "manage", "monitor"},
     "schedules": OWNERS | {"monitor"},
     "stream_consumers": OWNERS | {"read topic", "monitor"},
+    "calendars": OWNERS | {"monitor"},
     "tick('2150-01-01')": OWNERS,
 }
 # Its rows come a few seconds late, and tests/worker/test_stats.py waits for them.
@@ -99,6 +106,7 @@ def scene(db, user, connect):
         "owner": owner.name,
     }
     owner.register("s", "@yearly", "q", {"secret": 1}, command="SELECT 'secret'", metadata={"secret": 1})
+    owner.configure_calendar("secret", "{2030-01-01}")
     owner.save_position("t", "secret", 0)
     owner.acquire_lock("l", "me", "1h")
     owner.try_rate_limit("r", 9, "1s")

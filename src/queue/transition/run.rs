@@ -1,4 +1,4 @@
-//! A run's state machine: the jobs of one fire, and their turn under `overlap => 'queue'`.
+//! A run's state machine: the jobs of one fire, and their turn under `overlap => 'queue'` or in a backfill.
 //!
 //! Single jobs take turns through a serial key. Any other run is held: its jobs wait as if for a parent.
 
@@ -78,12 +78,11 @@ pub fn look_again_later(schedule: i64) {
     Chore::new(ChoreKind::AdvanceSchedule, schedule, schedule).leave();
 }
 
-/// Whether a run must be held. `single` is its job, if that is all it has. Buffered jobs are not seen.
+/// Whether a run that takes its turn must be held. `single` is its job, if that is all it has. Buffered jobs
+/// are not seen.
 pub fn must_wait(schedule: &Schedule, single: Option<&Job>) -> bool {
-    let newest = || Keyed::Scheduled(schedule.id).search(|scope| (scope.all().backward().probe(), 1));
-    let Some((newest, standing)) = (schedule.overlap() == Overlap::Queue).then(newest).flatten() else {
-        return false;
-    };
+    let newest = Keyed::Scheduled(schedule.id).search(|scope| (scope.all().backward().probe(), 1));
+    let Some((newest, standing)) = newest else { return false };
     let shares_line = |job: &Job| {
         job.serial_key.is_some() && (job.queue_id, &job.serial_key) == (newest.queue_id, &newest.serial_key)
     };
@@ -116,7 +115,9 @@ pub(super) fn rejoin(job: &Job) -> bool {
         return run.held;
     }
     let single = job.step.is_none().then_some(job);
-    let is_held = SCHEDULE_BY_ID.get(schedule).is_some_and(|schedule| must_wait(&schedule, single));
+    let is_held = SCHEDULE_BY_ID
+        .get(schedule)
+        .is_some_and(|schedule| schedule.takes_turns(job.trigger) && must_wait(&schedule, single));
     if is_held {
         look_again_later(schedule);
     }

@@ -10,7 +10,6 @@ use crate::queue::transition::{Eraser, HIDDEN_FOR, shelve};
 use crate::store::*;
 use std::collections::HashMap;
 
-const RUNS_KEPT: usize = 20;
 const WORKERS_LISTED_FOR: i64 = HOUR;
 
 fn sight(horizon: Time, ends_at: Time, key: i64, subject: Subject) -> Sight {
@@ -22,11 +21,9 @@ fn sight(horizon: Time, ends_at: Time, key: i64, subject: Subject) -> Sight {
 
 /// The oldest of a schedule's newest runs. No run of a schedule that is gone is kept.
 fn oldest_kept_run(schedule: i64) -> i64 {
-    if SCHEDULE_BY_ID.get(schedule).is_none() {
-        return i64::MAX;
-    }
+    let kept = SCHEDULE_BY_ID.get(schedule).map_or(0, |schedule| schedule.runs_kept());
     let before = |run: i64| DONE_BY_RUN.eq(schedule).below(run).backward().first().and_then(|job| job.run_id);
-    std::iter::successors(before(i64::MAX), |run| before(*run)).nth(RUNS_KEPT - 1).unwrap_or(i64::MIN)
+    std::iter::successors(Some(i64::MAX), |run| before(*run)).nth(kept).unwrap_or(i64::MIN)
 }
 
 struct Pruning {

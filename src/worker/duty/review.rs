@@ -69,7 +69,10 @@ impl Review {
             let reason = Text::new("its owner was dropped before the database was dumped");
             schedule.transition(Transition::Break, |schedule| schedule.mark_broken(&reason));
         } else if schedule.awaits_this_start() {
-            schedule.transition(Transition::Restart, |schedule| schedule.expect(Next::At(now), now));
+            let is_holiday =
+                self.calendars.of(&schedule).is_ok_and(|calendar| calendar.is_holiday(now.unix()));
+            let next = if is_holiday { Next::AfterEvent } else { Next::At(now) };
+            schedule.transition(Transition::Restart, |schedule| schedule.expect(next, now));
         } else if schedule.planned_at > now + CORRECTION && !is_one_off(&schedule) {
             schedule.anchor = schedule.starts_at.unwrap_or(schedule.anchor.min(now));
             schedule.transition(Transition::CorrectClock, |schedule| {

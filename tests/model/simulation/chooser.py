@@ -12,6 +12,7 @@ from .world import ROLES
 
 EXACT = ["keys", "serial", "flows", "roles", "limits", "redrive", "purge", "lapses", "delays", "transactions"]
 UNCERTAIN = ["schedules", "ticker", "commands", "rates", "retention", "streams", "sessions", "prepare"]
+SINCE_0_2 = ["calendars", "backfills", "keep_runs"]
 OWNERS = {"p": "alice", "q": "bob"}
 
 
@@ -26,6 +27,10 @@ class Chooser:
             self.features |= {feature for feature in UNCERTAIN if self.chance(0.45)}
         if self.features & {"sessions", "prepare"}:
             self.features.add("transactions")
+        if world.has_verify:
+            # Drawn apart, so that a seed picks the same other features on a release that lacks these.
+            extras = random.Random(f"extras {seed}")
+            self.features |= {feature for feature in SINCE_0_2 if extras.random() < 0.7}
         self.queues = self.choice([["p"], ["p", "q"], ["p", "q"]])
 
     def chance(self, probability, feature=None):

@@ -1,4 +1,7 @@
-"""What one session sees in the public views, read in one statement. Times are seconds since 1970."""
+"""What one session sees in the public views, read in one statement. Times are seconds since 1970.
+
+Columns that 0.1.0 lacks are read through `to_jsonb`.
+"""
 
 import json
 from datetime import datetime
@@ -10,7 +13,7 @@ QUERY = """
             SELECT id, queue, state, payload, priority, attempt, max_attempts, run_at, created_at, started_at,
                    finished_at, lease_until AS lease_ends_at, expires_at, schedule, schedule_id, step,
                    scheduled_for AS fire_at, progress, last_error, unique_key, serial_key, depends_on, command,
-                   checkpoint, run_as
+                   checkpoint, run_as, to_jsonb(jobs) -> 'trigger' AS trigger
             FROM scheduler.jobs) j),
         'queues', (SELECT json_agg(q) FROM (
             SELECT name, owner, paused, max_attempts, concurrency, rate_limit, max_pending, completed_total,
@@ -20,9 +23,12 @@ QUERY = """
             FROM scheduler.queues) q),
         'schedules', (SELECT json_agg(s) FROM (
             SELECT id, name, owner, state, next_run_at, starts_at, runs, succeeded, failed, missed, skipped,
-                   catch_up, overlap
+                   catch_up, overlap, last_run_at, to_jsonb(schedules) -> 'calendar' AS calendar,
+                   coalesce(to_jsonb(schedules) -> 'keep_runs', '20') AS keep_runs
             FROM scheduler.schedules) s),
+        'calendars', {calendars},
         'began_at', statement_timestamp(), 'ended_at', clock_timestamp())::text"""
+CALENDARS = "(SELECT json_object_agg(name, dates) FROM scheduler.calendars)"
 
 
 def seconds(text):
@@ -40,8 +46,9 @@ def run_of(job):
 
 
 class Snapshot:
-    def __init__(self, client):
-        seen = row(json.loads(client.value(QUERY)))
+    def __init__(self, client, has_calendars):
+        seen = row(json.loads(client.value(QUERY.format(calendars=CALENDARS if has_calendars else "NULL"))))
+        self.calendars = seen.calendars or {}
         self.jobs = {job["id"]: row(job) for job in seen.jobs or []}
         self.queues = {queue["name"]: row(queue) for queue in seen.queues or []}
         self.schedules = {schedule["name"]: row(schedule) for schedule in seen.schedules or []}

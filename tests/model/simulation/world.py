@@ -90,13 +90,13 @@ class World:
         """A session's view, which is the last one taken if that was its own."""
         session = self.session(name)
         if self.latest[0] is not session:
-            self.latest = (session, Snapshot(session.client))
+            self.latest = (session, Snapshot(session.client, self.has_verify))
         return self.latest[1]
 
     def wait_for(self, session, condition):
         """The first view that meets the condition, or the last if none has for too long."""
         deadline, pause = max(time.time(), self.unnoticed_until) + self.patience, 0.002
-        while not condition(view := Snapshot(session.client)) and time.time() < deadline:
+        while not condition(view := Snapshot(session.client, self.has_verify)) and time.time() < deadline:
             time.sleep(pause := min(pause * 1.5, 0.1))
         self.latest = (session, view)
         return view
@@ -185,4 +185,8 @@ def call(event, **more):
     places = [f'"{name}" => {value if value == "now()" else "%s"}' for name, value in args.items()]
     values = [value for value in args.values() if value != "now()"]
     rows = query(event, f"SELECT * FROM scheduler.{event.call}({', '.join(places)})", *values)
-    return rows if event.call in {"claim", "tick", "read_stream", "enqueue_flow", "enqueue_many"} else rows[0][0]
+    return (
+        rows
+        if event.call in {"claim", "tick", "read_stream", "enqueue_flow", "enqueue_many", "backfill"}
+        else rows[0][0]
+    )

@@ -5,8 +5,6 @@ from collections import defaultdict
 from ..registry import check, check_always, eventually, note, operation
 from ..snapshot import run_of
 
-RUNS_KEPT = 20
-
 
 @operation(1, "purge")
 def purge(c):
@@ -64,6 +62,20 @@ def no_job_is_lost(e):
             yield f"{e.world.describe(job)} is gone"
 
 
+@check()
+def the_newest_runs_outlast_retention(e):
+    """A run that is pruned has at least `keep_runs` newer ones, or had them before a purge."""
+    for old in e.before.schedules.values() if not e.jumps and not e.others and not e.world.marks["purged"] else []:
+        new = e.after.schedules.get(old.name)
+        if not new or new.id != old.id:
+            continue
+        own = [job for job in (e.before.jobs | e.after.jobs).values() if job.schedule_id == old.id]
+        for job in (job for job in own if job.id not in e.after.jobs):
+            newer = {run_of(other) for other in own if other.id > job.id} - {run_of(job)}
+            if len(newer) < min(old.keep_runs, new.keep_runs):
+                yield f"{e.world.describe(job)} is gone, with {len(newer)} newer runs"
+
+
 @eventually
 def only_the_newest_runs_outlast_retention(world, view):
     # Nothing waits for the pruner, so it may take a minute to notice COMMIT PREPARED.
@@ -73,7 +85,7 @@ def only_the_newest_runs_outlast_retention(world, view):
     for job in view.jobs.values():
         if job.schedule_id and run_of(job) not in runs[job.schedule_id]:
             runs[job.schedule_id].append(run_of(job))
-    kept = {run for schedule in view.schedules.values() for run in runs[schedule.id][-RUNS_KEPT:]}
+    kept = {run for schedule in view.schedules.values() for run in runs[schedule.id][::-1][: schedule.keep_runs]}
     for job in view.jobs.values():
         queue = view.queues[job.queue]
         keep = queue.keep_dead if job.state == "dead" else queue.keep_completed

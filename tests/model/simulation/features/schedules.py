@@ -22,7 +22,12 @@ REAL = {
     "eager": {"schedule": "0 0 1 1 *", "starts_at": START, "run_immediately": True},
 }
 OVERLAPS = ["allow", "skip", "queue", "queue", "queue", "replace"]
+CALENDAR = "holidays"
 CATCH_UPS = ["latest", "all", "all", "none"]
+
+
+def is_holiday(view, schedule, time):
+    return f"{datetime.fromtimestamp(time, UTC):%F}" in view.calendars.get(schedule.calendar, [])
 
 
 def registration(c, timings):
@@ -31,6 +36,8 @@ def registration(c, timings):
     args = {"queue": c.queue()} | c.some(overlap=(0.6, None, OVERLAPS))
     if name in HOURLY:
         args |= c.some(catch_up=(0.8, None, CATCH_UPS))
+        args |= c.some(calendar=(0.6, "calendars", [CALENDAR])) if c.view.calendars else {}
+    args |= c.some(keep_runs=(0.5, "keep_runs", [0, 1, 3]))
     if c.chance(0.6, "flows"):
         args["flow"] = flow(c, scheduled=True)
     elif c.chance(0.5, "commands"):
@@ -52,7 +59,7 @@ def register_real(c):
 def tick(c):
     if not c.view.schedules.keys() & (HOURLY | AFTER).keys():
         yield registration(c, HOURLY | AFTER)
-    c.hour += 22 if c.chance(0.1, "retention") else c.choice([0, 1, 1, 1, 3])
+    c.hour += 22 if c.chance(0.1, "retention") or c.chance(0.2, "calendars") else c.choice([0, 1, 1, 1, 3])
     at = datetime(2100, 1, 1, tzinfo=UTC) + timedelta(hours=c.hour, minutes=c.choice([0, 0, 10]))
     yield c.step("tick", at=f"{at:%Y-%m-%d %H:%MZ}")
     yield c.step("hurry")
@@ -112,7 +119,7 @@ def note_runs(e):
 
 @check()
 def a_fire_time_has_one_run(e):
-    jobs = [job for job in e.after.jobs.values() if job.schedule_id]
+    jobs = [job for job in e.after.jobs.values() if job.schedule_id and job.trigger != "backfill"]
     fires = Counter((job.schedule_id, job.schedule, job.fire_at, job.step) for job in jobs)
     for (id, name, at, _), count in fires.items():
         if count > 1 and id not in e.world.marks["replanned"]:
@@ -125,15 +132,17 @@ def fired(e):
         old, new, at = e.before.schedules[name], e.after.schedules[name], seconds(e.args["at"])
         is_locked = e.others and new.next_run_at == old.next_run_at
         if old.next_run_at and old.next_run_at <= at and new.state == "active" and not is_locked:
-            yield old, new, int(at - old.next_run_at) // 3600 + 1
+            hours = range(int(old.next_run_at), int(at) + 1, 3600)
+            yield old, new, sum(not is_holiday(e.before, old, hour) for hour in hours)
 
 
 @check("tick")
 def a_tick_accounts_for_every_fire(e):
-    is_on_time = seconds(e.args["at"]) % 3600 == 0
+    at = seconds(e.args["at"])
     has_limits = any(queue.max_pending for queue in e.before.queues.values())
     for old, new, due in fired(e):
         runs, missed, skipped = (getattr(new, n) - getattr(old, n) for n in ("runs", "missed", "skipped"))
+        is_on_time = at % 3600 == 0 and not is_holiday(e.before, old, at)
         late = due - {"all": due, "latest": 1, "none": int(is_on_time)}[old.catch_up]
         if runs + missed + skipped != due or missed < late or (missed > late and not has_limits):
             yield f"{old.name} had {due} fires due: {runs} ran, {missed} were missed and {skipped} skipped"
@@ -143,6 +152,7 @@ def a_tick_accounts_for_every_fire(e):
 def skip_and_replace_leave_one_run(e):
     for old, new, _ in fired(e):
         jobs = [job for job in e.after.live.values() if job.schedule_id == old.id]
+        jobs = [job for job in jobs if job.trigger != "backfill" or old.overlap == "skip"]
         is_fresh = new.runs > old.runs and any(job.id not in e.before.jobs for job in jobs)
         if old.overlap in ("skip", "replace") and is_fresh and len(set(map(run_of, jobs))) > 1:
             yield f"{old.name} has overlap {old.overlap}, and {e.world.describe(*jobs)}"
