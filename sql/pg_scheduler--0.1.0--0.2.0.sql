@@ -17,7 +17,7 @@ ALTER TABLE scheduler._job
     ADD database text, ADD trigger smallint,
     ADD group_id bigint, ADD group_key text COLLATE "C", ADD cost integer, ADD batch_id bigint,
     ADD due_by timestamptz, ADD runs_on_failure boolean, ADD awaited_signal text COLLATE "C",
-    ADD awaited_batch bigint, ADD wake jsonb;
+    ADD awaited_batch bigint, ADD wake jsonb, ADD payload_is_apart boolean;
 DROP INDEX scheduler._job_ready, scheduler._job_command, scheduler._job_expiring, scheduler._job_unique, scheduler._job_serial;
 CREATE INDEX _job_ready ON scheduler._job (queue_id, priority DESC, run_at, id)
 WHERE state = 0 AND runner = 0 AND group_id IS NULL;
@@ -42,7 +42,7 @@ ALTER TABLE scheduler._done
     ADD database text, ADD trigger smallint,
     ADD group_id bigint, ADD group_key text COLLATE "C", ADD cost integer, ADD batch_id bigint,
     ADD due_by timestamptz, ADD runs_on_failure boolean, ADD awaited_signal text COLLATE "C",
-    ADD awaited_batch bigint, ADD wake jsonb;
+    ADD awaited_batch bigint, ADD wake jsonb, ADD payload_is_apart boolean;
 CREATE INDEX _done_batch ON scheduler._done (batch_id) WHERE batch_id IS NOT NULL;
 CREATE INDEX _done_pinned ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL AND shelf >= 3;
 CREATE INDEX _done_ended ON scheduler._done (queue_id, state) WHERE state <> 3 AND state <> 4;
@@ -54,6 +54,11 @@ CREATE INDEX _done_tags ON scheduler._done USING gin (tags) WITH (fastupdate = o
 ALTER TABLE scheduler._queue ADD group_concurrency integer, ADD group_rate_limit integer, ADD schedule_events boolean;
 
 SET LOCAL default_table_access_method = heap;
+
+CREATE TABLE scheduler._payload (
+    job_id bigint PRIMARY KEY,
+    payload jsonb NOT NULL
+) WITH (autovacuum_vacuum_scale_factor = 0.05, vacuum_truncate = false);
 
 CREATE TABLE scheduler._group (
     queue_id bigint,

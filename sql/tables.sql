@@ -101,8 +101,9 @@ CREATE TABLE scheduler._job (
     runs_on_failure boolean,
     awaited_signal text COLLATE "C",
     awaited_batch bigint,
-    wake jsonb
--- Truncating would take a lock that stops every producer, only for the table to grow again.
+    wake jsonb,
+    payload_is_apart boolean
+-- Vacuum would truncate under load too, only for the table to grow again. The ticker does it once all is quiet.
 ) WITH (autovacuum_vacuum_scale_factor = 0.05, vacuum_truncate = false);
 CREATE INDEX _job_ready ON scheduler._job (queue_id, priority DESC, run_at, id)
 WHERE state = 0 AND runner = 0 AND group_id IS NULL;
@@ -139,6 +140,12 @@ CREATE INDEX _done_unique ON scheduler._done (unique_key) WHERE unique_key IS NO
 CREATE INDEX _done_serial ON scheduler._done (serial_key) WHERE serial_key IS NOT NULL;
 CREATE INDEX _done_schedule ON scheduler._done (schedule) WHERE schedule IS NOT NULL;
 CREATE INDEX _done_tags ON scheduler._done USING gin (tags) WITH (fastupdate = off) WHERE tags IS NOT NULL;
+
+-- A large payload is written once, here, and not with each version of its job.
+CREATE TABLE scheduler._payload (
+    job_id bigint PRIMARY KEY,
+    payload jsonb NOT NULL
+) WITH (autovacuum_vacuum_scale_factor = 0.05, vacuum_truncate = false);
 
 CREATE TABLE scheduler._error (
     job_id bigint,

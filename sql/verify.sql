@@ -123,6 +123,14 @@ WITH any_job AS NOT MATERIALIZED (SELECT id FROM scheduler._job UNION ALL SELECT
        OR (shelf <> scheduler._shelf('hidden') AND (state = scheduler._state('dead'))
            <> (shelf IN (scheduler._shelf('dead'), scheduler._shelf('pinned dead'))))
     UNION ALL
+    SELECT j.queue_id, 'payload', 'job ' || coalesce(j.id, p.job_id),
+           CASE WHEN j.id IS NULL THEN 'it has no use for the payload that is stored for it' ELSE 'its payload is missing' END
+    FROM (SELECT id, queue_id FROM scheduler._job WHERE payload_is_apart
+          UNION ALL
+          SELECT id, queue_id FROM scheduler._done WHERE payload_is_apart) j
+    FULL JOIN scheduler._payload p ON p.job_id = j.id
+    WHERE j.id IS NULL OR p.job_id IS NULL
+    UNION ALL
     SELECT queue_id, 'job_queue', 'job ' || id, 'its queue does not exist'
     FROM scheduler._job j WHERE NOT EXISTS (SELECT FROM scheduler._queue WHERE id = j.queue_id)
     UNION ALL

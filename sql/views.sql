@@ -69,7 +69,8 @@ SELECT j.id, q.name AS queue,
        CASE WHEN j.state = scheduler._state('ready') AND j.run_at > scheduler._now() THEN 'scheduled'
             ELSE ('{blocked,ready,running,blocked,completed,dead,cancelled,expired,skipped}'::text[])[j.state + 2]
        END AS state,
-       j.payload, j.priority, j.attempt, coalesce(j.max_attempts, q.max_attempts) AS max_attempts, j.run_at,
+       CASE WHEN j.payload_is_apart THEN p.payload ELSE j.payload END AS payload,
+       j.priority, j.attempt, coalesce(j.max_attempts, q.max_attempts) AS max_attempts, j.run_at,
        j.created_at, j.started_at, j.finished_at, j.lease_until, j.worker, j.schedule, j.scheduled_for,
        j.progress, j.message, j.result, j.last_error,
        CASE WHEN j.unique_key IS NULL
@@ -122,7 +123,8 @@ FROM (
            OR 'skipped' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('skipped')
            OR NOT coalesce(scheduler._wanted('state')) && '{dead,completed,cancelled,expired,skipped}' AND id = 0)
 ) j
-JOIN scheduler._readable_queue q ON q.id = j.queue_id;
+JOIN scheduler._readable_queue q ON q.id = j.queue_id
+LEFT JOIN scheduler._payload p ON p.job_id = j.id AND j.payload_is_apart;
 
 CREATE VIEW scheduler.jobs WITH (security_barrier) AS
 SELECT id, queue, state, payload, priority, attempt, max_attempts, run_at, created_at, started_at, finished_at,

@@ -33,10 +33,11 @@ pub enum Duty {
     PruneLocks,
     PruneKeys,
     PruneBatches,
+    Shrink,
 }
 
 impl Duty {
-    pub const ALL: [Self; 23] = [
+    pub const ALL: [Self; 24] = [
         Self::Review,
         Self::Repair,
         Self::Fire,
@@ -60,6 +61,7 @@ impl Duty {
         Self::PruneLocks,
         Self::PruneKeys,
         Self::PruneBatches,
+        Self::Shrink,
     ];
 
     /// In the log and in `health()`, where related duties share a row.

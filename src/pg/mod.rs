@@ -25,6 +25,7 @@ pub use table::check as check_tables;
 pub use table::query::{Found, Index, Key, Query};
 pub use table::sequence::Sequence;
 pub use table::shape::Shape;
+pub use table::space::{InUse, Space};
 pub use table::version::{Bookmark, Change, Standing, Stored, Wait};
 pub use table::write::Table;
 

@@ -52,6 +52,10 @@ flag_enum! {
 }
 
 flag_enum! {
+    PayloadPlace { InRow, Apart }
+}
+
+flag_enum! {
     /// Whose `max_attempts` a finished job shows. The queue's is dropped again by a redrive.
     AttemptsFrom { Job, Queue }
 }
@@ -73,6 +77,7 @@ record! {
         priority: i32,
         attempt: i32,
         state: State,
+        /// Read it with `whole_payload`.
         payload: Json,
         worker: Option<Text>,
         started_at: Option<Time>,
@@ -130,6 +135,7 @@ record! {
         awaited_batch: Option<i64>,
         /// What ended its last suspension.
         wake: Option<Json>,
+        payload_is_apart: PayloadPlace,
     }
 }
 
@@ -190,6 +196,7 @@ impl Job {
             awaited_signal: None,
             awaited_batch: None,
             wake: None,
+            payload_is_apart: PayloadPlace::InRow,
         }
     }
 
@@ -259,6 +266,12 @@ impl Shelf {
         }
     }
 }
+
+record! {
+    pub struct Payload { job_id: i64, payload: Json }
+}
+pub static PAYLOADS: Table<Payload> = Table::new(c"_payload");
+pub static PAYLOAD_BY_JOB: Index<Payload> = PAYLOADS.index(c"_payload_pkey");
 
 record! {
     pub struct JobError { job_id: i64, id: i64, queue_id: i64, failed_at: Time, attempt: i32, worker: Option<Text>, error: Text }

@@ -42,6 +42,7 @@ pub static TABLES: &[&Shape] = &[
     &KEY_HOLDS.shape,
     &OUTBOX.shape,
     &PAUSES.shape,
+    &PAYLOADS.shape,
     &POSITIONS.shape,
     &QUEUES.shape,
     &RESOURCES.shape,

@@ -87,7 +87,7 @@ impl Executor {
         Some(Task {
             claim: (job.id, job.token?),
             command,
-            payload: job.payload.detached(),
+            payload: job.whole_payload().detached(),
             deadline: job.deadline,
             database: job.database.as_ref().filter(is_elsewhere).map(Text::detached),
             has_history: history::is_kept(&job),

@@ -129,3 +129,28 @@ def test_locks_and_rate_limits_that_have_lapsed_are_forgotten_and_fences_go_on(d
         True,
         False,
     )
+
+
+def test_a_large_payload_is_written_once_in_its_whole_life(db):
+    payloads = [{"noise": db.value("SELECT string_agg(md5(n::text), '') FROM generate_series(1, 50) n")}, {}] * 50
+    db.configure_queue("q", backoff_base="0")
+    added = db.enqueue_many("q", payloads[1:]) + [db.enqueue("q", payloads[0])]
+    assert db.find_jobs(payload=payloads[0], max_jobs=99) == added[:0:-2]
+    written = 0
+    for ending in ("heartbeat(id, token), scheduler.fail(id, token, 'no')", "ack(id, token)"):
+        sql = f"EXPLAIN (ANALYZE, WAL, FORMAT JSON) SELECT scheduler.{ending} FROM scheduler.claim('q', 100)"
+        written += db.value(sql)[0]["Plan"]["WAL Bytes"]
+    # Each of these five versions would hold it again.
+    assert written < 50 * 5 * 1_600
+    assert [job(db, id).payload for id in added] == payloads[1:] + payloads[:1]
+    assert (db.purge("q", ["completed"]), db.value("SELECT count(*) FROM scheduler._payload")) == (100, 0)
+
+
+def test_a_large_payload_follows_a_replace_a_redrive_and_a_command(db):
+    first, second = ({"text": letter * 1_000} for letter in "ab")
+    id = db.enqueue("q", first, unique_key="k")
+    assert settle(db, "q", "dead_letter", "no").payload == first
+    db.redrive(id)
+    db.enqueue("q", second, unique_key="k", on_conflict="replace")
+    assert settle(db).payload == second
+    assert db.wait_job(db.enqueue(payload=first, command="SELECT scheduler.set_result($1)")).result == first

@@ -3,7 +3,21 @@ import json
 from datetime import timedelta
 
 import pytest
-from support import claim_one, count, drain, flow, ids, job, pages_read, raises, reaches, schedule, settle, state, utc
+from support import (
+    claim_one,
+    count,
+    drain,
+    flow,
+    ids,
+    job,
+    pages_read,
+    raises,
+    reaches,
+    schedule,
+    settle,
+    state,
+    utc,
+)
 
 from harness.client import until
 

@@ -10,6 +10,7 @@ pub mod query;
 mod scan;
 pub mod sequence;
 pub mod shape;
+pub mod space;
 pub mod version;
 pub mod write;
 

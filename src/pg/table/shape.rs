@@ -19,6 +19,10 @@ fn name_of(column: &pg_sys::FormData_pg_attribute) -> String {
 }
 
 impl Shape {
+    pub fn name(&self) -> std::borrow::Cow<'_, str> {
+        self.name.to_string_lossy()
+    }
+
     /// Names something of the table's that our writes would ignore or break.
     /// # Safety
     /// `relation` is an open table.

@@ -130,12 +130,12 @@ record! {
 
 impl Claimed {
     pub fn new(queue: &LiveQueue, job: Job) -> Self {
-        let inputs = job.whole_inputs();
+        let (inputs, payload) = (job.whole_inputs(), job.whole_payload());
         let Job { token, lease_until, schedule, scheduled_for, metadata, checkpoint, .. } = job;
         Self {
             id: Some(job.id),
             queue: Some(queue.name.clone()),
-            payload: Some(job.payload),
+            payload: Some(payload),
             attempt: Some(job.attempt),
             max_attempts: job.max_attempts.or(Some(queue.max_attempts)),
             token,

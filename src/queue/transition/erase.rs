@@ -53,6 +53,7 @@ impl Eraser {
     /// Deletes a finished job with its errors, signals and edges. One that is still needed is hidden instead.
     pub fn erase(&self, mut job: Stored<Job>, wait: Wait) -> Change {
         let is_read = |job: &Job| job.has_large_result() && EDGE_BY_PARENT.eq(job.id).probe().is_some();
+        let payload = job.disown_payload();
         let mut is_needed = self.is_needed(&job) || is_read(&job);
         let change =
             if is_needed { DONE.update(hidden_for_now(&mut job), wait) } else { DONE.delete(&job, wait) };
@@ -60,6 +61,9 @@ impl Eraser {
         if change.done() && !is_needed && is_read(&job) {
             DONE.insert(Job::clone(hidden_for_now(&mut job)));
             is_needed = true;
+        }
+        if change.done() {
+            payload.delete();
         }
         if change.done() && (job.last_error.is_some() || job.replacements.is_some()) {
             ERROR_BY_JOB.eq(job.id).delete_all();

@@ -12,6 +12,7 @@ mod erase;
 pub mod holds;
 mod inputs;
 pub mod members;
+mod payload;
 mod revive;
 mod rows;
 mod rules;

@@ -1,6 +1,6 @@
 //! How a job begins.
 
-use super::{Batch, depend};
+use super::{Batch, depend, payload};
 use crate::access::Right;
 use crate::error;
 use crate::pg::role::Role;
@@ -48,6 +48,7 @@ impl Batch {
             job.awaits_parents = Parents::Awaited;
             job.depends_on = Some(Array::new(&parents.iter().map(|parent| parent.id).collect::<Vec<_>>()));
         }
+        job.set_large_payload_apart();
         job.begin_waiting();
         self.advance_key_at_close(&job);
         if job.state == State::Ready && job.unique_key.is_none() && !reservation.is_needed() {
@@ -90,8 +91,17 @@ impl Batch {
     pub fn add_copies(&mut self, queue: &LiveQueue, template: Job, payloads: Vec<Json>) -> Result<Vec<i64>> {
         self.members.add(Role::current(), template.batch_id, payloads.len() as i64)?;
         let _reservation = capacity::reserve(queue, payloads.len())?;
-        let jobs: Vec<_> = JOB_IDS.take(payloads.len()).into_iter().zip(payloads).collect();
-        queue.insert_copies(Job { queue_id: queue.id, ..template }, &jobs);
-        Ok(jobs.into_iter().map(|(id, _)| id).collect())
+        let (ids, template) = (JOB_IDS.take(payloads.len()), Job { queue_id: queue.id, ..template });
+        let (large, small): (Vec<_>, Vec<_>) =
+            ids.iter().copied().zip(payloads).partition(|(_, payload)| payload::is_large(payload));
+        if !large.is_empty() {
+            let emptied: Vec<_> = large.iter().map(|(id, _)| (*id, template.payload.clone())).collect();
+            PAYLOADS.insert_many(&Vec::from_iter(
+                large.into_iter().map(|(job_id, payload)| Payload { job_id, payload }),
+            ));
+            queue.insert_copies(Job { payload_is_apart: PayloadPlace::Apart, ..template.clone() }, &emptied);
+        }
+        queue.insert_copies(template, &small);
+        Ok(ids)
     }
 }

@@ -87,6 +87,8 @@ fn replaced_here(queue: &LiveQueue, key: &Text) -> Option<Stored<Job>> {
 
 /// Makes a waiting job new, with the other's work and time.
 fn overwrite(queue: &LiveQueue, holder: &mut Stored<Job>, new: &Job) -> Change {
+    // A job that is replaced is written whole anyway, and often again.
+    let old_payload = holder.disown_payload();
     let change = queue.update(holder, Transition::Replace, Wait::Skip, |job| {
         (job.payload, job.command) = (new.payload.clone(), new.command.clone());
         job.due_by = job.due_by.or(new.due_by.map(|limit| job.created_at + (limit - new.created_at)));
@@ -99,6 +101,7 @@ fn overwrite(queue: &LiveQueue, holder: &mut Stored<Job>, new: &Job) -> Change {
         (job.worker, job.started_at, job.ready_at) = (None, None, None);
     });
     if let (Change::Done, Some(key)) = (change, &new.unique_key) {
+        old_payload.delete();
         let entry = ((queue.id, key.bytes().to_vec()), holder.bookmark());
         REPLACED.with_borrow_mut(|replaced| replaced.extend([entry]));
     }

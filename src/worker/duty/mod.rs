@@ -10,6 +10,7 @@ mod prune;
 pub mod rescue;
 mod review;
 mod sequence;
+pub mod shrink;
 mod stats;
 mod tally;
 pub mod turn;
@@ -26,6 +27,7 @@ const MOST_OWNERS_KEPT: usize = 200_000;
 #[derive(Default)]
 pub struct Memory {
     announcer: announce::Announcer,
+    shrinker: shrink::Shrinker,
     owners: HashMap<i64, i64>,
 }
 
@@ -48,7 +50,7 @@ impl Memory {
 pub fn lane_after(duty: Duty, lane: i64) -> Option<i64> {
     let first = |lanes: &[Option<i64>]| lanes.iter().flatten().copied().min();
     match duty {
-        Duty::Review | Duty::Repair | Duty::Recall | Duty::PruneLocks | Duty::PruneBatches => {
+        Duty::Review | Duty::Repair | Duty::Recall | Duty::PruneLocks | Duty::PruneBatches | Duty::Shrink => {
             (lane < ONLY_LANE).then_some(ONLY_LANE)
         }
         Duty::Fire => DUE.key_after(lane),
@@ -99,5 +101,6 @@ pub fn work(turn: &mut Turn, memory: &mut Memory) -> Result<()> {
         Duty::PruneLocks => prune::locks(turn),
         Duty::PruneKeys => keys::prune(turn),
         Duty::PruneBatches => batches::prune(turn),
+        Duty::Shrink => memory.shrinker.shrink(turn),
     }
 }

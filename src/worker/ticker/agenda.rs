@@ -30,6 +30,7 @@ fn pace(duty: Duty) -> i64 {
         Duty::Announce | Duty::Recall | Duty::Rescue | Duty::Expire | Duty::Tally | Duty::Batches => {
             10 * MILLISECOND
         }
+        Duty::Shrink => 20 * MILLISECOND,
         _ => SECOND,
     }
 }

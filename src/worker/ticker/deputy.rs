@@ -119,5 +119,8 @@ pub fn main(argument: usize) {
     OWN_DUTY.set(Database::find_or_add(database).map(|database| (database, errand.duty)));
     background::connect(Some(database), None);
     settings::force(c"lock_timeout", if errand.duty == Duty::Notify { c"0" } else { c"1s" });
+    if errand.duty == Duty::Shrink {
+        duty::shrink::vacuum(errand.subject);
+    }
     ticket.answer(perform(&errand));
 }

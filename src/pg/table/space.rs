@@ -1,0 +1,218 @@
+//! Gives a table's unused space back, in steps that each lock it for a few milliseconds.
+//!
+//! No step waits in line for its lock, where others would have to wait behind it. Only vacuum empties a page.
+
+use super::indexing::Origin;
+use super::open::Open;
+use super::shape::Shape;
+use crate::pg::server::interrupts::check_interrupts;
+use crate::pg::server::nodes::cells;
+use crate::pg::server::process;
+use crate::pg::server::record::Cells;
+use crate::pg::server::time::MILLISECOND;
+use pgrx::pg_sys::{self, ForkNumber::MAIN_FORKNUM, Oid, Relation};
+use std::ffi::CStr;
+use std::ops::Range;
+
+const SAMPLES: u32 = 1_000;
+/// The free space map rounds down to this for a page with nothing on it.
+const FREE_WHEN_EMPTY: usize = pg_sys::BLCKSZ as usize - 64;
+const LOCK_TRIES: usize = 20;
+
+// pgrx has no bindings for these.
+unsafe extern "C-unwind" {
+    fn GetRecordedFreeSpace(relation: Relation, page: u32) -> usize;
+    fn RelationTruncate(relation: Relation, pages: u32);
+}
+
+/// Another transaction is using the table.
+pub struct InUse;
+
+/// One of our tables, or its TOAST table.
+pub struct Space {
+    table: Open,
+    heap: Relation,
+}
+
+impl Drop for Space {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            // SAFETY: opened by `of`, closed once.
+            unsafe { pg_sys::RelationClose(self.heap) };
+        }
+    }
+}
+
+fn pages_of(relation: Relation) -> u32 {
+    // SAFETY: every caller has the relation open.
+    unsafe { pg_sys::RelationGetNumberOfBlocksInFork(relation, MAIN_FORKNUM) }
+}
+
+impl Space {
+    pub fn of(shape: &'static Shape, is_toast: bool) -> Option<Self> {
+        let table = Open::new(shape);
+        // SAFETY: the table is open, and its lock keeps its TOAST table in place.
+        unsafe {
+            let oid = if is_toast { (*(*table.relation).rd_rel).reltoastrelid } else { table.layout.oid };
+            (oid != Oid::INVALID)
+                .then(|| Self { heap: pg_sys::relation_open(oid, pg_sys::AccessShareLock as _), table })
+        }
+    }
+
+    pub fn pages(&self) -> u32 {
+        pages_of(self.heap)
+    }
+
+    fn free_bytes(&self, page: u32) -> usize {
+        check_interrupts();
+        // SAFETY: the relation is open; the boundary turns an error into a panic.
+        unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| GetRecordedFreeSpace(self.heap, page)) }
+    }
+
+    /// How many pages its rows would fill, by a sample of the free space map. Dead rows count until vacuumed.
+    pub fn pages_in_use(&self) -> u32 {
+        let (pages, step) = (self.pages(), (self.pages() / SAMPLES).max(1));
+        let used = |page| FREE_WHEN_EMPTY.saturating_sub(self.free_bytes(page));
+        let bytes: usize = (0..pages).step_by(step as usize).map(used).sum();
+        (bytes * step as usize).div_ceil(FREE_WHEN_EMPTY) as u32
+    }
+
+    /// Held until the transaction ends.
+    fn shut_out_all(&self) -> Result<(), InUse> {
+        // SAFETY: the server releases the locks.
+        let try_lock =
+            |oid| unsafe { pg_sys::ConditionalLockRelationOid(oid, pg_sys::AccessExclusiveLock as _) };
+        for _ in 0..LOCK_TRIES {
+            if try_lock(self.table.layout.oid) {
+                // SAFETY: the relation is open.
+                return try_lock(unsafe { (*self.heap).rd_id }).then_some(()).ok_or(InUse);
+            }
+            process::sleep(MILLISECOND);
+        }
+        Err(InUse)
+    }
+
+    /// Shows `look` each line pointer of a page that is in use, with the page locked.
+    fn with_items<T>(&self, page: u32, look: impl FnOnce(&mut dyn Iterator<Item = u16>) -> T) -> T {
+        check_interrupts();
+        // SAFETY: the page exists, and is pinned and locked while its line pointers are read.
+        unsafe {
+            let buffer = pg_sys::ReadBuffer(self.heap, page);
+            pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as _);
+            let content = pg_sys::BufferGetPage(buffer);
+            let is_used =
+                |item: &u16| (*pg_sys::PageGetItemId(content, *item)).lp_flags() != pg_sys::LP_UNUSED;
+            let seen = look(&mut (1..=pg_sys::PageGetMaxOffsetNumber(content)).filter(is_used));
+            pg_sys::UnlockReleaseBuffer(buffer);
+            seen
+        }
+    }
+
+    fn end_of_use(&self, most: u32) -> u32 {
+        let is_empty = |page: &u32| self.with_items(*page, |items| items.next().is_none());
+        let pages = self.pages();
+        (pages.saturating_sub(most)..pages).rev().take_while(is_empty).last().unwrap_or(pages)
+    }
+
+    /// Truncates up to `most` empty pages, as vacuum would. Returns whether there were any.
+    pub fn cut_empty_end(&self, most: u32) -> Result<bool, InUse> {
+        // This also reads the pages in before anyone has to wait.
+        if self.end_of_use(most) == self.pages() {
+            return Ok(false);
+        }
+        self.shut_out_all()?;
+        let end = self.end_of_use(most);
+        if end < self.pages() {
+            // SAFETY: nobody else can use the table, and no index points to an unused line pointer.
+            unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| RelationTruncate(self.heap, end)) };
+        }
+        Ok(true)
+    }
+
+    /// Writes rows again, from the last of these pages down, wherever there is room. That is early in the table,
+    /// since vacuum points the free space map there. Stops after about `most`, and returns the last page done.
+    /// Nobody sees a row in between, so shared memory need not hear of it. Not for a TOAST table.
+    pub fn move_rows(&self, pages: Range<u32>, most: usize) -> Result<u32, InUse> {
+        let mut moved = 0;
+        for page in pages.clone().rev().filter(|page| self.free_bytes(*page) < FREE_WHEN_EMPTY) {
+            if moved >= most {
+                return Ok(page + 1);
+            }
+            if moved == 0 {
+                self.shut_out_all()?;
+                // SAFETY: makes every backend, this one too, forget the page that it last inserted into.
+                unsafe {
+                    pg_sys::CacheInvalidateRelcache(self.heap);
+                    pg_sys::GetCurrentCommandId(true);
+                    pg_sys::CommandCounterIncrement();
+                }
+            }
+            let items = self.with_items(page, |items| Vec::from_iter(items));
+            moved += items.len().max(1);
+            items.into_iter().for_each(|item| self.move_row(page, item));
+        }
+        Ok(pages.start)
+    }
+
+    fn move_row(&self, page: u32, item: u16) {
+        let (table, mut place, mut cells) = (&self.table, pg_sys::ItemPointerData::default(), Cells::new());
+        pgrx::itemptr::item_pointer_set_all(&mut place, page, item);
+        // SAFETY: `fetch` pins the page while the tuple is copied, and nobody else can change the row. Its values
+        // out of line can still be read after its deletion. The cells point into the copy until it is freed.
+        unsafe {
+            let Some(old) = table.fetch(place, |mut tuple, _, _| pg_sys::heap_copytuple(&mut tuple)) else {
+                return;
+            };
+            pg_sys::heap_deform_tuple(
+                old,
+                table.layout.description(),
+                cells.values.as_mut_ptr(),
+                cells.nulls.as_mut_ptr(),
+            );
+            cells.used = cells.nulls.iter().rposition(|is_null| !is_null).map_or(0, |last| last + 1);
+            pg_sys::CommandCounterIncrement();
+            pg_sys::CheckCmdReplicaIdentity(table.relation, pg_sys::CmdType::CMD_DELETE);
+            pg_sys::simple_heap_delete(table.relation, &mut place);
+            let new = table.form(&mut cells);
+            pg_sys::simple_heap_insert(table.relation, new);
+            table.index(std::slice::from_ref(&cells), &[(*new).t_self], Origin::Update);
+            [old, new].into_iter().for_each(|tuple| pg_sys::heap_freetuple(tuple));
+        }
+    }
+
+    /// The name and the pages of each index. One with an expression is left out, as building it could take any time.
+    pub fn indexes(&self) -> Vec<(String, u32)> {
+        // SAFETY: the table is open, and each index is read only while it is.
+        unsafe {
+            let describe = |cell: &pg_sys::ListCell| {
+                let index = pg_sys::index_open(cell.oid_value, pg_sys::AccessShareLock as _);
+                let is_plain = (*(*index).rd_index).indisvalid && pg_sys::RelationGetIndexExpressions(index).is_null();
+                let described = is_plain.then(|| (qualified_name(index), pages_of(index)));
+                pg_sys::index_close(index, pg_sys::NoLock as _);
+                described
+            };
+            cells(pg_sys::RelationGetIndexList(self.heap)).iter().filter_map(describe).collect()
+        }
+    }
+
+    /// It reads the whole table, so that must be small.
+    pub fn rebuild(self, index: &str) -> Result<(), InUse> {
+        self.shut_out_all()?;
+        drop(self);
+        pgrx::Spi::run(&format!("REINDEX INDEX {index}")).map_err(|_| InUse)
+    }
+}
+
+/// # Safety
+/// The relation is open.
+unsafe fn qualified_name(relation: Relation) -> String {
+    // SAFETY: the caller's promise. The server returns new C strings.
+    unsafe {
+        let class = &*(*relation).rd_rel;
+        let name = pg_sys::quote_qualified_identifier(
+            pg_sys::get_namespace_name(class.relnamespace),
+            class.relname.data.as_ptr(),
+        );
+        CStr::from_ptr(name).to_string_lossy().into_owned()
+    }
+}

@@ -1,0 +1,71 @@
+"""The disk that a burst took is given back."""
+
+import contextlib
+
+from support import claim_one, count, drain, fill, transaction
+
+from harness.client import until
+
+SIZE = "SELECT sum(pg_total_relation_size(%s || name))::bigint FROM unnest(%s::text[]) name"
+# In the row, in a row of its own, and in the TOAST table.
+BURST = {
+    "to_jsonb(repeat('x', 400))": 15_000,
+    "to_jsonb(repeat('x', 1400))": 3_000,
+    "(SELECT jsonb_agg(md5(n::text)) FROM generate_series(1, 500) n)": 300,
+}
+
+
+def size(db, tables):
+    return db.value(SIZE, "scheduler.", tables)
+
+
+def burst(db):
+    for payload, jobs in BURST.items():
+        db.run(f"SELECT count(*) FROM scheduler.enqueue_many('q', array_fill({payload}, ARRAY[{jobs}]))")
+    drain(db, "q")
+
+
+def shrink(db, tables, watch=lambda: None):
+    goal = size(db, tables) // 10
+    db.purge("q", ["completed"])
+
+    def is_small():
+        # This spares us the minutes until autovacuum and the next sweep.
+        db.run(f"VACUUM {', '.join(f'scheduler.{table}' for table in tables)}")
+        db.run("SELECT scheduler._installed()")
+        with contextlib.suppress(TimeoutError):
+            return until(lambda: watch() or size(db, tables) < goal, timeout=8)
+
+    until(is_small, timeout=120)
+
+
+def test_tables_and_indexes_shrink_and_the_rows_at_their_ends_stay(db):
+    burst(db)
+    fill(db, "kept", 3)
+    db.enqueue(
+        "kept", {"text": "x" * 1_000}, unique_key="u", serial_key="s", tags=["t"], group_key="g", priority=-1
+    )
+    dead, running = db.claim("kept", 2, "1 hour")
+    db.dead_letter(dead.id, dead.token, "no")
+    kept = "SELECT * FROM scheduler.jobs WHERE queue = 'kept' ORDER BY id"
+    before = db.rows(kept)
+    shrink(db, ["_job", "_done", "_payload"])
+    assert db.rows(kept) == before
+    db.ack(running.id, running.token)
+    assert (db.redrive(dead.id), drain(db, "kept"), count(db, "'t' = ANY (tags)")) == (True, 3, 1)
+
+
+def test_a_table_that_a_transaction_has_open_is_passed_and_nobody_waits_behind_the_ticker(db, other):
+    def nobody_waits():
+        assert db.rows("SELECT * FROM pg_locks WHERE relation = 'scheduler._job'::regclass AND NOT granted") == []
+
+    burst(db)
+    db.run("VACUUM scheduler._job")
+    with transaction(other):
+        other.run("LOCK scheduler._job IN ROW EXCLUSIVE MODE")
+        before = size(db, ["_job"])
+        shrink(db, ["_payload"], nobody_waits)
+        assert size(db, ["_job"]) == before
+    id = db.enqueue("later")
+    shrink(db, ["_job"])
+    assert claim_one(db, "later").id == id
