@@ -5,7 +5,7 @@ import re
 import sys
 import time
 
-from bench import consumers, queues, report, scale, schedules, storage
+from bench import consumers, python_client, queues, report, scale, schedules, storage
 from bench.lab import Lab, Result
 from harness.cluster import ROOT
 
@@ -27,6 +27,7 @@ DEFAULT = [
     storage.idle,
 ]
 CASES = {case.__name__: case for case in [*DEFAULT, queues.snapshot_large, scale.ten_million, scale.steady]}
+CASES |= {case.__name__: case for case in [python_client.python_drain, python_client.python_memory]}
 OUTPUT = ROOT / "target/bench"
 
 

@@ -4,6 +4,8 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 # shellcheck source=scripts/setup.sh
 . scripts/setup.sh
+# shellcheck source=scripts/python-client.sh
+. scripts/python-client.sh
 # shellcheck source=scripts/servers.sh
 . scripts/servers.sh
 # shellcheck source=scripts/program.sh
@@ -110,7 +112,7 @@ need_test_tools() {
   need_postgres
   need_packages faketime pgbouncer chromium shellcheck git sudo
   need_addons cron plproxy repack
-  need_python
+  need_python_client
   need_node cli examples/node
 }
 
@@ -128,6 +130,7 @@ lint() {
   cargo clippy -q --locked --manifest-path fuzz/Cargo.toml -- -D warnings
   ruff format -q --check
   ruff check -q
+  lint_python_client
   mypy --no-error-summary
   cli/node_modules/.bin/eslint --config cli/eslint.config.js --max-warnings 0
   shellcheck -x scripts/*.sh .ci/run
@@ -287,6 +290,7 @@ case $command in
     need_packages faketime
     need_addons cron
     need_python
+    [[ " $* " != *\ python_* && " $* " != *\ all\ * ]] || need_python_peers
     need_node bench/node
     stage
     python -m bench "$@"
@@ -311,6 +315,8 @@ case $command in
   package)
     need_postgres
     need_packages dpkg-dev
+    need_python_client
+    package_python_client
     build_extension
     build_program
     package
