@@ -68,7 +68,9 @@ fn own(id: i64) -> Result<Stored<JobBatch>> {
 /// Returns whether it was open.
 fn close(id: i64) -> Result<bool> {
     let was_open = BATCH_BY_ID.eq(id).update_only(|batch| Ok(!std::mem::replace(&mut batch.closed, true)))?;
-    if was_open && !Batch::run(|batch| finish_if_done(batch, id))? {
+    // Closing it again finishes a batch whose members ended in this transaction, which the ticker cannot see.
+    let is_unfinished = BATCH_BY_ID.get(id).is_some_and(|batch| batch.finished_at.is_none());
+    if (was_open || is_unfinished) && !Batch::run(|batch| finish_if_done(batch, id))? {
         Chore::new(ChoreKind::CheckBatch, id, id).leave();
     }
     Ok(was_open)

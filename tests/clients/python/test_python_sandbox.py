@@ -43,6 +43,23 @@ def test_it_drains_follow_ups_delays_and_signals(app, sandbox):
     assert [run.result for run in sandbox.drain(skip_delays=True)] == ["in full"]
 
 
+def test_it_finishes_batches(app, sandbox):
+    double = app.task(name="double")(lambda n: 2 * n)
+
+    def start():
+        batch = app.open_batch(on_success=double.job(10))
+        double.using(batch=batch).enqueue(4)
+        app.close_batch(batch)
+        return batch
+
+    @app.task
+    def parent():
+        return current_job().wait_for_batch(current_job().step("start", start))["completed"]
+
+    parent.enqueue()
+    assert {run.result for run in sandbox.drain()} == {None, 8, 20, 1}
+
+
 def test_a_failure_is_raised_and_leaves_the_transaction_usable(app, sandbox):
     sandbox.connection.execute("CREATE TABLE effects (n int CHECK (n > 0))")
 
