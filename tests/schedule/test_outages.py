@@ -57,7 +57,8 @@ def test_a_one_second_schedule_resumes_after_a_year_of_downtime(cluster):
     cluster.start().install().register("s", "* * * * * *", "q", catch_up="all")
     db = restart_at(cluster, "2031-01-01")
     db.until("SELECT missed > 31000000 FROM scheduler.schedules")
-    assert 1000 <= count(db) < 1100
+    until(lambda: count(db) >= 1000)
+    assert count(db) < 1100
 
 
 def test_reboot_fires_once_for_each_start(new_cluster):
