@@ -3,7 +3,7 @@ PG_CONFIG ?= $(shell scripts/find-pg-config.sh)
 PREFIX ?= /usr/local
 export PG_CONFIG PREFIX
 
-.PHONY: run test stage lint install package bench soak test-pg18 test-versions test-assert fuzz
+.PHONY: run test stage lint install package install-alias package-alias bench soak test-pg18 test-versions test-assert fuzz
 
 run:
 	@scripts/make.sh run
@@ -17,6 +17,10 @@ install:
 	@scripts/make.sh install
 package:
 	@scripts/make.sh package
+install-alias:
+	@scripts/alias.sh install
+package-alias:
+	@scripts/alias.sh package
 bench:
 	@scripts/make.sh bench $(CASE)
 soak:

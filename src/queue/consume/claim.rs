@@ -48,6 +48,17 @@ pub fn extend_lease(job: &mut Job, now: Time) {
 }
 
 pub fn take(batch: &mut Batch, queue: &LiveQueue, claimant: &Claimant, most: usize) -> Vec<Stored<Job>> {
+    take_if(batch, queue, claimant, most, |_| true)
+}
+
+/// As `take`, passing over the jobs that are not wanted.
+pub fn take_if(
+    batch: &mut Batch,
+    queue: &LiveQueue,
+    claimant: &Claimant,
+    most: usize,
+    is_wanted: impl Fn(&Job) -> bool,
+) -> Vec<Stored<Job>> {
     let mut claimed = Vec::new();
     if queue.paused {
         return claimed;
@@ -62,6 +73,8 @@ pub fn take(batch: &mut Batch, queue: &LiveQueue, claimant: &Claimant, most: usi
             batch.finish(queue, job, Transition::Expire, Wait::Skip)
         } else if unique::is_superseded(&job) {
             batch.finish(queue, job, Transition::Yield, Wait::Skip)
+        } else if !is_wanted(&job) {
+            return Step::Hold;
         } else if let Some(obstacle) = allowance.obstacle(&job) {
             return obstacle.into();
         } else {
