@@ -38,6 +38,7 @@ pub static TABLES: &[&Shape] = &[
     &GRANTS.shape,
     &GROUPS.shape,
     &HEADS.shape,
+    &HOLIDAYS.shape,
     &JOBS.shape,
     &KEY_HOLDS.shape,
     &OUTBOX.shape,
