@@ -411,7 +411,8 @@ SELECT j.id, q.name AS queue,
        CASE WHEN j.state = scheduler._state('ready') AND j.run_at > scheduler._now() THEN 'scheduled'
             ELSE ('{blocked,ready,running,blocked,completed,dead,cancelled,expired,skipped}'::text[])[j.state + 2]
        END AS state,
-       j.payload, j.priority, j.attempt, coalesce(j.max_attempts, q.max_attempts) AS max_attempts, j.run_at,
+       CASE WHEN j.payload_is_apart THEN p.payload ELSE j.payload END AS payload,
+       j.priority, j.attempt, coalesce(j.max_attempts, q.max_attempts) AS max_attempts, j.run_at,
        j.created_at, j.started_at, j.finished_at, j.lease_until, j.worker, j.schedule, j.scheduled_for,
        j.progress, j.message, j.result, j.last_error,
        CASE WHEN j.unique_key IS NULL
@@ -464,7 +465,8 @@ FROM (
            OR 'skipped' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('skipped')
            OR NOT coalesce(scheduler._wanted('state')) && '{dead,completed,cancelled,expired,skipped}' AND id = 0)
 ) j
-JOIN scheduler._readable_queue q ON q.id = j.queue_id;
+JOIN scheduler._readable_queue q ON q.id = j.queue_id
+LEFT JOIN scheduler._payload p ON p.job_id = j.id AND j.payload_is_apart;
 
 CREATE OR REPLACE VIEW scheduler.jobs WITH (security_barrier) AS
 SELECT id, queue, state, payload, priority, attempt, max_attempts, run_at, created_at, started_at, finished_at,
@@ -876,6 +878,14 @@ WITH any_job AS NOT MATERIALIZED (SELECT id FROM scheduler._job UNION ALL SELECT
        OR (shelf <> scheduler._shelf('hidden') AND (state = scheduler._state('dead'))
            <> (shelf IN (scheduler._shelf('dead'), scheduler._shelf('pinned dead'))))
     UNION ALL
+    SELECT j.queue_id, 'payload', 'job ' || coalesce(j.id, p.job_id),
+           CASE WHEN j.id IS NULL THEN 'it has no use for the payload that is stored for it' ELSE 'its payload is missing' END
+    FROM (SELECT id, queue_id FROM scheduler._job WHERE payload_is_apart
+          UNION ALL
+          SELECT id, queue_id FROM scheduler._done WHERE payload_is_apart) j
+    FULL JOIN scheduler._payload p ON p.job_id = j.id
+    WHERE j.id IS NULL OR p.job_id IS NULL
+    UNION ALL
     SELECT queue_id, 'job_queue', 'job ' || id, 'its queue does not exist'
     FROM scheduler._job j WHERE NOT EXISTS (SELECT FROM scheduler._queue WHERE id = j.queue_id)
     UNION ALL
@@ -1106,8 +1116,8 @@ BEGIN
         WHERE c.relnamespace = 'scheduler'::regnamespace AND a.grantee <> c.relowner AND c.relname IN (
             '_readable_ids', 'calendars', 'unconsumed_queues', 'topics', 'locks', 'grants', 'groups',
             '_counted_batch', 'batches', '_watched_queue', 'queue_stats', 'queue_histograms', '_visible_scope',
-            'stuck_work', 'inconsistencies', '_group', '_key', '_signal', '_batch', '_batch_change', '_calendar',
-            '_stat', '_stat_spill')
+            'stuck_work', 'inconsistencies', '_payload', '_group', '_key', '_signal', '_batch', '_batch_change',
+            '_calendar', '_stat', '_stat_spill')
         UNION
         SELECT 'ROUTINE', p.oid::regprocedure::text, a.grantee
         FROM pg_proc p, aclexplode(p.proacl) a
@@ -1124,7 +1134,7 @@ BEGIN
     -- As the install script does for every table.
     FOR object IN
         SELECT oid::regclass AS name, relkind FROM pg_class WHERE relnamespace = 'scheduler'::regnamespace AND relname IN (
-            '_group', '_key', '_signal', '_batch', '_batch_change', '_calendar', '_stat', '_stat_spill')
+            '_payload', '_group', '_key', '_signal', '_batch', '_batch_change', '_calendar', '_stat', '_stat_spill')
     LOOP
         PERFORM pg_extension_config_dump(object.name, '');
         CONTINUE WHEN object.relkind <> 'r';

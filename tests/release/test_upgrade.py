@@ -16,7 +16,7 @@ SCHEMA = Path(__file__).with_name("schema.sql").read_text()
 # Our own functions go by name alone, since they can gain arguments.
 PRIVILEGES = """
     SELECT name, ARRAY(SELECT unnest(acl)::text ORDER BY 1) FROM (
-        SELECT oid::regclass::text, relacl, relnamespace, relname FROM pg_class WHERE relkind = 'v'
+        SELECT oid::regclass::text, relacl, relnamespace, relname FROM pg_class WHERE relkind IN ('v', 'r')
         UNION ALL SELECT CASE pronamespace WHEN 'scheduler'::regnamespace THEN oid::regproc::text || '()'
             ELSE oid::regprocedure::text END, proacl, pronamespace, proname FROM pg_proc
         UNION ALL SELECT nspname, nspacl, oid, nspname FROM pg_namespace
