@@ -1,17 +1,19 @@
 // Usage: DATABASE_URL=... node producer.js ann@example.com
 import pg from "pg";
+import { Scheduler } from "pg-scheduler";
 
-const db = new pg.Client({ connectionString: process.env.DATABASE_URL });
-await db.connect();
+const scheduler = new Scheduler();
+const client = new pg.Client({ connectionString: process.env.DATABASE_URL });
+await client.connect();
 try {
-  await db.query("CREATE TABLE IF NOT EXISTS signups (email text PRIMARY KEY)");
+  await client.query("CREATE TABLE IF NOT EXISTS signups (email text PRIMARY KEY)");
   for (const email of process.argv.slice(2)) {
     // One transaction: the signup and its job are both stored, or neither is.
-    await db.query("BEGIN");
-    await db.query("SELECT scheduler.enqueue('welcome', $1)", [{ email }]);
-    await db.query("INSERT INTO signups VALUES ($1)", [email]);
-    await db.query("COMMIT");
+    await client.query("BEGIN");
+    await scheduler.enqueue("welcome", { email }, { client });
+    await client.query("INSERT INTO signups VALUES ($1)", [email]);
+    await client.query("COMMIT");
   }
 } finally {
-  await db.end();
+  await client.end();
 }
