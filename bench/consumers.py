@@ -1,7 +1,8 @@
-"""A Node consumer, beside graphile-worker."""
+"""A Node consumer in plain SQL, beside graphile-worker."""
 
 import contextlib
 import json
+import os
 import statistics
 import subprocess
 from collections.abc import Callable, Iterator
@@ -15,7 +16,9 @@ PROGRAM = ["node", str(ROOT / "bench/node/run.js")]
 def node_drain(lab: Lab) -> Iterator[Result]:
     def rate(side: str) -> float:
         with lab.database() as db:
-            return float(subprocess.check_output([*PROGRAM, "drain", side, db.url]))
+            return float(
+                subprocess.check_output([*PROGRAM, "drain", side], env=os.environ | {"DATABASE_URL": db.url})
+            )
 
     ours, theirs = interleave(lambda: rate("ours"), lambda: rate("graphile"))
     yield compare("a Node consumer draining empty jobs, against graphile-worker", ours, theirs, "jobs/s", 2, 3)
@@ -24,8 +27,8 @@ def node_drain(lab: Lab) -> Iterator[Result]:
 @contextlib.contextmanager
 def stopwatch(side: str, url: str) -> Iterator[Callable[[int], list[float]]]:
     """Times a number of jobs. Each side has a process of its own, so it pays only for its own garbage."""
-    pipe = subprocess.PIPE
-    with subprocess.Popen([*PROGRAM, "latency", side, url], stdin=pipe, stdout=pipe, text=True) as node:
+    pipe, env = subprocess.PIPE, os.environ | {"DATABASE_URL": url}
+    with subprocess.Popen([*PROGRAM, "latency", side], env=env, stdin=pipe, stdout=pipe, text=True) as node:
         assert node.stdin and node.stdout
         requests, replies = node.stdin, node.stdout
 
