@@ -15,4 +15,7 @@ mv "$pkglibdir/pg_scheduler.so.new" "$pkglibdir/pg_scheduler.so"
 mapfile -t parts < <(tr -d ' \n' <src/lib.rs | grep -oP 'extension_sql_file!\("\.\./\K[^"]+')
 cat "${parts[@]:?src/lib.rs names no SQL file}" >"$extensions/pg_scheduler--$version.sql"
 shopt -s nullglob
-install -m 644 pg_scheduler.control sql/pg_scheduler--*--*.sql cron/pg_scheduler_cron* "$extensions"
+install -m 644 pg_scheduler.control sql/pg_scheduler--*--*.sql cron/pg_scheduler_cron.control "$extensions"
+for script in cron/pg_scheduler_cron--*.sql; do
+  scripts/assemble.sh "$script" >"$extensions/${script#cron/}"
+done

@@ -7,36 +7,40 @@ CREATE FUNCTION scheduler._register_like_pg_cron(
 CREATE FUNCTION scheduler._give_schedule(name text, owner text) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_give_schedule';
 
--- The expression that fires when pg_cron would fire this one.
+-- The expression that fires when pg_cron would fire this one, or NULL if that is never.
 CREATE FUNCTION scheduler._from_pg_cron(schedule text, OUT expression text, OUT remark text)
-LANGUAGE plpgsql IMMUTABLE SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_from_pg_cron';
+
+-- pg_cron takes an empty command, and a schedule does not.
+CREATE FUNCTION scheduler._pg_cron_command(command text) RETURNS text
+LANGUAGE sql IMMUTABLE SET search_path = pg_catalog, pg_temp AS $$
+SELECT CASE WHEN command ~ '^\s*$' THEN ';' ELSE command END
+$$;
+
+-- A run that never ended counts only for the moment of its start.
+CREATE FUNCTION scheduler._report_pg_cron_load() RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    fields text[] := regexp_split_to_array(btrim(schedule, E' \t\r\n'), '\s+');
-    widths constant integer[] := '{60,24,31,12,7}';
-    names constant text := 'sun mon tue wed thu fri sat jan feb mar apr may jun jul aug sep oct nov dec';
+    peak bigint;
+    executors constant integer := current_setting('pg_scheduler.max_executors');
+    advice text[];
 BEGIN
-    expression := CASE lower(fields[1]) WHEN '@restart' THEN '@reboot' ELSE schedule END;
-    IF schedule IS NULL OR cardinality(fields) < 5 OR fields[1] !~ '^[0-9*]' THEN
-        RETURN;
-    END IF;
-    IF cardinality(fields) > 5 THEN
-        remark := 'pg_cron ignores all after the fifth field';
-    END IF;
-    FOR place IN 1..5 LOOP
-        IF substring(fields[place] FROM '^\*/([0-9]{1,9})$')::integer > widths[place] THEN
-            fields[place] := '*/' || widths[place];
-            remark := concat_ws('; ', remark, 'in pg_cron a step wider than its field matches only the first value');
-        END IF;
-        IF EXISTS (
-            SELECT FROM regexp_matches(lower(fields[place]), '([0-9]{1,9})-([0-9]{1,9})|([a-z]{3})-([a-z]{3})', 'g') r
-            WHERE r[1]::integer > r[2]::integer OR strpos(names, r[3]) > strpos(names, r[4])
-        ) THEN
-            RAISE invalid_parameter_value USING
-                MESSAGE = format('schedule "%s" has a range that runs backwards, which pg_cron never matches', schedule),
-                HINT = 'Use scheduler.register, where such a range wraps around.';
-        END IF;
-    END LOOP;
-    expression := array_to_string(fields[:5], ' ');
+    SELECT coalesce(max(running), 0) INTO peak FROM (
+        SELECT sum(step) OVER (ORDER BY at, step) AS running
+        FROM cron.job_run_details,
+             LATERAL (VALUES (start_time, 1), (greatest(end_time, start_time + interval '1 microsecond'), -1)) edge (at, step)
+        WHERE start_time IS NOT NULL
+    ) moments;
+    advice := array_remove(ARRAY[
+        CASE WHEN peak > executors THEN format('Raise pg_scheduler.max_executors to %s.', least(peak, 64)) END,
+        CASE WHEN 3 * (peak - 4) > current_setting('max_connections')::integer
+            THEN format('Raise max_connections to %s.', 3 * (peak - 4)) END,
+        CASE WHEN peak > 4 AND peak + 4 > current_setting('max_worker_processes')::integer
+            THEN format('Unless pg_hba.conf lets the jobs'' roles in from this host, raise max_worker_processes to %s.', peak + 4) END
+    ], NULL);
+    RAISE NOTICE 'pg_cron''s history shows up to % % running at once, and pg_scheduler.max_executors is %. %',
+        peak, CASE peak WHEN 1 THEN 'job' ELSE 'jobs' END, executors,
+        coalesce(nullif(array_to_string(advice, ' '), ''), 'No setting needs to be raised.');
 END
 $$;
 
@@ -48,7 +52,7 @@ DECLARE
     timing record;
     schedule_id bigint;
 BEGIN
-    IF NOT EXISTS (SELECT FROM pg_extension WHERE extname = 'pg_cron') THEN
+    IF NOT EXISTS (SELECT FROM pg_extension WHERE extname = 'pg_cron') OR to_regnamespace('scheduler_cron') IS NOT NULL THEN
         RAISE object_not_in_prerequisite_state USING MESSAGE = 'pg_cron is not installed in this database',
             HINT = 'Run the import in the database that cron.database_name names.';
     END IF;
@@ -58,7 +62,6 @@ BEGIN
                  WHERE s.owner = job.username AND s.metadata #>> '{pg_cron,jobid}' = job.jobid::text);
         outcome := CASE
             WHEN name IS NOT NULL THEN 'already imported'
-            WHEN job.database <> current_database() THEN format('left: it runs in database %I', job.database)
             WHEN job.nodename !~ '^(localhost|127\.0\.0\.1|::1|/.*|)$'
              AND job.nodename IS DISTINCT FROM current_setting('cron.host', true)
               OR job.nodeport <> current_setting('port')::integer
@@ -67,12 +70,16 @@ BEGIN
         IF outcome IS NULL THEN
             BEGIN
                 timing := scheduler._from_pg_cron(job.schedule);
+                IF timing.expression IS NULL THEN
+                    RAISE invalid_parameter_value USING MESSAGE = format('schedule "%s" never fires', job.schedule);
+                END IF;
                 schedule_id := scheduler._register_like_pg_cron(
                     job.username, coalesce(nullif(job.jobname::text, ''), 'cron-' || job.jobid), timing.expression,
-                    coalesce(current_setting('cron.timezone', true), 'GMT'), job.command,
+                    coalesce(current_setting('cron.timezone', true), 'GMT'), scheduler._pg_cron_command(job.command),
                     jsonb_build_object('pg_cron', jsonb_build_object('jobid', job.jobid, 'jobname', job.jobname))
                 );
                 name := (SELECT s.name FROM scheduler.schedules s WHERE s.id = schedule_id);
+                PERFORM scheduler.alter_schedule(name, database => job.database) WHERE job.database <> current_database();
                 IF job.active THEN
                     PERFORM cron.alter_job(job.jobid, active => false);
                 ELSE
@@ -94,7 +101,8 @@ BEGIN
         name := coalesce(name, job.jobname);
         RETURN NEXT;
     END LOOP;
+    PERFORM scheduler._report_pg_cron_load();
 END
 $$;
 COMMENT ON FUNCTION scheduler.import_pg_cron IS
-    'Copies pg_cron''s jobs for this database, deactivates the originals, and reports on each.';
+    'Copies pg_cron''s jobs, deactivates the originals, and reports on each.';

@@ -1,0 +1,7 @@
+import pytest
+
+
+@pytest.fixture
+def cron(db):
+    db.run("CREATE EXTENSION pg_scheduler_cron")
+    return db
