@@ -1105,6 +1105,104 @@ finding (place, name, applies, status, detail) AS (
 SELECT DISTINCT ON (place / 10) name, status, detail FROM finding WHERE applies ORDER BY place / 10, place
 $$;
 
+CREATE OR REPLACE FUNCTION scheduler._from_pg_cron(schedule text, OUT expression text, OUT remark text)
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_from_pg_cron';
+
+CREATE FUNCTION scheduler._pg_cron_command(command text) RETURNS text
+LANGUAGE sql IMMUTABLE SET search_path = pg_catalog, pg_temp AS $$
+SELECT CASE WHEN command ~ '^\s*$' THEN ';' ELSE command END
+$$;
+
+CREATE FUNCTION scheduler._report_pg_cron_load() RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    peak bigint;
+    executors constant integer := current_setting('pg_scheduler.max_executors');
+    advice text[];
+BEGIN
+    SELECT coalesce(max(running), 0) INTO peak FROM (
+        SELECT sum(step) OVER (ORDER BY at, step) AS running
+        FROM cron.job_run_details,
+             LATERAL (VALUES (start_time, 1), (greatest(end_time, start_time + interval '1 microsecond'), -1)) edge (at, step)
+        WHERE start_time IS NOT NULL
+    ) moments;
+    advice := array_remove(ARRAY[
+        CASE WHEN peak > executors THEN format('Raise pg_scheduler.max_executors to %s.', least(peak, 64)) END,
+        CASE WHEN 3 * (peak - 4) > current_setting('max_connections')::integer
+            THEN format('Raise max_connections to %s.', 3 * (peak - 4)) END,
+        CASE WHEN peak > 4 AND peak + 4 > current_setting('max_worker_processes')::integer
+            THEN format('Unless pg_hba.conf lets the jobs'' roles in from this host, raise max_worker_processes to %s.', peak + 4) END
+    ], NULL);
+    RAISE NOTICE 'pg_cron''s history shows up to % % running at once, and pg_scheduler.max_executors is %. %',
+        peak, CASE peak WHEN 1 THEN 'job' ELSE 'jobs' END, executors,
+        coalesce(nullif(array_to_string(advice, ' '), ''), 'No setting needs to be raised.');
+END
+$$;
+
+CREATE OR REPLACE FUNCTION scheduler.import_pg_cron(dry_run boolean DEFAULT false)
+RETURNS TABLE (jobid bigint, name text, outcome text)
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    job record;
+    timing record;
+    schedule_id bigint;
+BEGIN
+    IF NOT EXISTS (SELECT FROM pg_extension WHERE extname = 'pg_cron') OR to_regnamespace('scheduler_cron') IS NOT NULL THEN
+        RAISE object_not_in_prerequisite_state USING MESSAGE = 'pg_cron is not installed in this database',
+            HINT = 'Run the import in the database that cron.database_name names.';
+    END IF;
+    FOR job IN SELECT * FROM cron.job j ORDER BY j.jobid LOOP
+        jobid := job.jobid;
+        name := (SELECT min(s.name) FROM scheduler.schedules s
+                 WHERE s.owner = job.username AND s.metadata #>> '{pg_cron,jobid}' = job.jobid::text);
+        outcome := CASE
+            WHEN name IS NOT NULL THEN 'already imported'
+            WHEN job.nodename !~ '^(localhost|127\.0\.0\.1|::1|/.*|)$'
+             AND job.nodename IS DISTINCT FROM current_setting('cron.host', true)
+              OR job.nodeport <> current_setting('port')::integer
+                THEN format('left: it runs on %s:%s', job.nodename, job.nodeport)
+        END;
+        IF outcome IS NULL THEN
+            BEGIN
+                timing := scheduler._from_pg_cron(job.schedule);
+                IF timing.expression IS NULL THEN
+                    RAISE invalid_parameter_value USING MESSAGE = format('schedule "%s" never fires', job.schedule);
+                END IF;
+                schedule_id := scheduler._register_like_pg_cron(
+                    job.username, coalesce(nullif(job.jobname::text, ''), 'cron-' || job.jobid), timing.expression,
+                    coalesce(current_setting('cron.timezone', true), 'GMT'), scheduler._pg_cron_command(job.command),
+                    jsonb_build_object('pg_cron', jsonb_build_object('jobid', job.jobid, 'jobname', job.jobname))
+                );
+                name := (SELECT s.name FROM scheduler.schedules s WHERE s.id = schedule_id);
+                PERFORM scheduler.alter_schedule(name, database => job.database) WHERE job.database <> current_database();
+                IF job.active THEN
+                    PERFORM cron.alter_job(job.jobid, active => false);
+                ELSE
+                    PERFORM scheduler.pause(name);
+                END IF;
+                outcome := concat(CASE WHEN dry_run THEN 'would be ' END, 'imported', CASE WHEN NOT job.active THEN ' paused' END,
+                                  ' as "' || timing.expression || '": ' || timing.remark);
+                -- A dry run does it all, to meet the same errors, and then rolls this block back.
+                IF dry_run THEN
+                    RAISE SQLSTATE 'PSDRY';
+                END IF;
+            EXCEPTION
+                WHEN SQLSTATE 'PSDRY' THEN NULL;
+                WHEN OTHERS THEN
+                    name := NULL;
+                    outcome := 'left: ' || SQLERRM;
+            END;
+        END IF;
+        name := coalesce(name, job.jobname);
+        RETURN NEXT;
+    END LOOP;
+    PERFORM scheduler._report_pg_cron_load();
+END
+$$;
+
+COMMENT ON FUNCTION scheduler.import_pg_cron IS
+    'Copies pg_cron''s jobs, deactivates the originals, and reports on each.';
+
 -- ALTER DEFAULT PRIVILEGES may have granted or withheld something on the new objects.
 DO $$
 DECLARE
@@ -1125,7 +1223,8 @@ BEGIN
             'enqueue_jobs', 'suspend', 'signal', 'current_job', 'set_result', '_find_jobs', 'backfill',
             'configure_calendar', 'drop_calendar', 'wait_stream', '_state', '_shelf', '_chore_kind', '_right',
             '_wanted', '_object', '_with_wake', '_sleepers', 'configure_group', 'open_batch', 'close_batch',
-            'cancel_batch', '_histograms', '_is_reboot', 'verify', 'repair', '_duties', '_troubles')
+            'cancel_batch', '_histograms', '_is_reboot', 'verify', 'repair', '_duties', '_troubles',
+            '_pg_cron_command', '_report_pg_cron_load')
     LOOP
         EXECUTE format('REVOKE ALL ON %s %s FROM %s', object.kind, object.name,
             CASE WHEN object.grantee = 0 THEN 'PUBLIC' ELSE object.grantee::regrole::text END);
@@ -1150,7 +1249,8 @@ GRANT EXECUTE ON ROUTINE
     scheduler.wait_stream, scheduler._state, scheduler._shelf, scheduler._chore_kind, scheduler._right,
     scheduler._wanted, scheduler._object, scheduler._with_wake, scheduler._sleepers, scheduler.configure_group,
     scheduler.open_batch, scheduler.close_batch, scheduler.cancel_batch, scheduler._histograms,
-    scheduler._is_reboot, scheduler.verify, scheduler.repair, scheduler._duties, scheduler._troubles
+    scheduler._is_reboot, scheduler.verify, scheduler.repair, scheduler._duties, scheduler._troubles,
+    scheduler._pg_cron_command, scheduler._report_pg_cron_load
 TO PUBLIC;
 GRANT SELECT ON
     scheduler.groups, scheduler.batches, scheduler.topics, scheduler.locks, scheduler.grants, scheduler.calendars,

@@ -28,12 +28,19 @@ pub fn with<T>(work: impl FnOnce(&mut Pool) -> T) -> T {
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct Demand {
     pub database: Oid,
+    /// The default if the role may not connect here. Its executors then run no command, and only send those for
+    /// other databases on their way.
     pub role: Role,
     pub runner: i64,
     pub queue: i64,
 }
 
 impl Demand {
+    /// Whom its executors connect as here.
+    pub fn login(self) -> Option<Role> {
+        Some(self.role).filter(|role| *role != Role::default())
+    }
+
     /// Whether one executor can serve both.
     pub fn has_role_of(self, other: Self) -> bool {
         other == Self { queue: other.queue, ..self }
@@ -59,6 +66,8 @@ pub struct Pool {
     waiting_since: [Time; MOST_DEMANDS],
     demand_count: usize,
     evictions: [Option<Eviction>; MOST_EVICTIONS],
+    /// The latest demands in which an express executor found nothing for it, until they are asked anew.
+    long_lines: [Option<Demand>; MOST_OF_A_KIND],
 }
 
 impl Default for Pool {
@@ -73,6 +82,7 @@ impl Default for Pool {
             waiting_since: [Time::MIN; MOST_DEMANDS],
             demand_count: 0,
             evictions: [None; MOST_EVICTIONS],
+            long_lines: [None; MOST_OF_A_KIND],
         }
     }
 }
@@ -143,7 +153,26 @@ impl Pool {
 
     /// Joins the back of the line. Returns false if the role has its share of that, and must ask later.
     pub fn ask(&mut self, demand: Demand) -> bool {
+        self.set_long(demand, false);
         self.join(demand, MOST_DEMANDS_OF_A_ROLE)
+    }
+
+    pub fn is_long(&self, demand: Demand) -> bool {
+        self.long_lines.contains(&Some(demand))
+    }
+
+    pub fn set_long(&mut self, demand: Demand, is_long: bool) {
+        match self.long_lines.iter().position(|line| *line == Some(demand)) {
+            Some(place) if !is_long => {
+                self.long_lines[place] = None;
+                self.wake_launcher();
+            }
+            None if is_long => {
+                self.long_lines.rotate_right(1);
+                self.long_lines[0] = Some(demand);
+            }
+            _ => {}
+        }
     }
 
     /// For a queue that has just had a turn. It leaves room for the role's queues that were refused.

@@ -7,6 +7,7 @@ pub mod pace;
 
 use super::register::{Options, register};
 use super::{lock_own, no_such_schedule, pauses, save_locked};
+use crate::pg::lock::Gate;
 use crate::pg::role::Role;
 use crate::pg::{Json, Result, Text};
 use crate::store::SCHEDULE_BY_NAME;
@@ -22,14 +23,18 @@ fn role_to_run_as(name: &Text) -> Result<Role> {
 }
 
 /// pg_cron's names are optional, and unique only for each role.
-fn free_name(wish: &Text) -> Result<Text> {
-    let taken = |name: &Text| SCHEDULE_BY_NAME.named(name).probe().is_some();
+/// The gate keeps the name free, or registering it could replace another role's schedule.
+fn free_name(wish: &Text) -> Result<(Text, Gate)> {
     let mut name = wish.clipped(200);
-    while taken(&name) {
+    loop {
+        check::name("name", &name)?;
+        let gate = SCHEDULE_BY_NAME.named(&name).gate();
+        if SCHEDULE_BY_NAME.named(&name).probe().is_none() {
+            return Ok((name, gate));
+        }
         let suffix = format!("-{}", crate::store::IDS.next());
         name = Text::from_bytes(&[wish.clipped(170).bytes(), suffix.as_bytes()].concat());
     }
-    check::name("name", &name).map(|()| name)
 }
 
 sql_functions!(
@@ -42,7 +47,7 @@ sql_functions!(
         command: Text,
         metadata: Json,
     ) -> Result<i64> {
-        let (role, name) = (role_to_run_as(&owner)?, free_name(&name)?);
+        let (role, (name, _gate)) = (role_to_run_as(&owner)?, free_name(&name)?);
         let options = Options {
             timezone: Some(timezone),
             command: Some(command),

@@ -1,9 +1,11 @@
 //! Runs SQL jobs, connected as their role. It stays for the next job of that role, until idle.
 
+mod express;
 mod settle;
 mod trip;
 
 use super::{leave_seat, may_work, take_seat};
+use crate::access;
 use crate::hints::board;
 use crate::hints::databases::Database;
 use crate::hints::duties::{Duty, Mark};
@@ -36,12 +38,16 @@ struct Task {
     /// Set if the command is for another database.
     database: Option<Text>,
     has_history: bool,
+    role: Role,
 }
 
 struct Executor {
     ticket: usize,
     name: Text,
     retires_at: Time,
+    is_express: bool,
+    /// It is connected as a superuser, for a role that may not connect here.
+    is_courier: bool,
 }
 
 /// If the line has no room, the queue waits with the ticker, behind those that were refused before it.
@@ -66,22 +72,33 @@ impl Executor {
     }
 
     fn claim(&self, demand: Demand) -> Option<Task> {
-        if !may_work() || demand.role.connection_obstacle().is_some() {
+        let role = may_work().then(|| access::role_of(demand.runner)).flatten();
+        let fits = |role: &Role| role.connection_obstacle().is_none().then_some(*role) == demand.login();
+        let Some(role) = role.filter(fits) else {
             self.with_seat(Seat::dismiss);
             return None;
-        }
+        };
         let queue = LiveQueue::with_id(demand.queue)?;
         let mut batch = Batch::new();
         let claimant = Claimant { runner: demand.runner, worker: self.name.clone(), lease: LEASE };
-        let job = claim::take(&mut batch, &queue, &claimant, 1).pop();
+        let job = match self.is_express {
+            true => {
+                // Set before looking, so that a job that arrives meanwhile clears it.
+                pool::with(|pool| pool.set_long(demand, true));
+                let job = claim::take_if(&mut batch, &queue, &claimant, 1, express::is_short).pop();
+                job.inspect(|_| pool::with(|pool| pool.set_long(demand, false)))
+            }
+            false => claim::take(&mut batch, &queue, &claimant, 1).pop(),
+        };
         batch.close();
-        let job = job?;
         // This job may be long, so the next one should not have to wait for it.
-        if !pool::with(|pool| pool.demands().contains(&demand))
+        if (job.is_some() || self.is_express)
+            && !pool::with(|pool| pool.demands().contains(&demand))
             && ready::outlook(&queue, demand.runner, Time::now()).next_job.is_some()
         {
             ask_again(demand);
         }
+        let job = job?;
         let command = job.command.as_ref().map_or(Vec::new(), |command| command.bytes().to_vec());
         let is_elsewhere = |name: &&Text| process::database_named(name) != Some(demand.database);
         Some(Task {
@@ -91,6 +108,7 @@ impl Executor {
             deadline: job.deadline,
             database: job.database.as_ref().filter(is_elsewhere).map(Text::detached),
             has_history: history::is_kept(&job),
+            role,
         })
     }
 
@@ -124,6 +142,9 @@ impl Executor {
         current::begin(task.claim.0);
         let outcome = began.and_then(|()| match &task.database {
             Some(database) => transaction::run(|| trip::set_out(self, task, database))?,
+            None if self.is_courier => transaction::run(|| {
+                Err(trip::refusal("42501", &task.role.connection_obstacle().unwrap_or_default()))
+            })?,
             None => {
                 Command { text: &task.command, deadline: task.deadline }.run(&task.payload, |completion| {
                     is_acked = !is_past(task.deadline) && settlement.ack(completion);
@@ -203,17 +224,19 @@ fn work(ticket: usize, is_worker: bool) {
     let executor = Executor {
         ticket,
         name: Text::new(&format!("pg_scheduler executor:{}", process::pid())),
+        is_express: seat.is_express,
+        is_courier: first.login().is_none(),
         retires_at: if is_worker { Time::MAX } else { Time::now() + CONNECTED_FOR },
     };
     let connect = || {
         if is_worker {
-            background::connect(Some(seat.location()), Some(first.role));
+            background::connect(Some(seat.location()), seat.login());
         }
     };
     let serve = || {
         match seat.job.zip(seat.trip) {
             Some((claim, trip)) if trip.leg == Leg::Away => {
-                return trip::visit(&executor, claim, first.role, connect);
+                return trip::visit(&executor, claim, connect);
             }
             Some((claim, _)) => trip::come_back(&executor, claim, connect)?,
             None => connect(),
@@ -241,8 +264,7 @@ pub fn ticket_of_connection() -> Option<usize> {
     let (source, here, role) =
         (Source::Connection(Some(process::pid())), process::database(), Role::current());
     let is_ours = |seat: &&mut Seat| {
-        (seat.source, seat.process, seat.location()) == (source, None, here)
-            && seat.demand.is_some_and(|demand| demand.role == role)
+        (seat.source, seat.process, seat.location()) == (source, None, here) && seat.login() == Some(role)
     };
     pool::with(|pool| pool.seats().find(is_ours).map(|seat| seat.ticket))
 }

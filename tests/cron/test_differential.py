@@ -1,11 +1,12 @@
 """The same statements against Debian's pg_cron and against us, in two databases of one server."""
 
+import contextlib
 import re
 from pathlib import Path
 
 import psycopg
 import pytest
-from support import raises, reaches, schedule, utc
+from support import reaches, schedule, utc
 
 from harness.client import until
 from harness.cluster import ROOT
@@ -96,9 +97,11 @@ def test_the_same_commands_have_the_same_effects_and_history(pair):
         job_pid > 0 AS has_pid, start_time <= end_time AS has_times FROM cron.job_run_details ORDER BY jobid"""
     seen = []
     for db in (cluster.connect("theirs"), cluster.connect("ours")):
-        db.until("SELECT count(end_time) = %s FROM cron.job_run_details", len(COMMANDS) + 2, timeout=60)
+        with contextlib.suppress(TimeoutError):
+            db.until("SELECT count(end_time) >= %s FROM cron.job_run_details", len(COMMANDS) + 2)
         seen.append((db.rows(history), db.column("TABLE t ORDER BY v")))
     (theirs, their_effects), (ours, our_effects) = seen
+    assert len(ours) == len(theirs) == len(COMMANDS) + 2, (ours, theirs)
     for found, expected in zip(ours[:-1], theirs[:-1], strict=True):
         assert found == expected
     assert our_effects == their_effects
@@ -142,8 +145,8 @@ def test_settings_but_the_zone_and_log_run_are_ignored(new_cluster):
     db.run("SET cron.timezone = 'UTC'; SELECT cron.alter_job(1, command := 'SELECT 2')")
     until(lambda: schedule(db, "j").succeeded)
     assert (schedule(db, "j").timezone, db.rows("TABLE cron.job_run_details")) == ("Asia/Tokyo", [])
-    with raises("42704"):
-        db.run("SHOW cron.database_name")
+    db.run("ALTER SYSTEM SET cron.database_name = 'other'")
+    assert db.value("SELECT current_setting('cron.database_name')") == "postgres"
 
 
 def test_each_difference_in_the_manual_is_asserted():

@@ -62,18 +62,20 @@ def test_max_executors_bounds_workers_and_connections_together(new_cluster):
     reaches(db, waiting, "completed")
 
 
-def test_a_role_that_pg_hba_refuses_gets_the_free_worker_slots_and_holds_up_no_other(new_cluster):
+def test_a_role_that_pg_hba_refuses_has_a_worker_kept_for_its_short_jobs(new_cluster):
     cluster = new_cluster()
     (cluster.data / "pg_hba.conf").write_text("host all postgres 127.0.0.1/32 trust\n")
     db = cluster.start().install()
     db.run("CREATE ROLE ann LOGIN; GRANT USAGE ON SCHEMA scheduler TO ann; SET ROLE ann")
-    hold_executors(db, 5)
-    waiting = db.enqueue(command="SELECT 1")
-    db.run("RESET ROLE")
+    for n in range(10):
+        db.register(f"long {n}", "1 second", command=LONG)
     until(lambda: "max_worker_processes" in health(db)["worker_slots"].detail)
-    assert "could not open a connection for a SQL job" in cluster.log()
+    until(lambda: "could not open a connection for a SQL job" in cluster.log())
+    db.register("short", "200ms", command="SELECT 1")
+    until(lambda: count(db, "state = 'completed'") >= 5)
+    db.run("RESET ROLE")
     assert run_command(db, "SELECT 1").state == "completed"
-    assert count(db, f"id = {waiting} AND attempt = 0") == 1
+    assert count(db, "schedule ~ 'long' AND attempt > 0") == 4
 
 
 def test_connections_go_through_the_socket_and_end_with_a_fast_shutdown(new_cluster):

@@ -3,6 +3,7 @@
 use super::Demand;
 use crate::hints::excerpt::Excerpt;
 use crate::pg::background::parcel::Parcel;
+use crate::pg::role::Role;
 use crate::pg::{Oid, Time, process};
 
 /// How a seat gets its process.
@@ -29,6 +30,7 @@ pub enum Leg {
 pub struct Trip {
     pub leg: Leg,
     pub database: Oid,
+    pub role: Role,
     pub deadline: Option<Time>,
     pub command: Option<Parcel>,
     pub outcome: Option<Parcel>,
@@ -66,6 +68,8 @@ pub struct Seat {
     pub since: Time,
     pub must_leave: bool,
     pub is_idle: bool,
+    /// It has the last worker slot that may be had, and takes only short jobs.
+    pub is_express: bool,
     /// The id and token of the job that it is running.
     pub job: Option<(i64, i64)>,
     pub job_since: Option<Time>,
@@ -125,13 +129,21 @@ impl Seat {
         true
     }
 
-    /// Where its process is connected, or its next one will be.
-    pub fn location(&self) -> Oid {
-        let is_there = |trip: &Trip| match self.process {
+    fn visit(&self) -> Option<Trip> {
+        self.trip.filter(|trip| match self.process {
             Some(process) => trip.pid == Some(process.pid),
             None => trip.leg == Leg::Away,
-        };
-        self.trip.filter(is_there).map_or(self.database, |trip| trip.database)
+        })
+    }
+
+    /// Where its process is connected, or its next one will be.
+    pub fn location(&self) -> Oid {
+        self.visit().map_or(self.database, |trip| trip.database)
+    }
+
+    /// And as whom, unless as a superuser.
+    pub fn login(&self) -> Option<Role> {
+        self.visit().map(|trip| trip.role).or_else(|| self.demand?.login())
     }
 
     pub fn is_ticker(&self) -> bool {

@@ -122,11 +122,6 @@ pub fn connect(database: Option<Oid>, role: Option<Role>) {
     };
 }
 
-fn server_setting(name: &CStr) -> String {
-    // SAFETY: the server has the setting, and its text is copied at once.
-    unsafe { CStr::from_ptr(pg_sys::GetConfigOption(name.as_ptr(), false, false)) }.to_string_lossy().into()
-}
-
 /// The worker slots that parallel queries cannot use.
 pub fn slots_beside_parallel_queries() -> usize {
     // SAFETY: only reads settings.

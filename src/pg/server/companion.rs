@@ -1,5 +1,7 @@
 //! Calls the private SQL functions of the extension that provides schema `cron`.
 
+mod settings;
+
 use crate::pg::server::catalog::read_catalog;
 use crate::pg::server::nodes::cells;
 use crate::pg::server::utility;
@@ -148,6 +150,7 @@ fn after(tag: NodeTag) {
 
 /// Call while the library is being preloaded.
 pub fn init() {
+    settings::init();
     let flags = GucFlags::NO_SHOW_ALL | GucFlags::DISALLOW_IN_FILE;
     let name = c"pg_scheduler.mirrors_cron";
     GucRegistry::define_bool_guc(name, c"Internal.", c"", &IS_MIRRORING, GucContext::Suset, flags);

@@ -4,7 +4,7 @@ use super::interrupts::check_interrupts;
 use super::text::Text;
 use super::time::MILLISECOND;
 use pgrx::pg_sys::{self, Oid};
-use std::ffi::c_int;
+use std::ffi::{CStr, c_int};
 
 pub fn pid() -> i32 {
     // SAFETY: set when the process starts.
@@ -28,6 +28,11 @@ pub fn database_name(database: Oid) -> Option<Text> {
 pub fn database_named(name: &Text) -> Option<Oid> {
     // SAFETY: a catalog lookup by C string.
     Some(unsafe { pg_sys::get_database_oid(name.c_string(), true) }).filter(|oid| *oid != Oid::INVALID)
+}
+
+pub(super) fn server_setting(name: &CStr) -> String {
+    // SAFETY: the server has the setting, and its text is copied at once.
+    unsafe { CStr::from_ptr(pg_sys::GetConfigOption(name.as_ptr(), false, false)) }.to_string_lossy().into()
 }
 
 pub fn is_binary_upgrade() -> bool {

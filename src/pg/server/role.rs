@@ -119,6 +119,19 @@ impl Role {
         }
     }
 
+    pub fn may_log_in(self) -> bool {
+        // SAFETY: the catalog row is checked for null, read and released.
+        unsafe {
+            let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::AUTHOID as i32, self.0.into());
+            if row.is_null() {
+                return false;
+            }
+            let may_log_in = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_authid>(row)).rolcanlogin;
+            pg_sys::ReleaseSysCache(row);
+            may_log_in
+        }
+    }
+
     /// Why the role could not open a connection to this database, if it could not.
     pub fn connection_obstacle(self) -> Option<String> {
         self.obstacle_in(super::process::database(), "this database")
@@ -128,21 +141,15 @@ impl Role {
     pub fn obstacle_in(self, database: Oid, place: &str) -> Option<String> {
         let Some(name) = self.name() else { return Some("its role was dropped".into()) };
         let connect = pg_sys::ACL_CONNECT as _;
-        // SAFETY: the catalog row is checked for null, read and released.
-        let (may_log_in, may_connect) = unsafe {
-            let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::AUTHOID as i32, self.0.into());
-            let may_log_in = !row.is_null()
-                && (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_authid>(row)).rolcanlogin;
-            if !row.is_null() {
-                pg_sys::ReleaseSysCache(row);
-            }
+        // SAFETY: a catalog lookup.
+        let may_connect = unsafe {
             #[cfg(any(feature = "pg14", feature = "pg15"))]
             let check = pg_sys::pg_database_aclcheck(database, self.0, connect);
             #[cfg(not(any(feature = "pg14", feature = "pg15")))]
             let check = pg_sys::object_aclcheck(pg_sys::DatabaseRelationId, database, self.0, connect);
-            (may_log_in, check == pg_sys::AclResult::ACLCHECK_OK)
+            check == pg_sys::AclResult::ACLCHECK_OK
         };
-        match (may_log_in, may_connect) {
+        match (self.may_log_in(), may_connect) {
             (false, _) => Some(format!("role {name} does not have LOGIN")),
             (_, false) => Some(format!("role {name} does not have CONNECT on {place}")),
             _ => None,

@@ -186,7 +186,8 @@ impl Space {
         unsafe {
             let describe = |cell: &pg_sys::ListCell| {
                 let index = pg_sys::index_open(cell.oid_value, pg_sys::AccessShareLock as _);
-                let is_plain = (*(*index).rd_index).indisvalid && pg_sys::RelationGetIndexExpressions(index).is_null();
+                let is_plain =
+                    (*(*index).rd_index).indisvalid && pg_sys::RelationGetIndexExpressions(index).is_null();
                 let described = is_plain.then(|| (qualified_name(index), pages_of(index)));
                 pg_sys::index_close(index, pg_sys::NoLock as _);
                 described

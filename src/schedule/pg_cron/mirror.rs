@@ -1,8 +1,10 @@
 //! Keeps `cron.job` and the schedules that run a command in step.
 
+use crate::hints::databases::Database;
+use crate::hints::duties::Duty;
 use crate::hints::pool;
 use crate::pg::command::companion::{self, Companion};
-use crate::pg::{Result, Text, Wait, transaction, warn};
+use crate::pg::{Result, SECOND, Text, Time, Wait, transaction, warn};
 use crate::queue::{Batch, Transition};
 use crate::schedule::{lock_own, no_such_schedule};
 use crate::store::*;
@@ -24,10 +26,19 @@ pub(in crate::schedule) fn show_all() {
 
 /// For the ticker, after a start or a restore.
 pub fn catch_up() {
-    if let Some(companion) = companion()
-        && let Err(failure) = transaction::attempt(|| Ok(companion.call("catch_up", &[])))
-    {
-        warn(&format!("cron.job could not be compared with the schedules: {}", failure.message().to_utf8()));
+    let Some(companion) = companion() else { return };
+    match transaction::attempt(|| Ok(companion.call("catch_up", &[]))) {
+        Ok(_) => {}
+        Err(failure) if failure.is_lock_conflict() => {
+            Database::current()
+                .inspect(|database| database.ask_for_sweep(Duty::Repair, Time::now() + SECOND));
+        }
+        Err(failure) => {
+            warn(&format!(
+                "cron.job could not be compared with the schedules: {}",
+                failure.message().to_utf8()
+            ));
+        }
     }
 }
 

@@ -89,7 +89,9 @@ impl Shrinker {
             let least = self.rebuilt.get_mut(name).map_or(0, |least| *least.get_or_insert(*pages));
             *pages > SMALL.saturating_add(needed.max(least).saturating_mul(2))
         };
-        let Some((index, _)) = space.indexes().into_iter().find(|index| is_bloated(index)) else { return Ok(Progress::None) };
+        let Some((index, _)) = space.indexes().into_iter().find(|index| is_bloated(index)) else {
+            return Ok(Progress::None);
+        };
         space.rebuild(&index)?;
         self.rebuilt.insert(index, None);
         Ok(Progress::Made)

@@ -8,11 +8,10 @@ use super::{Executor, Task, is_past, label};
 use crate::hints::pool::{self, GRACE_AFTER_CANCEL, Leg, Trip};
 use crate::pg::background::{self, parcel::Parcel};
 use crate::pg::command::{Command, Completion, portable};
-use crate::pg::role::Role;
 use crate::pg::{Failure, Text, process, transaction};
 use crate::worker::history;
 
-fn refusal(sqlstate: &str, obstacle: &str) -> Failure {
+pub(super) fn refusal(sqlstate: &str, obstacle: &str) -> Failure {
     Failure::new(sqlstate, &format!("the command was not run: {obstacle}"))
 }
 
@@ -25,12 +24,13 @@ pub(super) fn set_out(executor: &Executor, task: &Task, name: &Text) -> Result<(
     let place = format!("database {name}");
     let database =
         process::database_named(name).ok_or_else(|| refusal("3D000", &format!("{place} does not exist")))?;
-    if let Some(obstacle) = Role::current().obstacle_in(database, &place) {
+    if let Some(obstacle) = task.role.obstacle_in(database, &place) {
         return Err(refusal("42501", &obstacle));
     }
     let trip = Trip {
         leg: Leg::Leaving,
         database,
+        role: task.role,
         deadline: task.deadline,
         command: Some(portable::pack_command(&task.command, &task.payload)),
         outcome: None,
@@ -44,11 +44,11 @@ pub(super) fn set_out(executor: &Executor, task: &Task, name: &Text) -> Result<(
     Ok(())
 }
 
-fn run_there(executor: &Executor, role: Role, trip: &Trip, parcel: Parcel) -> Result<Completion, Failure> {
+fn run_there(executor: &Executor, trip: &Trip, parcel: Parcel) -> Result<Completion, Failure> {
     let (text, payload) = transaction::run(|| {
         let command = portable::unpack_command(parcel)?;
         // Before version 17, the server lets a worker in without LOGIN.
-        role.connection_obstacle().map_or(Ok(command), |obstacle| Err(refusal("42501", &obstacle)))
+        trip.role.connection_obstacle().map_or(Ok(command), |obstacle| Err(refusal("42501", &obstacle)))
     })??;
     let may_go_on = || !is_past(trip.deadline) && with_trip(executor, |trip| trip.is_stopped) == Some(false);
     let mut completion = None;
@@ -62,12 +62,7 @@ fn run_there(executor: &Executor, role: Role, trip: &Trip, parcel: Parcel) -> Re
     completion.ok_or_else(|| Failure::new("57014", "the command was stopped, and rolled back"))
 }
 
-pub(super) fn visit(
-    executor: &Executor,
-    claim: (i64, i64),
-    role: Role,
-    connect: impl Fn(),
-) -> Result<(), Failure> {
+pub(super) fn visit(executor: &Executor, claim: (i64, i64), connect: impl Fn()) -> Result<(), Failure> {
     background::keep_last_words();
     let trip = pool::with(|pool| {
         pool.wake_launcher();
@@ -79,7 +74,7 @@ pub(super) fn visit(
     connect();
     label(claim);
     let Some(parcel) = with_trip(executor, |trip| trip.command.take()).flatten() else { return Ok(()) };
-    let outcome = run_there(executor, role, &trip, parcel);
+    let outcome = run_there(executor, &trip, parcel);
     let has_timed_out = outcome.is_err() && is_past(trip.deadline);
     executor.let_go();
     let parcel = transaction::run(|| portable::pack_outcome(&outcome))?;

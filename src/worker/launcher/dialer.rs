@@ -63,7 +63,7 @@ impl Dialer {
 
     /// Returns false if the seat's role is known not to get in.
     pub fn dial(&mut self, seat: &Seat, now: Time) -> bool {
-        let Some(login) = seat.demand.map(|demand| (demand.role, seat.location())) else { return false };
+        let Some(login) = seat.login().map(|role| (role, seat.location())) else { return false };
         let first = self.refusals.get(&login).map_or(0, |(host, _)| *host);
         for (host, name) in loopback::hosts().iter().enumerate().skip(first) {
             match connect(login, name) {

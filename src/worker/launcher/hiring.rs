@@ -1,7 +1,8 @@
 //! Finds executors for the SQL jobs that wait.
 //!
 //! A few background workers serve any number of short jobs. Beyond those, the pool grows only by as many
-//! as long jobs hold, and by client connections, since a server has few worker slots.
+//! as long jobs hold, and by client connections, since a server has few worker slots. A role that gets no
+//! connection gets the free slots, of which the first is an express executor's.
 
 use super::{Round, count, make_way};
 use crate::hints::databases::Database;
@@ -25,18 +26,21 @@ struct Room {
     /// Long jobs hold at least as many executors as are left for the rest.
     is_held_up: bool,
     is_full: bool,
+    has_express: bool,
 }
 
 impl Room {
     fn of(pool: &mut Pool, now: Time) -> Self {
         let executors = count(pool, |seat| !seat.is_ticker());
-        let long = count(pool, |seat| seat.job_since.is_some_and(|since| now - since > LONG_AFTER));
+        let is_long = |seat: &Seat| seat.job_since.is_some_and(|since| now - since > LONG_AFTER);
+        let long = count(pool, is_long);
         let workers = count(pool, |seat| seat.source == Source::Worker);
         let connections = count(pool, |seat| matches!(seat.source, Source::Connection(_)));
         Self {
             has_worker: workers < background::slots_beside_parallel_queries().max(FEWEST_WORKERS),
             has_connection: connections < background::max_connections() / 3,
             is_held_up: executors - long < long,
+            has_express: count(pool, |seat| seat.is_express && !is_long(seat)) > 0,
             is_full: executors >= settings::max_executors() || count(pool, Seat::is_ticker) == 0,
         }
     }
@@ -47,8 +51,12 @@ fn is_obsolete(demand: Demand) -> bool {
 }
 
 fn reuse(pool: &mut Pool, demand: Demand) -> bool {
+    let is_long = pool.is_long(demand);
     let fits = |seat: &&mut Seat| {
-        seat.is_idle && !seat.must_leave && seat.demand.is_some_and(|other| other.has_role_of(demand))
+        seat.is_idle
+            && !seat.must_leave
+            && !(seat.is_express && is_long)
+            && seat.demand.is_some_and(|other| other.has_role_of(demand))
     };
     // A connection that gets no more jobs goes away.
     let seat = pool.seats().filter(fits).min_by_key(|seat| seat.source != Source::Worker);
@@ -76,7 +84,12 @@ impl Round<'_> {
             return true;
         }
         set_source(Source::Worker);
-        if may_exceed && EXECUTOR.start(seat.ticket) {
+        let is_express = !room.has_express && seat.trip.is_none() && seat.login().is_some();
+        let is_wanted = pool::with(|pool| {
+            pool.seat(seat.ticket).map(|seat| seat.is_express |= is_express);
+            !(is_express && seat.demand.is_some_and(|demand| pool.is_long(demand)))
+        });
+        if may_exceed && is_wanted && EXECUTOR.start(seat.ticket) {
             return true;
         }
         set_source(Source::Undecided);
@@ -120,8 +133,8 @@ impl Round<'_> {
         is_hired
     }
 
-    /// Serves demands by turn: one that needs a new executor is not overtaken meanwhile, unless only its
-    /// role's connections are refused.
+    /// Serves demands by turn: one that needs a new executor is not overtaken meanwhile, unless long jobs
+    /// hold the workers and it got no connection.
     pub(super) fn serve_demands(&mut self) {
         let mut passed = Vec::new();
         while let Some(demand) = pool::with(|pool| pool.next_demand(self.now, &passed)) {
@@ -131,9 +144,14 @@ impl Round<'_> {
                 pool::with(|pool| pool.served(demand, self.now));
                 continue;
             }
-            let is_refused = !room.is_full && room.is_held_up && room.has_connection;
+            let is_refused = !room.is_full && room.is_held_up;
             pool::with(|pool| {
-                make_way(pool, 1, |seat| seat.is_idle && (!is_refused || seat.source == Source::Worker));
+                let is_long = pool.is_long(demand);
+                let frees_slot = |seat: &Seat| match seat.source {
+                    Source::Worker => !(seat.is_express && is_long),
+                    _ => !room.has_connection,
+                };
+                make_way(pool, 1, |seat| seat.is_idle && (!is_refused || frees_slot(seat)));
                 if !room.is_full && room.has_worker && count(pool, Seat::is_ticker) > 1 {
                     make_way(pool, 1, Seat::is_ticker);
                 }

@@ -3,6 +3,7 @@
 //! libpq is reached through the server's own `libpqwalreceiver`, so it is the build that suits the server,
 //! and no process loads it before it needs it.
 
+use crate::pg::server::process::server_setting;
 use pgrx::pg_sys;
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::sync::OnceLock;
@@ -59,7 +60,7 @@ fn libpq() -> Result<&'static Libpq, String> {
 /// Where this server listens: its first socket folder, and then its first address.
 pub fn hosts() -> Vec<String> {
     let first = |setting| {
-        let list = super::server_setting(setting);
+        let list = server_setting(setting);
         list.split(',')
             .map(|item| item.trim().trim_matches('"'))
             .find(|item| !item.is_empty())
@@ -82,7 +83,7 @@ pub struct Connection {
 
 impl Connection {
     pub fn start(host: &str, database: &[u8], role: &[u8]) -> Result<Self, String> {
-        let (libpq, port) = (libpq()?, super::server_setting(c"port"));
+        let (libpq, port) = (libpq()?, server_setting(c"port"));
         let keys = [c"host", c"port", c"dbname", c"user", c"application_name", c"gssencmode"];
         let values = [host.as_bytes(), port.as_bytes(), database, role, b"pg_scheduler executor", b"disable"]
             .map(|value| CString::new(value).unwrap_or_default());
