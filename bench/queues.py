@@ -29,7 +29,7 @@ def enqueue(lab: Lab) -> Iterator[Result]:
             *(functools.partial(lab.pgbench, db, script, 32, "-T2") for script in scripts), rounds=DISK_PAIRS
         )
     yield compare("single enqueue, 32 clients, against pgmq", ours, pgmq, "jobs/s", 1.8)
-    yield compare("single enqueue, 32 clients, against a bare INSERT", ours, bare, "jobs/s", 0.75, 0.9)
+    yield compare("single enqueue, 32 clients, against a bare INSERT", ours, bare, "jobs/s", 0.9, 0.95)
 
 
 def enqueue_many(lab: Lab) -> Iterator[Result]:
@@ -41,7 +41,7 @@ def enqueue_many(lab: Lab) -> Iterator[Result]:
         ours, pgmq = interleave(
             lambda: rate("scheduler.enqueue_many"), lambda: rate("pgmq.send_batch"), rounds=SHORT_PAIRS
         )
-    yield compare("enqueue_many of 1,000, against pgmq", ours, pgmq, "jobs/s", 1.0, 1.5)
+    yield compare("enqueue_many of 1,000, against pgmq", ours, pgmq, "jobs/s", 1.2, 1.5)
 
 
 def drain_rates(lab: Lab, scripts: tuple[str, str], batch: int, runs: int, pairs: int) -> list[list[float]]:
@@ -57,7 +57,7 @@ def drain_rates(lab: Lab, scripts: tuple[str, str], batch: int, runs: int, pairs
 
 def claim(lab: Lab) -> Iterator[Result]:
     ours, pgmq = drain_rates(lab, (CLAIM_AND_ACK, READ_AND_ARCHIVE), batch=1, runs=700, pairs=DISK_PAIRS)
-    yield compare("claim 1 and ack, 4 clients, against pgmq", ours, pgmq, "jobs/s", 1.6, 2)
+    yield compare("claim 1 and ack, 4 clients, against pgmq", ours, pgmq, "jobs/s", 1.8, 2.1)
 
 
 def claim_many(lab: Lab) -> Iterator[Result]:
@@ -68,7 +68,7 @@ def claim_many(lab: Lab) -> Iterator[Result]:
         "SELECT * FROM pgmq.archive('q', :ids::bigint[])",
     )
     ours, pgmq = drain_rates(lab, scripts, batch=100, runs=60, pairs=SHORT_PAIRS)
-    yield compare("claim 100 and ack_many, 4 clients, against pgmq", ours, pgmq, "jobs/s", 1.5, 3)
+    yield compare("claim 100 and ack_many, 4 clients, against pgmq", ours, pgmq, "jobs/s", 2.5, 4)
 
 
 @contextlib.contextmanager

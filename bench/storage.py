@@ -1,4 +1,4 @@
-"""What a job costs in WAL, and what an idle database costs in processor time."""
+"""What a job costs in WAL, what a burst leaves on disk, and what an idle database costs in processor time."""
 
 import functools
 import json
@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from bench.lab import PAYLOAD, Lab, Result, compare, interleave
+from bench.lab import PAYLOAD, Lab, Result, compare, finish, interleave
 from harness.client import Client
 
 LARGE_PAYLOAD = f"'{json.dumps({'body': random.Random(1).randbytes(700).hex()})}'::jsonb"
@@ -47,6 +47,30 @@ def wal(lab: Lab) -> Iterator[Result]:
             )
             ours, pgmq = interleave(*sides, rounds=3)
         yield compare(f"WAL for a job's life {work}, against pgmq", ours, pgmq, "bytes", *targets)
+
+
+def disk(lab: Lab) -> Iterator[Result]:
+    """A producer goes on meanwhile, and some dead letters stay."""
+    size = "SELECT sum(pg_total_relation_size(oid))::float8 / 1e6 FROM pg_class WHERE relnamespace = 'scheduler'::regnamespace AND relkind = 'r'"
+    with lab.database() as db:
+        for _ in range(10):
+            finish(db, 50_000)
+            db.dead_letter(db.enqueue("q"), db.claim("q")[0].token, "no")
+        peak = now = db.value(size)
+        db.configure_queue("q", keep_completed="0")
+        deadline, waits = time.monotonic() + 300, []
+        while time.monotonic() < deadline and now > peak / 100:
+            for _ in range(100):
+                began = time.monotonic()
+                db.enqueue("q")
+                db.ack(*db.claim("q")[0][:2])
+                waits.append(1000 * (time.monotonic() - began))
+                time.sleep(0.02)
+            now = db.value(size)
+    yield compare(
+        "size on disk within 5 minutes of a burst's retention, against the peak", [now], [peak], "MB", 0.1, 0.02
+    )
+    yield compare("the longest enqueue, claim and ack meanwhile, against 50 ms", [max(waits)], [50.0], "ms", 1)
 
 
 def idle(lab: Lab) -> Iterator[Result]:

@@ -128,7 +128,8 @@ CREATE INDEX _chore_superseded ON scheduler._chore (subject) WHERE successor IS 
 ALTER TABLE scheduler._tally DROP CONSTRAINT _tally_pkey, ADD PRIMARY KEY (queue_id, id);
 ALTER TABLE scheduler._outbox DROP CONSTRAINT _outbox_pkey, ADD PRIMARY KEY (topic_id, seq);
 
-ALTER TABLE scheduler._schedule ADD database text, ADD calendar text, ADD keep_runs integer;
+ALTER TABLE scheduler._schedule
+    ADD database text, ADD calendar text, ADD keep_runs integer, ADD group_key text, ADD cost integer;
 
 CREATE TABLE scheduler._calendar (
     version bigint NOT NULL,

@@ -9,7 +9,8 @@ CREATE FUNCTION scheduler.register(
     exclude text DEFAULT NULL, run_immediately boolean DEFAULT false,
     expect_success_every interval DEFAULT NULL, description text DEFAULT NULL, tags text[] DEFAULT NULL,
     metadata jsonb DEFAULT NULL, command text DEFAULT NULL, flow jsonb DEFAULT NULL,
-    database text DEFAULT NULL, calendar text DEFAULT NULL, keep_runs integer DEFAULT NULL
+    database text DEFAULT NULL, calendar text DEFAULT NULL, keep_runs integer DEFAULT NULL,
+    group_key text DEFAULT NULL, cost integer DEFAULT NULL
 )
 RETURNS timestamptz LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_register';
 COMMENT ON FUNCTION scheduler.register IS 'Creates or replaces a schedule, and returns its next run.';
@@ -24,7 +25,7 @@ CREATE FUNCTION scheduler.alter_schedule(
     expect_success_every interval DEFAULT NULL, description text DEFAULT NULL, tags text[] DEFAULT NULL,
     metadata jsonb DEFAULT NULL, command text DEFAULT NULL, flow jsonb DEFAULT NULL,
     reset text[] DEFAULT NULL, database text DEFAULT NULL, calendar text DEFAULT NULL,
-    keep_runs integer DEFAULT NULL
+    keep_runs integer DEFAULT NULL, group_key text DEFAULT NULL, cost integer DEFAULT NULL
 )
 RETURNS timestamptz LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_alter_schedule';
 COMMENT ON FUNCTION scheduler.alter_schedule IS

@@ -314,7 +314,9 @@ CREATE TABLE scheduler._schedule (
     broken text,
     database text,
     calendar text,
-    keep_runs integer
+    keep_runs integer,
+    group_key text,
+    cost integer
 ) WITH (vacuum_truncate = false);
 CREATE INDEX _schedule_due ON scheduler._schedule (owner, next_run_at, id) WHERE next_run_at IS NOT NULL;
 

@@ -172,7 +172,8 @@ SELECT s.name, s.expression AS schedule, s.timezone,
        s.jitter, s.starts_at, s.ends_at, s.max_runs, s.exclude, s.run_immediately, s.expect_success_every,
        s.description, s.tags, CASE WHEN is_own THEN s.metadata END AS metadata,
        CASE WHEN is_own THEN s.command END AS command, CASE WHEN is_own THEN s.flow END AS flow,
-       s.created_at, s.id, s.database, s.calendar, coalesce(s.keep_runs, 20) AS keep_runs
+       s.created_at, s.id, s.database, s.calendar, coalesce(s.keep_runs, 20) AS keep_runs,
+       CASE WHEN is_own THEN s.group_key END AS group_key, coalesce(s.cost, 1) AS cost
 FROM scheduler._schedule s
 CROSS JOIN LATERAL (
     SELECT (SELECT is_superuser FROM scheduler._caller)

@@ -2,7 +2,9 @@
 
 use crate::error;
 use crate::pg::value::Element;
-use crate::pg::{Array, DAY, Interval, Json, MILLISECOND, Result, Text, Time, settings};
+use crate::pg::{
+    Array, DAY, Interval, Json, JsonKind, MILLISECOND, Result, SECOND, Text, Time, settings, warn,
+};
 use crate::store::Choice;
 
 const LONGEST_NAME: usize = 200;
@@ -40,6 +42,16 @@ fn payload_size(argument: &str, bytes: usize) -> Result<()> {
 
 pub fn json<'a>(argument: &str, json: impl Into<Option<&'a Json>>) -> Result<()> {
     json.into().map_or(Ok(()), |json| payload_size(argument, json.size()))
+}
+
+/// A string is a valid payload, so one that holds an object or an array gets only a warning.
+pub fn warn_if_encoded_twice(payload: &Json) {
+    let is_container = |text: &Text| {
+        matches!(text.bytes().trim_ascii_start().first(), Some(b'{' | b'[')) && text.parse::<Json>().is_ok()
+    };
+    if payload.is_scalar() && matches!(payload.kind(0), Some(JsonKind::String(text)) if is_container(&text)) {
+        warn("the payload is a JSON string that holds JSON: it may have been encoded twice");
+    }
 }
 
 pub fn command(command: &Option<Text>) -> Result<()> {
@@ -83,6 +95,15 @@ pub fn span(argument: &str, interval: Option<Interval>) -> Result<Option<i64>> {
     // Parts of opposite sign could cancel out, and still overflow a timestamp when added one by one.
     let largest_part =
         [i64::from(interval.months) * 30, interval.days.into(), interval.micros / DAY].map(i64::abs);
+    // Whole milliseconds that were sent as a count of nanoseconds, and read as one of seconds.
+    let seconds = (interval.months == 0 && interval.days == 0).then_some(interval.micros / SECOND);
+    if let Some(seconds) = seconds.filter(|seconds| *seconds >= 1_000_000_000 && seconds % 1_000_000 == 0) {
+        return Err(error!(
+            BadArgument,
+            "{argument} is {seconds} seconds, which looks like a duration in nanoseconds"
+        )
+        .hint("A bare number means seconds. Send text with a unit, such as '5 seconds' or '100 years'."));
+    }
     match interval.length() {
         ..0 => Err(error!(BadArgument, "{argument} must not be negative, but is {interval}")),
         length

@@ -47,6 +47,7 @@ def populate(cluster, database="postgres"):
     ann.grant_topic("t", "bob", ["publish"])
     ann.acquire_lock("l", "holder", "1 day")
     if db.value("SELECT to_regclass('scheduler.calendars')"):
+        add_waiting_work(ann)
         ann.configure_calendar("holidays", "{2100-01-01}")
         ann.register(
             "workdays", "@daily", "workdays", starts_at="2100-01-01 00:00Z", calendar="holidays", keep_runs=3
@@ -55,6 +56,29 @@ def populate(cluster, database="postgres"):
     cluster.connect(database, "bob").pause_all()
     db.until("SELECT NOT EXISTS (TABLE scheduler._tally) AND NOT EXISTS (TABLE scheduler._outbox)")
     return db
+
+
+def add_waiting_work(ann):
+    ann.configure_group("tenants", "é", concurrency=1, weight=2)
+    batch = ann.open_batch("import", on_success={"queue": "imported"})
+    ann.enqueue_many("tenants", [{}] * 2, group_key="é", batch=batch)
+    ann.close_batch(batch)
+    id = ann.enqueue("waits", unique_key="once", unique_for="1 year")
+    ann.signal(id, "later", LARGE)
+    ann.suspend(id, claim_one(ann, "waits").token, batch=batch, timeout="1 year")
+
+
+def check_that_waiting_work_goes_on(ann):
+    ann.enqueue("tenants", group_key="é")
+    for _ in range(3):
+        [member] = until(lambda: ann.claim("tenants", 9))
+        ann.ack(member.id, member.token)
+    waiter = claim_one(ann, "waits")
+    assert waiter.inputs["@wake"]["completed"] == claim_one(ann, "imported").inputs["total"] == 2
+    ann.suspend(waiter.id, waiter.token, "later")
+    woken = claim_one(ann, "waits")
+    ann.ack(woken.id, woken.token)
+    assert (woken.inputs["@wake"]["payload"], ann.enqueue("waits", unique_key="once")) == (LARGE, waiter.id)
 
 
 def view_columns(db):
@@ -115,3 +139,5 @@ def check_that_it_goes_on(cluster, database="postgres"):
     assert ann.column("SELECT status FROM cron.job_run_details") == ["succeeded"] * 2
     assert (bob.resume_all(), ann.value("SELECT cron.unschedule('new year')")) == (True, True)
     assert ann.redrive(ann.value("SELECT id FROM scheduler.dead_letters"))
+    if ann.value("SELECT count(*) FROM scheduler.batches"):
+        check_that_waiting_work_goes_on(ann)

@@ -31,6 +31,7 @@ pub use table::write::Table;
 
 /// Call once, while the library is being preloaded.
 pub fn init(tables: &'static [&'static Shape]) {
+    server::advice::init();
     server::error::init();
     server::planner::init();
     server::settings::init();

@@ -68,7 +68,8 @@ pub(super) fn redefined(old: &Schedule, new: &Schedule) {
         flow,
         database
     );
-    let differs_otherwise = differs!(run_immediately, expect_success_every, description, keep_runs);
+    let differs_otherwise =
+        differs!(run_immediately, expect_success_every, description, keep_runs, group_key, cost);
     if differs_in_timing || differs_in_jobs || differs_otherwise || tags(old) != tags(new) {
         changed("altered", new);
         if let Some(left) = first_queue(old).filter(|left| Some(left) != first_queue(new).as_ref()) {

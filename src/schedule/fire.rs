@@ -9,7 +9,7 @@ use crate::calendar::due::{self, Missed, Policy};
 use crate::pg::role::Role;
 use crate::pg::{Interval, Result, Text, Time};
 use crate::queue::limits::capacity;
-use crate::queue::produce::enqueue::{Draft, Options, Request};
+use crate::queue::produce::enqueue::{Draft, Options, Request, Share};
 use crate::queue::produce::flow::Flow;
 use crate::queue::transition::run;
 use crate::queue::{Batch, LiveQueue};
@@ -72,6 +72,7 @@ impl Work {
             tags: schedule.tags.clone(),
             metadata: schedule.metadata.clone(),
             command: schedule.command.clone(),
+            share: Share { group_key: schedule.group_key.clone(), cost: schedule.cost },
             ..Request::default()
         };
         let jobs = match &schedule.flow {

@@ -39,6 +39,8 @@ arguments! {
         database: Option<Text>,
         calendar: Option<Text>,
         keep_runs: Option<i32>,
+        group_key: Option<Text>,
+        cost: Option<i32>,
     }
 }
 
@@ -86,6 +88,8 @@ pub(super) fn blank(id: i64, owner: i64, name: &Text, now: Time) -> Schedule {
         database: None,
         calendar: None,
         keep_runs: None,
+        group_key: None,
+        cost: None,
     }
 }
 
@@ -101,7 +105,7 @@ impl Options {
         apply_changes!(changes, schedule, given, defaults: queue, payload, timezone, priority, max_attempts, timeout,
             expires_in, grace, jitter, starts_at, ends_at, max_runs, exclude, run_immediately, expect_success_every,
             description, tags, metadata, command, flow);
-        apply_changes!(changes, schedule, more, defaults: database, calendar, keep_runs);
+        apply_changes!(changes, schedule, more, defaults: database, calendar, keep_runs, group_key, cost);
         changes.apply(
             "catch_up",
             &mut schedule.catch_up,

@@ -62,6 +62,8 @@ record! {
         /// The name of its `Holidays`.
         calendar: Option<Text>,
         keep_runs: Option<i32>,
+        group_key: Option<Text>,
+        cost: Option<i32>,
     }
 }
 

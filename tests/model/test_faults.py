@@ -20,10 +20,12 @@ SETUP = """
     CREATE TABLE seen (seq bigint, ordered bigint);
     SELECT scheduler.configure_queue(name, lease => '2s', backoff_base => '10ms', max_attempts => 4)
     FROM unnest('{q,sql:postgres}'::text[]) name;
+    SELECT scheduler.configure_group('q', '0', concurrency => 1);
     SELECT scheduler.configure_topic('t');
     SELECT scheduler.register('s' || n, '* * * * * *', 'q', catch_up => 'all') FROM generate_series(1, 5) n;
     SELECT scheduler.register('sql', '* * * * * *', catch_up => 'all', overlap => 'allow', command => 'SELECT 1')"""
 COMMAND = "INSERT INTO effects VALUES (split_part(current_setting('application_name'), ' ', 3)::bigint, ($1 ->> 'order')::bigint)"
+UNFINISHED = "SELECT id FROM scheduler.jobs WHERE finished_at IS NULL UNION SELECT id FROM scheduler.batches WHERE finished_at IS NULL"
 # Each query returns the rows that break a promise.
 PROMISES = {
     "every committed job is there": """
@@ -34,7 +36,8 @@ PROMISES = {
         SELECT id FROM scheduler.jobs WHERE state NOT IN ('completed', 'dead') AND (state <> 'skipped' OR step <> 'b')""",
     "no rolled-back job ran": "SELECT ordered FROM effects WHERE ordered IS NOT NULL EXCEPT SELECT id FROM orders",
     "a write committed with an ack happened once": """
-        WITH acked AS (SELECT id FROM scheduler.jobs WHERE state = 'completed' AND schedule IS DISTINCT FROM 'sql')
+        WITH acked AS (SELECT id FROM scheduler.jobs WHERE state = 'completed' AND schedule IS DISTINCT FROM 'sql'
+                         AND metadata -> 'signals' IS NULL)
         (SELECT job FROM effects EXCEPT ALL TABLE acked) UNION ALL (TABLE acked EXCEPT ALL SELECT job FROM effects)""",
     "each fire time has one job": """
         SELECT * FROM (
@@ -44,6 +47,7 @@ PROMISES = {
     "no stream event was skipped or repeated": """
         WITH sent AS (SELECT id FROM orders WHERE events = 1)
         (TABLE sent EXCEPT ALL SELECT ordered FROM seen) UNION ALL (SELECT ordered FROM seen EXCEPT ALL TABLE sent)""",
+    "every batch finished": "SELECT id FROM scheduler.batches WHERE state <> 'finished'",
     "no step ran before its parent": """
         SELECT c.id FROM scheduler.jobs c JOIN scheduler.jobs p ON p.id = c.depends_on[1]
         WHERE c.state = 'completed' AND (p.state <> 'completed' OR c.started_at < p.finished_at)""",
@@ -51,9 +55,9 @@ PROMISES = {
 
 
 def produce(client, rng):
-    kind = rng.choice(["job", "job", "keyed", "flow", "command", "event"])
+    kind = rng.choice(["job", "job", "keyed", "flow", "command", "event", "batch", "waits"])
     with client.connection.transaction(force_rollback=rng.random() < 0.2):
-        jobs = {"flow": 2, "event": 0}.get(kind, 1)
+        jobs = {"flow": 2, "event": 0, "batch": 3}.get(kind, 1)
         payload = {
             "order": client.value(
                 "INSERT INTO orders (jobs, events) VALUES (%s, %s) RETURNING id", jobs, int(not jobs)
@@ -62,6 +66,15 @@ def produce(client, rng):
         if kind == "flow":
             step = {"queue": "q", "payload": payload}
             client.enqueue_flow(json.dumps([step | {"name": "a"}, step | {"name": "b", "after": ["a"]}]))
+        elif kind == "batch":
+            batch = client.open_batch(on_finish={"queue": "q", "payload": payload})
+            client.enqueue_many("q", [payload] * 2, group_key=str(rng.randrange(3)), batch=batch)
+            client.close_batch(batch)
+        elif kind == "waits":
+            id = client.enqueue("q", payload, metadata={"waits": True})
+            client.enqueue(
+                command=f"SELECT scheduler.signal({id}, 'go')", metadata={"signals": True}, max_attempts=99
+            )
         elif kind == "event":
             client.publish("t", payload)
         elif kind == "command":
@@ -85,6 +98,9 @@ def consume(client, rng):
     for claimed in jobs:
         fate = rng.random()
         with contextlib.suppress(psycopg.errors.ObjectNotInPrerequisiteState), client.connection.transaction():
+            if claimed.metadata and not claimed.inputs:
+                client.suspend(claimed.id, claimed.token, "go")
+                continue
             if fate < 0.1:
                 client.fail(claimed.id, claimed.token, "as planned")
                 continue
@@ -151,7 +167,7 @@ def test_promises_hold_while_processes_and_the_server_die(new_cluster, backgroun
         db = cluster.connect()
         db.pause_all()
         with contextlib.suppress(TimeoutError):
-            until(lambda: not count(db, "finished_at IS NULL") and not db.read_stream("t", "reader"), timeout=60)
+            until(lambda: not db.value(UNFINISHED) and not db.read_stream("t", "reader"), timeout=60)
     finally:
         producing.set()
         consuming.set()
@@ -162,6 +178,8 @@ def test_promises_hold_while_processes_and_the_server_die(new_cluster, backgroun
     exercised = [
         "step = 'b' AND state = 'completed'",
         "command IS NOT NULL",
+        "inputs -> '@wake' IS NOT NULL",
+        "inputs -> 'total' = '2'",
         "schedule = 's1'",
         "last_error ~ 'lease'",
     ]

@@ -27,6 +27,33 @@ FEATURES = {
             CYCLE,
         ],
     ),
+    "group": (None, ["scheduler.enqueue('q', group_key => 'g')", CYCLE]),
+    "group_for_each_job": (None, ["scheduler.enqueue('q', group_key => random()::text)", CYCLE]),
+    "group_limits": (
+        "configure_queue('q', group_concurrency => 2, group_rate_limit => 1000000)",
+        ["scheduler.enqueue('q', group_key => 'g')", CYCLE],
+    ),
+    "beside_a_paused_group": (
+        "configure_group('q', 'paused', paused => true)",
+        ["scheduler.enqueue('q', group_key => 'paused')", "scheduler.enqueue('q', group_key => 'g')", CYCLE],
+    ),
+    "beside_delayed_groups": (
+        None,
+        ["scheduler.enqueue('q', group_key => random()::text, delay => '1 day')", "scheduler.enqueue('q')", CYCLE],
+    ),
+    "unique_for": (None, ["scheduler.enqueue('q', unique_key => 'k', unique_for => '1 ms')", CYCLE]),
+    "batch": (
+        "open_batch()",
+        ["scheduler.enqueue('q', batch => current_setting('my.batch')::bigint)", CYCLE],
+    ),
+    "beside_suspended": (
+        None,
+        ["scheduler.enqueue('q')", "scheduler.suspend(id, token, 'never') FROM scheduler.claim('q')"],
+    ),
+    "signal": (
+        "enqueue('q')",
+        ["scheduler.suspend(id, token, 'go') FROM scheduler.claim('q')", "scheduler.signal(1, 'go')"],
+    ),
     "overlap": ("register('s', '@yearly', 'q', overlap => 'queue')", ["scheduler.run_now('s')", CYCLE]),
     "heartbeat": (
         "enqueue('q'), scheduler.claim('q')",
@@ -44,6 +71,7 @@ def test_a_round_costs_the_same_after_ten_times_as_many(db, other, feature, has_
     setup, statements = FEATURES[feature]
     db.run(f"SET synchronous_commit = off; SELECT {f'scheduler.{setup}' if setup else 1}")
     db.run("SELECT set_config('my.token', max(token)::text, false) FROM scheduler._job")
+    db.run("SELECT set_config('my.batch', max(id)::text, false) FROM scheduler.batches")
     if has_old_snapshot:
         other.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
 

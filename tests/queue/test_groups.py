@@ -265,3 +265,13 @@ def test_groups_take_the_rights_of_their_queue(db, user):
 def test_bad_arguments_are_refused(db, call):
     with raises("22023"):
         db.run(f"SELECT scheduler.{call}")
+
+
+def test_a_schedule_and_its_flows_steps_take_a_group_and_a_cost(db):
+    db.register(
+        "s", "@yearly", "q", group_key="a", cost=2, flow='[{"name": "x"}, {"name": "y", "group_key": "b"}]'
+    )
+    db.run_now("s")
+    db.alter_schedule("s", reset=["cost", "flow"])
+    db.run_now("s")
+    assert db.rows("SELECT group_key, cost FROM scheduler.jobs ORDER BY id") == [("a", 2), ("b", 2), ("a", 1)]

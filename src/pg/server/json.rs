@@ -65,6 +65,14 @@ impl Json {
         Self(Varlena::from_content(self.0.content()))
     }
 
+    /// Reads no more than the header.
+    pub fn is_scalar(&self) -> bool {
+        self.0
+            .prefix(4)
+            .first_chunk()
+            .is_some_and(|header| u32::from_ne_bytes(*header) & pg_sys::JB_FSCALAR != 0)
+    }
+
     /// Returns `None` for a value with more than `most` members.
     pub fn kind(&self, most: usize) -> Option<JsonKind> {
         // SAFETY: the iterator walks a detoasted value, and each member is copied out of it.

@@ -1,5 +1,6 @@
 //! Safe wrappers around the server. None of them knows of our tables.
 
+pub mod advice;
 pub mod background;
 pub mod catalog;
 pub mod catch;

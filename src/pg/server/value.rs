@@ -268,6 +268,11 @@ impl<T: Element> Array<T> {
         })
     }
 
+    pub fn dimensions(&self) -> i32 {
+        // SAFETY: an array starts with its header.
+        self.0.with_plain(|array: *mut pg_sys::ArrayType| unsafe { (*array).ndim })
+    }
+
     pub fn elements(&self) -> Vec<Option<T>> {
         let (mut datums, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
         // SAFETY: the elements point into the array itself, or into an expanded copy that lasts as

@@ -82,6 +82,7 @@ impl Request {
         };
         check::name("queue", &queue)?;
         check::json("payload", &self.payload)?;
+        self.payload.as_ref().inspect(|payload| check::warn_if_encoded_twice(payload));
         check::json("metadata", &metadata)?;
         check::time("run_at", options.run_at)?;
         check::span("delay", options.delay)?;
@@ -229,8 +230,13 @@ sql_functions!(
         share: Share,
         batch: Option<i64>,
     ) -> Result<Vec<JobId>> {
+        if payloads.dimensions() > 1 {
+            return Err(error!(BadArgument, "payloads must have one dimension, not {}", payloads.dimensions())
+                .hint("A driver may send a payload that is an array as another dimension. Encode each as JSON text."));
+        }
         let payloads = check::elements("payloads", &payloads, check::MOST_IN_BATCH)?;
         payloads.iter().try_for_each(|payload| check::json("an element of payloads", payload))?;
+        payloads.first().inspect(|payload| check::warn_if_encoded_twice(payload));
         let request =
             Request { queue: Some(queue), options, tags, metadata, share, batch, ..Request::default() };
         Batch::run(|batch| {

@@ -22,6 +22,10 @@ sql_functions!(
             if job.is_finished() {
                 return Ok(false);
             }
+            let payload = payload.unwrap_or_else(Json::empty_object);
+            if suspension::deliver(&queue, &job, &name, &payload) {
+                return Ok(true);
+            }
             let signals = SIGNAL_BY_JOB.eq(id);
             let gate = signals.gate();
             // Signals of other names must not keep out the one that would wake it.
@@ -30,7 +34,6 @@ sql_functions!(
             {
                 return Err(error!(PastLimit, "job {id} has {MOST_UNTAKEN} signals that it has not taken"));
             }
-            let payload = payload.unwrap_or_else(Json::empty_object);
             SIGNALS.insert(Signal { job_id: id, id: IDS.next(), name, payload });
             drop(gate);
             suspension::wake_now_or_later(batch, job);

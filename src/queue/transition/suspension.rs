@@ -29,6 +29,25 @@ fn by(cause: &str) -> JsonObject {
     JsonObject::default().text("by", Some(&Text::new(cause)))
 }
 
+fn by_signal(name: &Text, payload: &Json) -> JsonObject {
+    by("signal").text("name", Some(name)).json(Text::new("payload"), Some(payload.clone()))
+}
+
+/// It goes to the back, as a retry does. At its old place, claims would pass all that has run since.
+fn wake(queue: &LiveQueue, job: &mut Stored<Job>, cause: JsonObject) -> Change {
+    queue.update(job, Transition::Wake, Wait::Skip, |job| {
+        job.end_suspension();
+        (job.state, job.run_at, job.wake) = (State::Ready, Time::now(), Some(cause.build()));
+    })
+}
+
+/// Wakes a job that waits for this very signal, which then needs no row. Returns whether it did.
+pub fn deliver(queue: &LiveQueue, job: &Stored<Job>, name: &Text, payload: &Json) -> bool {
+    job.awaited_signal.as_ref() == Some(name)
+        && SIGNAL_BY_JOB.eq(job.id).named(name).first().is_none()
+        && wake(queue, &mut job.clone(), by_signal(name, payload)).done()
+}
+
 /// What a look at a suspended job found.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Waking {
@@ -39,26 +58,19 @@ pub enum Waking {
 }
 
 pub fn wake_if_due(queue: &LiveQueue, mut job: Stored<Job>) -> Waking {
-    let now = Time::now();
     let signal = job.awaited_signal.as_ref().and_then(|name| SIGNAL_BY_JOB.eq(job.id).named(name).first());
     let batch = job.awaited_batch.and_then(|id| BATCH_BY_ID.get(id));
     let finished =
         batch.as_ref().filter(|batch| batch.finished_at.is_some()).map(|batch| members::up_to_date(batch));
     let is_unsure = batch.is_some_and(|batch| BATCHES.standing(&batch) != Standing::Stable);
-    let wake = match (&signal, finished.filter(|batch| !is_unsure && batch.has_nothing_left())) {
-        (Some(signal), _) => by("signal")
-            .text("name", Some(&signal.name))
-            .json(Text::new("payload"), Some(signal.payload.clone())),
+    let cause = match (&signal, finished.filter(|batch| !is_unsure && batch.has_nothing_left())) {
+        (Some(signal), _) => by_signal(&signal.name, &signal.payload),
         (None, Some(batch)) => batch.describe(by("batch")),
-        _ if job.expires_at.is_some_and(|until| until <= now) => by("timeout"),
+        _ if job.expires_at.is_some_and(|until| until <= Time::now()) => by("timeout"),
         _ if is_unsure || JOBS.standing(&job) != Standing::Stable => return Waking::Unsure,
         _ => return Waking::Sleeps,
     };
-    let change = queue.update(&mut job, Transition::Wake, Wait::Skip, |job| {
-        job.end_suspension();
-        (job.state, job.ready_at, job.wake) = (State::Ready, Some(now), Some(wake.build()));
-    });
-    if !change.done() {
+    if !wake(queue, &mut job, cause).done() {
         return Waking::Unsure;
     }
     signal.map(|signal| SIGNALS.delete(&signal, Wait::Block));

@@ -12,7 +12,8 @@ from .world import ROLES
 
 EXACT = ["keys", "serial", "flows", "roles", "limits", "redrive", "purge", "lapses", "delays", "transactions"]
 UNCERTAIN = ["schedules", "ticker", "commands", "rates", "retention", "streams", "sessions", "prepare"]
-SINCE_0_2 = ["calendars", "backfills", "keep_runs"]
+BEYOND_THE_ORACLE = {"groups", "batches", "waits"}
+SINCE_0_2 = ["calendars", "backfills", "keep_runs", *sorted(BEYOND_THE_ORACLE)]
 OWNERS = {"p": "alice", "q": "bob"}
 
 
@@ -31,6 +32,7 @@ class Chooser:
             # Drawn apart, so that a seed picks the same other features on a release that lacks these.
             extras = random.Random(f"extras {seed}")
             self.features |= {feature for feature in SINCE_0_2 if extras.random() < 0.7}
+            self.features -= BEYOND_THE_ORACLE if "oracle" in self.features else set()
         self.queues = self.choice([["p"], ["p", "q"], ["p", "q"]])
 
     def chance(self, probability, feature=None):

@@ -36,6 +36,10 @@ def closing_steps(world):
             yield "a", "resume_queue", {"queue": queue.name}
         if any(getattr(queue, limit) for limit in LIMITS):
             yield "a", "configure_queue", {"queue": queue.name, "reset": LIMITS}
+    if world.has_verify:
+        yield "a", "free_groups", {}
+        yield "a", "close_batches", {}
+        yield "a", "signal_all", {}
 
 
 def come_to_rest(world):

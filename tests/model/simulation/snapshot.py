@@ -13,7 +13,8 @@ QUERY = """
             SELECT id, queue, state, payload, priority, attempt, max_attempts, run_at, created_at, started_at,
                    finished_at, lease_until AS lease_ends_at, expires_at, schedule, schedule_id, step,
                    scheduled_for AS fire_at, progress, last_error, unique_key, serial_key, depends_on, command,
-                   checkpoint, run_as, to_jsonb(jobs) -> 'trigger' AS trigger
+                   checkpoint, run_as, to_jsonb(jobs) -> 'trigger' AS trigger,
+                   to_jsonb(jobs) ->> 'waiting_for' ~ '^signal' AS is_suspended
             FROM scheduler.jobs) j),
         'queues', (SELECT json_agg(q) FROM (
             SELECT name, owner, paused, max_attempts, concurrency, rate_limit, max_pending, completed_total,

@@ -83,6 +83,10 @@ class World:
         open = [session.transaction for session in self.sessions.values() if session.transaction]
         return open + list(self.prepared.values())
 
+    def facts_of(self, kind):
+        """The committed ones."""
+        return [fact.data for fact in self.facts if fact.kind == kind]
+
     def did(self, *calls):
         return [event for event in self.events if event.call in calls]
 

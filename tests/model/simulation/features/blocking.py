@@ -30,7 +30,9 @@ def awaits_run(view, job):
 @soon
 def no_job_is_blocked_on_nothing(world, view):
     for job in view.having("blocked"):
-        if not (awaits_ancestor(world, view, job) or awaits_key(view, job) or awaits_run(view, job)):
+        if not (
+            job.is_suspended or awaits_ancestor(world, view, job) or awaits_key(view, job) or awaits_run(view, job)
+        ):
             yield world.describe(job)
 
 

@@ -10,7 +10,7 @@ EFFECT = "INSERT INTO effects DEFAULT VALUES"
 # No queue is given this many, so the view tells a job's own limit from its queue's.
 OWN_ATTEMPTS = 3
 SETTLING = ["ack", "fail", "dead_letter", "release"]
-HOLDING = [*SETTLING, "heartbeat"]
+HOLDING = [*SETTLING, "heartbeat", "suspend"]
 
 
 def request(c, keys=("u", "u", "v")):
@@ -24,6 +24,8 @@ def request(c, keys=("u", "u", "v")):
     )
     if keys and c.chance(0.5, "keys"):
         args |= {"unique_key": c.choice(keys)} | c.some(on_conflict=(0.7, None, ["replace"]))
+    if c.chance(0.6, "groups"):
+        args |= {"group_key": c.choice("gggh")} | c.some(cost=(0.2, None, [2, 3]))
     if "command" in args and c.chance(0.3):
         del args["queue"]
     return args
@@ -39,6 +41,8 @@ def enqueue(c):
     args = request(c) | {"payload": {"n": c.rng.randrange(1000)}}
     if c.chance(0.4, "flows") and (parents := {c.label(job) for _ in "12" if (job := c.job())}):
         args |= {"depends_on": sorted(parents)} | c.some(run_if=(0.4, None, ["finished"]))
+    if c.chance(0.6, "batches") and (batches := [fact.step for fact in c.world.facts_of("batch")]):
+        args["batch"] = f"#batch {c.choice(batches)}"
     if c.chance(0.1, "lapses") and may_race(c) and not args.keys() & {"unique_key", "delay"}:
         args["expires_in"] = "1 microsecond" if "oracle" in c.features else c.choice(["1 ms", "100 ms"])
     yield c.step("enqueue", c.role(args.get("queue")), **args)

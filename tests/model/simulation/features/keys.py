@@ -84,7 +84,7 @@ def replace_keeps_the_id_only_of_a_waiting_job(e):
             is_held = job.id in taken or (job.state == "running" and job.lease_ends_at > e.after.ended_at)
             if id == job.id and is_held:
                 yield f"{e.world.describe(job)} was overwritten while a consumer held it"
-            if id != job.id and job.state != "running" and not e.others:
+            if id != job.id and job.state != "running" and not job.is_suspended and not e.others:
                 yield f"{e.world.describe(job)} was waiting, and yet there is a new job"
 
 

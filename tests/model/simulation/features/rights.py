@@ -10,6 +10,7 @@ NEEDS = (
     dict.fromkeys(["claim", *HOLDING], "consume")
     | dict.fromkeys(["cancel", "redrive", "reschedule", "purge", "purge_job"], "manage")
     | dict.fromkeys(["configure_queue", "pause_queue", "resume_queue"], "manage")
+    | {"configure_group": "manage", "signal": "enqueue"}
     | dict.fromkeys(["grant_queue", "revoke_queue", "drop_queue"], "own")
 )
 
@@ -67,7 +68,12 @@ def calls_take_their_rights(e):
         yield e.call, f"{e.role} lacks {missing}"
     replaces = any(request.get("on_conflict") == "replace" for request in e.requests)
     is_about_command = (e.job and not acts_for(e, e.job)) or (replaces and e.role and has_commands(e))
-    if e.error == "42501" and not is_about_command and all(may(e, *need) for need in sure | maybe):
+    if (
+        e.error == "42501"
+        and not is_about_command
+        and "batch" not in e.args
+        and all(may(e, *need) for need in sure | maybe)
+    ):
         yield e.call, f"{e.role} was refused: {e.message}"
 
 
