@@ -3,7 +3,7 @@ PG_CONFIG ?= $(shell scripts/find-pg-config.sh)
 PREFIX ?= /usr/local
 export PG_CONFIG PREFIX
 
-.PHONY: run test stage lint install package install-alias package-alias bench soak test-pg18 test-versions test-assert fuzz
+.PHONY: run test stage lint install package install-alias package-alias bench soak test-pg18 test-versions test-assert test-drivers fuzz
 
 run:
 	@scripts/make.sh run
@@ -31,5 +31,7 @@ test-versions:
 	@scripts/make.sh test-versions $(ARGS)
 test-assert:
 	@scripts/make.sh test-assert $(ARGS)
+test-drivers:
+	@scripts/make.sh test-drivers $(ARGS)
 fuzz:
 	@scripts/make.sh fuzz

@@ -5,7 +5,7 @@ import re
 import sys
 import time
 
-from bench import consumers, python_client, queues, report, scale, schedules, sharing, storage
+from bench import consumers, node_client, python_client, queues, report, scale, schedules, sharing, storage
 from bench.lab import Lab, Result
 from harness.cluster import ROOT
 
@@ -29,6 +29,7 @@ DEFAULT = [
 CASES = {case.__name__: case for case in [*DEFAULT, queues.snapshot_large, scale.ten_million, scale.steady]}
 CASES |= {case.__name__: case for case in [python_client.python_drain, python_client.python_memory]}
 CASES |= {case.__name__: case for case in [sharing.groups, sharing.batches, sharing.suspension, storage.disk]}
+CASES |= {case.__name__: case for case in node_client.CASES}
 OUTPUT = ROOT / "target/bench"
 
 

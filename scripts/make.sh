@@ -6,6 +6,10 @@ cd "$(dirname "$0")/.."
 . scripts/setup.sh
 # shellcheck source=scripts/python-client.sh
 . scripts/python-client.sh
+# shellcheck source=scripts/node-client.sh
+. scripts/node-client.sh
+# shellcheck source=scripts/drivers.sh
+. scripts/drivers.sh
 # shellcheck source=scripts/servers.sh
 . scripts/servers.sh
 # shellcheck source=scripts/program.sh
@@ -113,7 +117,8 @@ need_test_tools() {
   need_packages faketime pgbouncer chromium shellcheck git sudo
   need_addons cron plproxy repack
   need_python_client
-  need_node cli examples/node
+  need_node cli
+  need_node_client
 }
 
 lint() {
@@ -131,6 +136,7 @@ lint() {
   ruff format -q --check
   ruff check -q
   lint_python_client
+  lint_node_client
   mypy --no-error-summary
   cli/node_modules/.bin/eslint --config cli/eslint.config.js --max-warnings 0
   shellcheck -x scripts/*.sh .ci/run
@@ -273,6 +279,9 @@ case $command in
     use_conda_server "$1"
     portable_tests "${@:2}"
     ;;
+  test-drivers)
+    test_drivers "$@"
+    ;;
   test-assert)
     need_test_tools
     pg_config=$(assert_server)
@@ -317,6 +326,7 @@ case $command in
     need_packages dpkg-dev
     need_python_client
     package_python_client
+    package_node_client
     build_extension
     build_program
     package

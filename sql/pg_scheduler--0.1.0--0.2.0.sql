@@ -183,8 +183,8 @@ FROM (VALUES
     ('enqueue_many', '{text,jsonb[],timestamptz,interval,integer,integer,interval,interval,text[],jsonb,text,integer,bigint}'),
     ('find_jobs', '{text,text,text,text,bigint,integer,jsonb,text,timestamptz,timestamptz}'),
     ('configure_queue', '{text,interval,integer,interval,text,interval,interval,interval,interval,integer,integer,interval,bigint,text,text[],integer,integer,boolean}'),
-    ('register', '{text,text,text,jsonb,text,integer,integer,interval,interval,text,interval,text,interval,timestamptz,timestamptz,bigint,text,boolean,interval,text,text[],jsonb,text,jsonb,text,text,integer}'),
-    ('alter_schedule', '{text,text,text,jsonb,text,integer,integer,interval,interval,text,interval,text,interval,timestamptz,timestamptz,bigint,text,boolean,interval,text,text[],jsonb,text,jsonb,text[],text,text,integer}'),
+    ('register', '{text,text,text,jsonb,text,integer,integer,interval,interval,text,interval,text,interval,timestamptz,timestamptz,bigint,text,boolean,interval,text,text[],jsonb,text,jsonb,text,text,integer,text,integer}'),
+    ('alter_schedule', '{text,text,text,jsonb,text,integer,integer,interval,interval,text,interval,text,interval,timestamptz,timestamptz,bigint,text,boolean,interval,text,text[],jsonb,text,jsonb,text[],text,text,integer,text,integer}'),
     ('next_runs', '{text,text,integer,timestamptz,text,text,text}')
 ) AS changed (name, types)
 WHERE pronamespace = 'scheduler'::regnamespace AND proname = name;
@@ -311,7 +311,8 @@ CREATE OR REPLACE FUNCTION scheduler.register(
     exclude text DEFAULT NULL, run_immediately boolean DEFAULT false,
     expect_success_every interval DEFAULT NULL, description text DEFAULT NULL, tags text[] DEFAULT NULL,
     metadata jsonb DEFAULT NULL, command text DEFAULT NULL, flow jsonb DEFAULT NULL,
-    database text DEFAULT NULL, calendar text DEFAULT NULL, keep_runs integer DEFAULT NULL
+    database text DEFAULT NULL, calendar text DEFAULT NULL, keep_runs integer DEFAULT NULL,
+    group_key text DEFAULT NULL, cost integer DEFAULT NULL
 )
 RETURNS timestamptz LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_register';
 
@@ -325,7 +326,7 @@ CREATE OR REPLACE FUNCTION scheduler.alter_schedule(
     expect_success_every interval DEFAULT NULL, description text DEFAULT NULL, tags text[] DEFAULT NULL,
     metadata jsonb DEFAULT NULL, command text DEFAULT NULL, flow jsonb DEFAULT NULL,
     reset text[] DEFAULT NULL, database text DEFAULT NULL, calendar text DEFAULT NULL,
-    keep_runs integer DEFAULT NULL
+    keep_runs integer DEFAULT NULL, group_key text DEFAULT NULL, cost integer DEFAULT NULL
 )
 RETURNS timestamptz LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_alter_schedule';
 
@@ -507,7 +508,8 @@ SELECT s.name, s.expression AS schedule, s.timezone,
        s.jitter, s.starts_at, s.ends_at, s.max_runs, s.exclude, s.run_immediately, s.expect_success_every,
        s.description, s.tags, CASE WHEN is_own THEN s.metadata END AS metadata,
        CASE WHEN is_own THEN s.command END AS command, CASE WHEN is_own THEN s.flow END AS flow,
-       s.created_at, s.id, s.database, s.calendar, coalesce(s.keep_runs, 20) AS keep_runs
+       s.created_at, s.id, s.database, s.calendar, coalesce(s.keep_runs, 20) AS keep_runs,
+       CASE WHEN is_own THEN s.group_key END AS group_key, coalesce(s.cost, 1) AS cost
 FROM scheduler._schedule s
 CROSS JOIN LATERAL (
     SELECT (SELECT is_superuser FROM scheduler._caller)
