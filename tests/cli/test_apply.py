@@ -100,6 +100,18 @@ def test_it_prunes_a_queue_that_it_created_once_that_is_out_of_use(db, file):
     assert (changes(db, file, "--prune"), names(db)) == ([("remove", "busy")], ["idle", "kept", "older"])
 
 
+def test_a_calendar_comes_before_its_schedule_and_goes_after_it(db, file):
+    used = '[schedules.s]\nschedule = "@yearly"\nqueue = "q"\ncalendar = "c"\n'
+    file.write_text(f"{used}[calendars.c]\ndates = [2090-01-01]")
+    assert changes(db, file) == [("create", "c"), ("create", "s")]
+    upcoming = printed(db, "next", "@yearly", "--calendar", "c", "--after", "2089-06-01", "-n", 1)
+    assert upcoming == "2091-01-01 00:00:00+00\n"
+    file.write_text(used)
+    assert changes(db, file, "--prune") == []
+    file.write_text("")
+    assert changes(db, file, "--prune") == [("remove", "s"), ("remove", "c")]
+
+
 def random_json(pick, depth=0):
     texts = ["", "null", "{", "a\r\nb\n", "'''\"\"\"\\", "\x7f\x1b\t", "é😀\ufeff", "a.b", "2030-01-01", "\n# x\n"]
     plain = [*texts, None, True, -1, 2**63, 10**40, 0.1, 1e-30]
@@ -132,6 +144,9 @@ def test_an_export_changes_nothing_here_and_makes_the_same_elsewhere(db, file, t
     db.register(
         "command", "@yearly", command="SELECT 1", overlap="allow", tags=["a,b", '"'], run_immediately=False
     )
+    db.configure_queue("q", group_concurrency=2, schedule_events=True)
+    db.configure_calendar("holidays", "{2090-12-25,2090-12-26}")
+    db.register("workdays", "@yearly", "q", calendar="holidays", keep_runs=3)
     db.pause("flow")
     everything = "SELECT to_jsonb(s)::text FROM scheduler.schedules s ORDER BY name"
     before, text = db.column(everything), printed(db, "export", PGOPTIONS="-c intervalstyle=sql_standard")
@@ -149,6 +164,7 @@ def test_an_export_changes_nothing_here_and_makes_the_same_elsewhere(db, file, t
     before = db.rows(options)
     db.run("SELECT scheduler.unregister(name) FROM scheduler.schedules")
     db.run("SELECT scheduler.drop_queue(name) FROM scheduler.queues")
+    db.drop_calendar("holidays")
     printed(db, "apply", exported)
     assert (db.rows(options), printed(db, "export")) == (before, text.replace(" # paused", ""))
 

@@ -34,6 +34,14 @@ def test_enqueue_passes_the_payload_and_any_option(db):
     assert job(db, answer(db, "enqueue", "q", "-", input="[1,\n2]")["id"]).payload == [1, 2]
 
 
+def test_enqueue_has_a_flag_for_every_argument(db):
+    names = db.value("SELECT proargnames[3:] FROM pg_proc WHERE oid = 'scheduler.enqueue'::regproc")
+    flags = {word.removeprefix("--").replace("-", "_") for word in printed(db, "enqueue", "-h").split()}
+    assert set(names) - flags == {"tags"}
+    id = int(printed(db, "enqueue", "q", "--lines", "--group-key", "g", "--cost", 3, input="{}"))
+    assert (job(db, id).group_key, job(db, id).cost) == ("g", 3)
+
+
 def test_enqueue_says_what_is_wrong(db):
     assert "not JSON" in refusal(db, "enqueue", "q", "hello")
     assert "it takes queue, payload, run_at" in refusal(db, "enqueue", "q", "--set", 'x" => 1) --=1')
@@ -149,6 +157,8 @@ def test_next_prints_times_in_the_zone(db):
     arguments = ["next", "30 2 * * *", "--timezone", "America/New_York", "--after", "2025-03-08", "-n", "2"]
     assert printed(db, *arguments) == "2025-03-08 02:30:00-05\n2025-03-09 03:00:00-04\n"
     assert answer(db, *arguments)["english"] == db.describe("30 2 * * *")
+    hashed = db.next_runs("H H * * *", count=1, after="2030-01-01", name="s")[0]
+    assert printed(db, "next", "H H * * *", "--name", "s", "--after", "2030-01-01").startswith(f"{hashed:%F %T}")
     assert "never fires" in refusal(db, "next", "0 0 30 2 *")
     assert "is an offset" in refusal(db, "next", "@daily", "--timezone", "UTC+3")
 

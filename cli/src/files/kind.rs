@@ -89,6 +89,8 @@ impl Kind {
             ("schedules", "overlap") => {
                 "CASE WHEN command IS NULL THEN 'allow' WHEN catch_up = 'all' THEN 'queue' ELSE 'skip' END"
             }
+            ("schedules", "keep_runs") => "20",
+            ("queues", "schedule_events") => "false",
             _ => option.default.as_deref().unwrap_or("NULL"),
         }
         .into()

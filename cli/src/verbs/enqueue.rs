@@ -49,6 +49,16 @@ flags! {
     metadata "JSON",
     /// SQL for the server itself to run
     command "SQL",
+    /// The groups of a queue take turns
+    group_key "KEY",
+    /// How many times the job counts against concurrency and rate limits
+    cost "NUMBER",
+    /// Hold the unique key this long, even after the job has finished
+    unique_for "INTERVAL",
+    /// The latest that replacing can make the job fall due, counted from the first enqueue
+    max_delay "INTERVAL",
+    /// The batch that the job joins
+    batch "ID",
 }
 
 #[derive(clap::Args)]

@@ -121,9 +121,9 @@ pub async fn logs(database: &Database, options: Logs, as_json: bool) -> anyhow::
 #[command(after_help = "Example:
   pg-scheduler next '0 9 * * MON-FRI' --timezone Europe/Berlin")]
 pub struct Next {
-    /// A cron pattern, an interval, or a word such as @daily
+    /// A cron pattern, an interval, a phrase such as 'Mondays at 9am', or any other that register takes
     expression: String,
-    /// The zone of the expression, and of the times
+    /// The zone of the times, and of an expression that names none
     #[arg(long, default_value = "UTC", value_name = "ZONE")]
     timezone: String,
     /// How many times to print
@@ -138,6 +138,9 @@ pub struct Next {
     /// A calendar whose dates are left out
     #[arg(long, value_name = "NAME")]
     calendar: Option<String>,
+    /// The schedule's name, which picks the value of an H
+    #[arg(long)]
+    name: Option<String>,
 }
 
 pub async fn next(database: &Database, options: Next, as_json: bool) -> anyhow::Result<()> {
@@ -146,6 +149,7 @@ pub async fn next(database: &Database, options: Next, as_json: bool) -> anyhow::
     let mut call = function.call();
     call.set("schedule", &options.expression)?;
     call.set("timezone", &options.timezone)?;
+    options.name.map(|name| call.set("name", &name)).transpose()?;
     // This checks the zone, for which the extension has the better words.
     call.run(&mut session).await?;
     for (name, value) in [
