@@ -19,3 +19,22 @@ export async function request(method, route, body) {
 }
 
 export const get = (route, query = {}) => request("GET", withQuery(route, query));
+
+const answers = new Map();
+addEventListener("hashchange", () => answers.clear());
+addEventListener("refresh", () => answers.clear());
+
+// For what can take long in a large database. The page does not wait for it, and has the last answer or none.
+export async function getIfQuick(route, query = {}) {
+  const key = withQuery(route, query);
+  const entry = answers.get(key) ?? answers.set(key, { restsUntil: 0 }).get(key);
+  const began = performance.now();
+  if (began >= entry.restsUntil) {
+    entry.restsUntil = Infinity;
+    const note = (outcome) => Object.assign(entry, outcome, { restsUntil: began + 5 * (performance.now() - began) });
+    const asking = get(route, query).then((answer) => note({ answer, error: null }), (error) => note({ error }));
+    await Promise.race([asking, new Promise((resolve) => setTimeout(resolve, 500))]);
+  }
+  if (entry.error) throw entry.error;
+  return entry.answer;
+}

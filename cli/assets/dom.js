@@ -16,21 +16,37 @@ export const h = (tag, properties = {}, ...children) => fill(document.createElem
 export const svg = (tag, properties = {}, ...children) =>
   fill(document.createElementNS("http://www.w3.org/2000/svg", tag), properties, children);
 
+const HANDLERS = ["onclick", "onchange", "onsubmit", "onkeydown", "onpointermove", "onpointerleave", "onblur"];
+const keyOf = (node) => node.dataset?.key;
+
+function update(old, fresh, patchChildren) {
+  if (old.nodeType === Node.TEXT_NODE) return old.data === fresh.data || (old.data = fresh.data);
+  // What the reader has opened or closed stays so.
+  if (old.nodeName === "DETAILS") fresh.open = old.open;
+  for (const name of old.getAttributeNames()) if (!fresh.hasAttribute(name)) old.removeAttribute(name);
+  for (const { name, value } of fresh.attributes) if (old.getAttribute(name) !== value) old.setAttribute(name, value);
+  for (const handler of HANDLERS) old[handler] = fresh[handler];
+  if (old.type === "checkbox" && !old.form) old.checked = fresh.checked;
+  patchChildren(old, [...fresh.childNodes]);
+}
+
 // Makes `parent` look like `wanted` while keeping its nodes, so that focus, selection and typing survive.
-export function patch(parent, wanted) {
-  const current = [...parent.childNodes];
-  current.slice(wanted.length).forEach((node) => node.remove());
+// The children of `held` are brought up to date, but none comes, goes or moves.
+export function patch(parent, wanted, held) {
+  const deeper = (old, children) => patch(old, children, held);
+  const keyed = new Map(wanted.filter(keyOf).map((node) => [keyOf(node), node]));
+  if (parent === held) {
+    for (const old of parent.children) keyed.has(keyOf(old)) ? update(old, keyed.get(keyOf(old)), deeper) : old.classList.add("gone");
+    return;
+  }
+  for (const old of [...parent.childNodes]) if (keyOf(old) && !keyed.has(keyOf(old))) old.remove();
+  const kept = new Map([...parent.childNodes].filter(keyOf).map((node) => [keyOf(node), node]));
+  const plain = [...parent.childNodes].filter((node) => !keyOf(node));
   wanted.forEach((fresh, place) => {
-    const old = current[place];
-    if (!old) parent.append(fresh);
-    else if (old.nodeName !== fresh.nodeName || old.dataset?.key !== fresh.dataset?.key) old.replaceWith(fresh);
-    else if (old.nodeType === Node.TEXT_NODE) old.data === fresh.data || (old.data = fresh.data);
-    else {
-      for (const name of old.getAttributeNames()) if (!fresh.hasAttribute(name)) old.removeAttribute(name);
-      for (const { name, value } of fresh.attributes) if (old.getAttribute(name) !== value) old.setAttribute(name, value);
-      for (const handler of ["onclick", "onchange", "onsubmit"]) old[handler] = fresh[handler];
-      if (old.type === "checkbox") old.checked = fresh.checked;
-      patch(old, [...fresh.childNodes]);
-    }
+    let node = (keyOf(fresh) ? kept.get(keyOf(fresh)) : plain.shift()) ?? fresh;
+    if (node.nodeName !== fresh.nodeName) node.replaceWith((node = fresh));
+    if (node !== fresh) update(node, fresh, deeper);
+    if (parent.childNodes[place] !== node) parent.insertBefore(node, parent.childNodes[place] ?? null);
   });
+  plain.forEach((node) => node.remove());
 }

@@ -1,144 +1,138 @@
-import { get, path } from "./api.js";
-import { h, svg } from "./dom.js";
-import { PAGE_SIZE, action, badge, card, change, clip, empty, field, filters, heading, jobLink, link, pager, refresh, select, table, when } from "./parts.js";
+// The lists of jobs: all, retrying and dead. Their filter is in the address.
+import { get, path, withQuery } from "./api.js";
+import { actOn, actOnAll, bulkBar, checkbox } from "./bulk.js";
+import { h } from "./dom.js";
+import { capitalized, counted, number, withoutColours } from "./format.js";
+import { badge, card, clip, empty, field, form, heading, jobLink, link, pager, queueLink, refresh, select, table, tabs, timeInput, when } from "./parts.js";
+import { forgetSearch, search } from "./search.js";
 
-const STATES = ["scheduled", "blocked", "ready", "running", "completed", "dead", "cancelled", "expired", "skipped"];
-const selected = new Set();
-addEventListener("hashchange", () => selected.clear());
+const STATES = ["scheduled", "blocked", "ready", "running", "retrying", "suspended", "completed", "dead", "cancelled", "expired", "skipped"];
+const TEXTS = { id: "Job id", payload: "Payload contains JSON", error: "Error contains", key: "Unique or serial key", tag: "Tag", schedule: "Schedule", group_key: "Group", batch: "Batch", worker: "Worker" };
+const TIMES = ["created_after", "created_before", "finished_after", "finished_before"];
+const CAUSES_SHOWN = 10;
+
+function filterForm(page, query, hasState) {
+  const input = (name, more) => h("input", { name, value: query[name], autocomplete: "off", spellcheck: "false", ...more });
+  const submit = (values) => {
+    const hash = withQuery(page, { ...values, cause: query.cause });
+    if (hash !== location.hash) return (location.hash = hash);
+    forgetSearch();
+    refresh();
+  };
+  return form("stack", submit,
+    h("div", { class: "bar filters" },
+      field("Search", input("text", { type: "search", placeholder: "An id, or any text in a payload, error, key or tag" }), "grow"),
+      field("Queue", input("queue")),
+      hasState && field("State", select("state", STATES, query.state, "any")),
+      h("button", { class: "primary" }, "Filter"),
+      Object.keys(query).length > 0 && link(page, "Clear", "button"),
+    ),
+    h("details", { open: [...Object.keys(TEXTS), ...TIMES].some((name) => query[name]) },
+      h("summary", {}, "More filters"),
+      h("div", { class: "fields" },
+        TIMES.map((name) => field(capitalized(name), timeInput(name, query[name]))),
+        Object.entries(TEXTS).map(([name, label]) => field(label, input(name, { placeholder: name === "payload" && '{"order": 4711}' }))),
+      ),
+    ),
+  );
+}
+
+const origin = (job) => job.schedule && h("small", {}, [job.schedule, job.step].filter(Boolean).join(" · "));
+const views = (page) => tabs(...[["All", "#/jobs"], ["Retrying", "#/retrying"], ["Suspended", "#/suspended"]].map(([name, href]) => [name, href, href === page]));
+
+function remark(job) {
+  if (job.waiting_for) return clip(`waits for ${job.waiting_for}`, "quiet");
+  return job.state !== "completed" && clip(withoutColours(job.headline), job.attempt > 0 ? "problem" : "quiet");
+}
+
+function controls(job) {
+  if (job.state === "dead") return [actOn("redrive", job), actOn("purge", job)];
+  return job.waiting_for?.startsWith("signal ") && link(path`#/jobs/${job.id}`, "Signal…", "button writes");
+}
+
+const COLUMNS = {
+  Job: [(job) => [checkbox(`Select job ${job.id}`, [job]), jobLink(job.id)], "lead nowrap"],
+  Queue: [(job) => [queueLink(job.queue), origin(job)]],
+  State: [(job) => badge(job.attempt > 0 && job.last_error && ["scheduled", "ready"].includes(job.state) ? "retrying" : job.state)],
+  Payload: [(job) => [clip(job.summary), remark(job)], "fill"],
+  Attempt: [(job) => `${job.attempt} of ${job.max_attempts}`, "number nowrap"],
+  Due: [(job) => when(job.run_at), "number"],
+  "Next attempt": [(job) => when(job.run_at), "number"],
+  Finished: [(job) => when(job.finished_at), "number"],
+  Died: [(job) => when(job.finished_at), "number"],
+  Started: [(job) => when(job.started_at), "number"],
+  "": [(job) => h("div", { class: "bar" }, controls(job))],
+};
+
+function progress({ isLong, isSearching, problem, next }) {
+  if (problem) return h("p", { class: "problem", role: "alert" }, problem);
+  const words = isSearching ? `Searching, now at job ${number(next)}…` : "This search read many jobs, so it is not kept up to date. Filter runs it again.";
+  return isLong && h("p", { class: "quiet", role: "status" }, words);
+}
+
+// A number in the search field may be a job's id.
+async function jobWithId(text) {
+  const { jobs: [job] } = /^\s*\d{1,15}\s*$/.test(text ?? "") ? await get("search", { id: text }) : { jobs: [] };
+  return job && h("p", {}, link(path`#/jobs/${job.id}`, `Job ${job.id}`), ` is in ${job.queue} `, badge(job.state));
+}
+
+async function list(page, query, state, titles, none) {
+  const filter = { ...query, state: state ?? query.state };
+  const failure = (error) => ({ jobs: [], problem: error.message });
+  const [found, named] = await Promise.all([search(filter).catch(failure), jobWithId(query.text)]);
+  const columns = titles.map((title) => [title, ...COLUMNS[title]]);
+  const nothing = !found.isSearching && !found.problem && (Object.keys(query).length ? empty(named ? "No other job matches." : "No job matches.") : none);
+  return [
+    h("section", { "data-key": "jobs" },
+      h("div", {}, named, query.cause && h("p", {}, "With the error ", h("code", { class: "problem" }, query.cause), " ", link(withQuery(page, { ...query, cause: null, before: null }), "Show all"))),
+      found.jobs.length ? [bulkBar(filter, found.jobs), table(columns, found.jobs, (job) => job.id)] : nothing,
+      progress(found),
+    ),
+    pager(page, query, "before", !found.isSearching && found.next),
+  ];
+}
 
 export async function jobs(query) {
-  const rows = await get("jobs", { ...query, max_jobs: PAGE_SIZE });
-  const text = (label, name) => field(label, h("input", { name, value: query[name] }));
+  const none = empty("No jobs yet. Add one:", `SELECT scheduler.enqueue('emails', '{"to": "ann@example.com"}');`);
+  const titles = ["Job", "Queue", "State", "Payload", "Attempt", "Due", "Finished"];
+  return [heading("Jobs", views("#/jobs")), filterForm("#/jobs", query, true), await list("#/jobs", query, null, titles, none)];
+}
+
+export async function suspended(query) {
+  const none = empty("No job is suspended. A consumer can put one to sleep until a signal comes:", "SELECT scheduler.suspend(:id, :token, signal => 'approved');");
+  const rows = await list("#/suspended", query, "suspended", ["Job", "Queue", "Payload", "Started", ""], none);
+  return [heading("Suspended", views("#/suspended")), filterForm("#/suspended", query, false), rows];
+}
+
+async function causes(page, query, state, verb) {
+  if (query.cause || query.before) return null;
+  const { causes, next } = await get("search/causes", { ...query, state }).catch(() => ({ causes: [] }));
+  const sample = counted(causes.reduce((sum, row) => sum + row.jobs, 0), "job");
   const columns = [
-    ["Job", (job) => jobLink(job.id)],
-    ["Queue", (job) => [job.queue, job.schedule && h("small", {}, `by ${job.schedule}`)]],
-    ["State", (job) => badge(job.state)],
-    ["Payload", (job) => clip(job.summary)],
-    ["Tags", (job) => job.tags?.join(", ")],
-    ["Attempt", (job) => `${job.attempt} of ${job.max_attempts}`, "number"],
-    ["Due", (job) => when(job.run_at), "number"],
-    ["Finished", (job) => when(job.finished_at), "number"],
+    ["Error", ({ cause }) => (cause ? link(withQuery(page, { ...query, cause }), clip(withoutColours(cause))) : "none given"), "lead fill"],
+    ["Queues", (row) => row.queues.slice(0, 3).join(", ") + (row.queues.length > 3 ? ", …" : ""), "nowrap"],
+    ["Jobs", (row) => number(row.jobs), "number"],
+    state === "dead" && ["Last", (row) => when(row.last_at), "number"],
+    ["", ({ cause }) => cause && h("div", { class: "bar" }, actOnAll(verb, { ...query, state, cause }, " these"))],
   ];
-  const none = Object.keys(query).length ? empty("No job matches.") : empty("No jobs yet. Add one:", `SELECT scheduler.enqueue('emails', '{"to": "ann@example.com"}');`);
-  return [
-    heading("Jobs"),
-    filters("#/jobs", text("Queue", "queue"), field("State", select("state", STATES, query.state, "any")), text("Schedule", "schedule"), text("Tag", "tag")),
-    card(null, rows.length ? table(columns, rows, (job) => job.id) : none),
-    pager("#/jobs", query, "before", rows.length === PAGE_SIZE && rows.at(-1).id),
-  ];
-}
-
-// Each job stands one column after its latest parent. Parents have lower ids, so they come first.
-function flowGraph(steps, current) {
-  const [placed, heights] = [new Map(), []];
-  for (const step of steps) {
-    const parents = (step.depends_on ?? []).map((id) => placed.get(id)).filter(Boolean);
-    const column = Math.max(-1, ...parents.map((parent) => parent.column)) + 1;
-    heights[column] = (heights[column] ?? 0) + 1;
-    placed.set(step.id, { ...step, parents, column, x: 3 + column * 190, y: heights[column] * 62 - 59 });
-  }
-  const nodes = [...placed.values()];
-  const edge = (from, to) => svg("path", { d: `M${from.x + 140} ${from.y + 23}C${from.x + 170} ${from.y + 23} ${to.x - 30} ${to.y + 23} ${to.x} ${to.y + 23}` });
-  const box = (node) => svg("a", { href: path`#/jobs/${node.id}`, class: `${node.state} ${node.id === current ? "current" : ""}` },
-    svg("title", {}, node.step ?? node.queue),
-    svg("rect", { x: node.x, y: node.y, width: 140, height: 46, rx: 8 }),
-    svg("text", { x: node.x + 10, y: node.y + 19, class: "name" }, (node.step ?? node.queue).replace(/^(.{15}).{2,}$/su, "$1…")),
-    svg("text", { x: node.x + 10, y: node.y + 36 }, `${node.id} · ${node.state}`),
-  );
-  return h("div", { class: "scroll" }, svg("svg", { class: "flow", width: heights.length * 190 - 44, height: Math.max(...heights) * 62 - 10 },
-    nodes.map((node) => node.parents.map((parent) => edge(parent, node))),
-    nodes.map(box),
-  ));
-}
-
-function rescheduleForm(job) {
-  const onsubmit = (event) => {
-    event.preventDefault();
-    const { run_at, priority } = Object.fromEntries(new FormData(event.target));
-    change("POST", path`jobs/${job.id}/reschedule`, { run_at: run_at ? new Date(run_at) : null, priority: priority || null });
-  };
-  return h("form", { class: "bar writes", onsubmit },
-    field("Run at", h("input", { name: "run_at", type: "datetime-local" })),
-    field("Priority", h("input", { name: "priority", type: "number", value: job.priority })),
-    h("button", {}, "Reschedule"),
+  const notes = [next && `Among the newest ${sample}.`, causes.length > CAUSES_SHOWN && `${counted(causes.length - CAUSES_SHOWN, "rarer error")} not shown.`];
+  return causes.length > 0 && card("By error",
+    table(columns.filter(Boolean), causes.slice(0, CAUSES_SHOWN), (row) => row.cause),
+    h("small", {}, notes.filter(Boolean).join(" ")),
   );
 }
 
-export async function job(_, id) {
-  const [job, steps] = await Promise.all([get(path`jobs/${id}`), get(path`jobs/${id}/flow`)]);
-  const moment = (time) => time && [new Date(time).toLocaleString(), " (", when(time), ")"];
-  const facts = {
-    State: badge(job.state),
-    Queue: link(path`#/jobs?queue=${job.queue}`, job.queue),
-    Schedule: job.schedule && link(path`#/jobs?schedule=${job.schedule}`, job.schedule),
-    Attempt: `${job.attempt} of ${job.max_attempts}`,
-    Progress: job.progress !== null && [h("progress", { value: job.progress }), ` ${Math.round(100 * job.progress)}%`],
-    Message: job.message,
-    Reason: job.state === "skipped" && job.last_error,
-    Priority: String(job.priority),
-    Created: moment(job.created_at),
-    Due: moment(job.run_at),
-    Started: moment(job.started_at),
-    Finished: moment(job.finished_at),
-    Worker: job.worker,
-    "Runs as": job.run_as,
-    "Unique key": job.unique_key,
-    "Serial key": job.serial_key,
-    Tags: job.tags?.join(", "),
-  };
-  const { payload, result, inputs, checkpoint, metadata } = job.pretty;
-  const texts = { Command: job.command, Payload: payload, Result: result, Inputs: inputs, Checkpoint: checkpoint, Metadata: metadata };
-  const present = (object) => Object.entries(object).filter(([, value]) => value);
-  const errors = [["Attempt", (row) => row.attempt], ["Failed", (row) => when(row.failed_at)], ["Worker", (row) => row.worker], ["Error", (row) => h("pre", {}, row.error)]];
-  return [
-    heading(`Job ${job.id}`,
-      ["dead", "cancelled", "expired"].includes(job.state) && action("Redrive", path`jobs/${id}/redrive`),
-      !job.finished_at && action("Cancel", path`jobs/${id}/cancel`),
-    ),
-    h("div", { class: "columns" },
-      card("Details", h("dl", {}, present(facts).map(([name, value]) => [h("dt", {}, name), h("dd", {}, value)]))),
-      h("section", { class: "fields" }, present(texts).map(([name, text]) => h("div", { class: "wide" }, h("h2", {}, name), h("pre", {}, text)))),
-    ),
-    STATES.slice(0, 3).includes(job.state) && rescheduleForm(job),
-    steps.length > 1 && card(steps.length < 200 ? "Flow" : "Flow (the nearest 200 jobs)", flowGraph(steps, job.id)),
-    job.errors.length > 0 && card("Errors", table(errors, job.errors, (row) => row.failed_at)),
-  ];
+async function failures(title, page, query, { state, verb, titles, none }) {
+  const [groups, rows] = await Promise.all([causes(page, query, state, verb), list(page, query, state, ["Job", "Queue", "Payload", "Attempt", ...titles], none)]);
+  return [heading(title, state !== "dead" && views(page)), filterForm(page, query, false), groups, rows];
 }
 
-export async function deadLetters(query) {
-  const rows = await get("dead_letters", { ...query, max_jobs: PAGE_SIZE });
-  const onPage = rows.map((job) => job.id);
-  const ids = onPage.filter((id) => selected.has(id));
-  const checkbox = (label, covered) => h("input", {
-    type: "checkbox", class: "writes", "aria-label": label, checked: covered.every((id) => selected.has(id)),
-    onchange: ({ target }) => {
-      covered.forEach((id) => (target.checked ? selected.add(id) : selected.delete(id)));
-      refresh();
-    },
-  });
-  const buttons = (which, body, disabled) => [
-    action(`Redrive${which}`, "dead_letters/redrive", { body, disabled }),
-    action(`Purge${which}`, "dead_letters/purge", { body, disabled, question: `Delete${which || " this dead letter"} for good?` }),
-  ];
-  const columns = [
-    ["Job", (job) => [checkbox(`Select job ${job.id}`, [job.id]), " ", jobLink(job.id)], "runs"],
-    ["Queue", (job) => link(path`#/dead?queue=${job.queue}`, job.queue)],
-    ["Error", (job) => clip(job.last_error)],
-    ["Payload", (job) => clip(job.summary)],
-    ["Died", (job) => when(job.finished_at)],
-    ["", (job) => h("div", { class: "bar" }, buttons("", { ids: [job.id] }))],
-  ];
-  const bulk = h("div", { class: "bar writes" },
-    checkbox("Select all on this page", onPage),
-    buttons(` ${ids.length} selected`, { ids }, ids.length === 0),
-    query.queue && buttons(" all in this queue", { queue: query.queue }),
-  );
+export function retrying(query) {
+  const none = empty("No job is waiting for another attempt.");
+  return failures("Retrying", "#/retrying", query, { state: "retrying", verb: "cancel", titles: ["Next attempt"], none });
+}
+
+export function deadLetters(query) {
   const none = empty("No dead letters. A job becomes one when its last attempt fails:", "SELECT * FROM scheduler.dead_letters;");
-  return [
-    heading("Dead letters"),
-    filters("#/dead", field("Queue", h("input", { name: "queue", value: query.queue }))),
-    rows.length > 0 && bulk,
-    card(null, rows.length ? table(columns, rows, (job) => job.id) : none),
-    pager("#/dead", query, "before", rows.length === PAGE_SIZE && rows.at(-1).id),
-  ];
+  return failures("Dead letters", "#/dead", query, { state: "dead", verb: "redrive", titles: ["Died", ""], none });
 }

@@ -1,50 +1,43 @@
 import base64
 import json
 import re
-import urllib.error
-import urllib.request
 from urllib.parse import quote
 
 import pytest
-from support import PROGRAM, claim_one, count, fill, job, pages_read, schedule
+from dashboard_support import ODD_NAME, api_at, ask
+from support import PROGRAM, claim_one, count, drain, fill, job, pages_read, schedule, settle
 
 from harness.client import until
 from harness.cluster import ROOT
 
-ODD_NAME = 'a/b?c="d"\\\n<i>'
-
-
-def ask(base, route, body=None, **headers):
-    method, path = route.split()
-    data = body if isinstance(body, bytes | None) else json.dumps(body).encode()
-    request = urllib.request.Request(
-        base + path[1:], data, {k.replace("_", "-"): v for k, v in headers.items()}, method=method
-    )
-    try:
-        response = urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request)
-    except urllib.error.HTTPError as error:
-        response = error
-    with response:
-        text = response.read().decode()
-        return response.status, json.loads(text) if "json" in response.headers["content-type"] else text
-
 
 @pytest.fixture
 def api(db, dashboard):
-    base = dashboard(db)
-
-    def api(route, body=None, status=200):
-        answer = ask(base, route, body)
-        assert answer[0] == status, answer
-        return answer[1]
-
-    return api
+    return api_at(dashboard(db))
 
 
 def test_every_route_is_documented():
-    routes = re.findall(r"^--- (\S+ \S+)", (ROOT / "cli/src/dashboard/api.sql").read_text(), re.MULTILINE)
-    manual = (ROOT / "docs/program.md").read_text()
-    assert (len(routes) > 20, [route for route in routes if f"`{route}`" not in manual]) == (True, [])
+    source = ROOT / "cli/src/dashboard"
+    statements = "".join(path.read_text() for path in source.glob("routes/*.sql"))
+    routes = re.findall(r"^--- (\w+ /\S+)", statements, re.MULTILINE)
+    others = re.findall(r'route\("(/api\S+)", (get|post)', (source / "mod.rs").read_text())
+    routes += [f"{method.upper()} {path}" for path, method in others]
+    manual = (ROOT / "docs/dashboard.md").read_text()
+    assert (len(routes) > 40, [route for route in routes if f"`{route}`" not in manual]) == (True, [])
+
+
+def test_a_route_takes_every_argument_of_its_function(db, api):
+    for route, function in [
+        ("POST /api/jobs", "enqueue"),
+        ("GET /api/jobs", "find_jobs"),
+        ("GET /api/preview", "next_runs"),
+        ("PATCH /api/groups", "configure_group"),
+        ("POST /api/schedules", "register"),
+        ("PATCH /api/schedules/s", "alter_schedule"),
+    ]:
+        taken = re.search(r"\[(.*)]", api(f"{route}?unknown=1", status=400)["error"])[1].split(", ")
+        arguments = db.value("SELECT proargnames FROM pg_proc WHERE oid = %s::regproc", f"scheduler.{function}")
+        assert set(arguments) - set(taken) == set(), route
 
 
 def test_schedules_are_managed_under_any_name(db, api):
@@ -98,14 +91,59 @@ def test_a_page_of_jobs_costs_the_same_however_many_there_are(db):
     assert pages_read(db, page) < 500
 
 
-def test_metrics_escape_their_labels(db, api):
-    db.enqueue(ODD_NAME)
-    db.register("s", "@daily", "q")
-    db.save_position("t", "c", 0)
-    lines = api("GET /metrics").splitlines()
-    assert 'pg_scheduler_jobs{queue="a/b?c=\\"d\\"\\\\\\n<i>",state="ready"} 1' in lines
-    assert 'pg_scheduler_health{check="worker"} 0' in lines
-    assert all(re.fullmatch(r'# (HELP|TYPE) .*|\w+\{(\w+="([^"\\]|\\.)*",?)+\} [\d.]+', line) for line in lines)
+def test_groups_batches_and_signals_work_through_the_api(db, api):
+    batch = api("POST /api/batches", {"description": "d", "on_finish": {"queue": "after"}})["id"]
+    options = {"group_key": "g", "cost": 2, "batch": batch, "unique_key": "k", "unique_for": "1h"}
+    id = api("POST /api/jobs", {"queue": "q", **options})["id"]
+    assert job(db, id)._asdict().items() >= {"group_key": "g", "cost": 2, "batch": batch}.items()
+    api("PATCH /api/groups", {"queue": "q", "group_key": "g", "weight": 3})
+    assert [(row["group_key"], row["waiting"], row["weight"]) for row in api("GET /api/groups?queue=q")] == [
+        ("g", 1, 3)
+    ]
+    db.suspend(id, claim_one(db).token, "go")
+    assert api(f"POST /api/jobs/{id}/signal", {"name": "go", "payload": 10**40})["changed"]
+    assert claim_one(db).inputs["@wake"]["payload"] == 10**40
+    assert api(f"POST /api/batches/{batch}/close")["changed"]
+    assert [row["id"] for row in api("GET /api/batches?state=closed")] == [batch]
+    assert api(f"POST /api/batches/{batch}/cancel") == {"count": 1}
+    claim_one(db, "after")
+    assert api(f"GET /api/batches/{batch}")["failed"] == 1
+    assert api("POST /api/jobs", {"queue": "q", "unique_key": "k"})["id"] == id
+
+
+def test_a_scheduled_flow_is_one_run(db, api):
+    steps = [{"name": "a"}, {"name": "b", "after": ["a"]}, {"name": "apart", "queue": "apart"}]
+    db.register("s", "@yearly", "q", flow=json.dumps(steps))
+    first = db.run_now("s")
+    settle(db, "q", "dead_letter", "no\nmore")
+    settle(db, "apart")
+    second = db.run_now("s")
+    settle(db)
+    assert [run["state"] for run in api("GET /api/schedules")[0]["last_runs"]] == ["running", "dead"]
+    runs = api("GET /api/schedules/s/runs")
+    assert [(len(run["jobs"]), run["error"], bool(run["finished_at"])) for run in runs] == [
+        (3, None, False),
+        (3, "no", True),
+    ]
+    for id, run in [(second, runs[0]), (first, runs[1])]:
+        assert [step["id"] for step in api(f"GET /api/jobs/{id}/flow")] == [step["id"] for step in run["jobs"]]
+
+
+def test_statistics_have_a_point_for_every_period(db, api):
+    for name, jobs in [("q", 3), ("other", 4)]:
+        fill(db, name, jobs)
+        drain(db, name)
+    db.until("SELECT sum(completed) = 21 FROM scheduler.queue_stats")
+    for span, period, points in [
+        ("", 60, 60),
+        ("1+day", 900, 96),
+        ("30+days", 21600, 120),
+        ("9+years", 21600, 120),
+    ]:
+        for queue, completed in [("q", 3), ("", 7)]:
+            stats = api(f"GET /api/stats?span={span}&queue={queue}")
+            assert (stats["period"], len(stats["points"])) == (period, points)
+            assert sum(point["completed"] for point in stats["points"]) == completed
 
 
 def test_it_has_only_the_rights_of_its_role_and_can_be_read_only(db, user, dashboard):

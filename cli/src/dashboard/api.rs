@@ -1,7 +1,7 @@
-//! The JSON API. Each route is one statement in `api.sql`, and the server writes the JSON, so no
+//! The JSON API. Most routes are one statement in `routes/`, and the server writes the JSON, so no
 //! number in a payload is ever rounded.
 
-use super::{Shared, State};
+use super::{Shared, State, statements};
 use crate::database::Problem;
 use axum::Router;
 use axum::body::Bytes;
@@ -9,8 +9,8 @@ use axum::extract::{DefaultBodyLimit, Query, RawPathParams};
 use axum::http::{Method, StatusCode, header::CONTENT_TYPE};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodFilter, on};
-use serde_json::json;
 use serde_json::value::{RawValue, to_raw_value};
+use serde_json::{Value, json};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -22,6 +22,16 @@ pub(super) fn json_response(status: StatusCode, body: String) -> Response {
 
 pub(super) fn refusal(status: StatusCode, message: &str) -> Response {
     json_response(status, json!({ "error": message }).to_string())
+}
+
+pub(super) fn unknown_field<'a>(name: &str, known: impl Iterator<Item = &'a str>) -> String {
+    format!("unknown field \"{name}\": this route takes [{}]", Vec::from_iter(known).join(", "))
+}
+
+/// For the routes that read an answer before they pass it on.
+pub(super) async fn ask(shared: &Shared, sql: &str, values: &[Option<&str>]) -> Result<Value, Problem> {
+    let text = shared.database.text(sql, values).await?;
+    Ok(serde_json::from_str(&text.unwrap_or_default()).unwrap_or_default())
 }
 
 impl IntoResponse for Problem {
@@ -42,32 +52,36 @@ impl IntoResponse for Problem {
     }
 }
 
-/// A route's fields, each with its SQL type, and the statement that reads them from `a`.
+/// A route's fields with their SQL types, and the statement that reads them from `a`.
 struct Route {
-    fields: Vec<(&'static str, &'static str)>,
-    sql: String,
+    declaration: String,
+    statement: String,
 }
 
 impl Route {
-    fn parse(section: &'static str) -> (Method, &'static str, Self) {
-        let (heading, statement) = section.split_once("\n").expect("a route has a statement");
-        let (route, fields) = heading
-            .split_once(" (")
-            .map_or((heading, ""), |(route, fields)| (route, fields.trim_end_matches(')')));
-        let (method, path) = route.split_once(' ').expect("a route has a method and a path");
-        let arguments = if fields.is_empty() {
-            "SELECT $1".into()
-        } else {
-            format!("SELECT * FROM jsonb_to_record($1::jsonb) a ({fields})")
-        };
-        let sql = format!(
-            "WITH a AS ({arguments}) SELECT to_json(r.answer)::text FROM a, LATERAL ({statement}) r (answer)"
-        );
-        let fields = fields.split(", ").filter_map(|field| field.split_once(' ')).collect();
-        (method.parse().expect("a valid method"), path, Self { fields, sql })
+    fn fields(&self) -> impl Iterator<Item = &str> {
+        self.declaration.split(", ").filter_map(|field| Some(field.split_once(' ')?.0))
     }
 
-    fn gather(&self, body: &[u8], texts: Vec<(String, String)>) -> Result<String, String> {
+    /// `, ...` in a call passes by name the given fields that the statement does not mention.
+    fn sql(&self, given: &Fields) -> String {
+        let words =
+            || self.statement.split(|letter: char| !letter.is_alphanumeric() && !"._".contains(letter));
+        let others = self.fields().filter(|name| {
+            given.contains_key(*name) && !words().any(|word| word.strip_prefix("a.") == Some(name))
+        });
+        let others: String = others.map(|name| format!(", {name} => a.{name}")).collect();
+        let arguments = match self.declaration.as_str() {
+            "" => "SELECT $1::text".into(),
+            fields => format!("SELECT * FROM jsonb_to_record($1::jsonb) a ({fields})"),
+        };
+        let statement = self.statement.replace(", ...", &others);
+        format!(
+            "WITH a AS ({arguments}) SELECT to_json(r.answer)::text FROM a, LATERAL ({statement}) r (answer)"
+        )
+    }
+
+    fn gather(&self, body: &[u8], texts: Vec<(String, String)>) -> Result<Fields, String> {
         let mut fields = match body.is_empty() {
             true => Fields::new(),
             false => serde_json::from_slice(body)
@@ -76,12 +90,10 @@ impl Route {
         for (name, text) in texts {
             fields.insert(name, to_raw_value(&text).map_err(|cause| cause.to_string())?);
         }
-        if let Some(unknown) = fields.keys().find(|name| !self.fields.iter().any(|(known, _)| known == name))
-        {
-            let known: Vec<_> = self.fields.iter().map(|(name, _)| *name).collect();
-            return Err(format!("unknown field \"{unknown}\": this route takes [{}]", known.join(", ")));
+        match fields.keys().find(|name| !self.fields().any(|known| known == *name)) {
+            Some(unknown) => Err(unknown_field(unknown, self.fields())),
+            None => Ok(fields),
         }
-        serde_json::to_string(&fields).map_err(|cause| cause.to_string())
     }
 
     async fn answer(&self, shared: &Shared, body: &[u8], texts: Vec<(String, String)>) -> Response {
@@ -89,7 +101,11 @@ impl Route {
             Ok(fields) => fields,
             Err(message) => return refusal(StatusCode::BAD_REQUEST, &message),
         };
-        match shared.database.text(&self.sql, &[Some(&fields)]).await {
+        match shared
+            .database
+            .text(&self.sql(&fields), &[serde_json::to_string(&fields).ok().as_deref()])
+            .await
+        {
             Ok(Some(answer)) => json_response(StatusCode::OK, answer),
             Ok(None) => refusal(StatusCode::NOT_FOUND, "there is no such thing, or this role may not see it"),
             Err(problem) => problem.into_response(),
@@ -99,8 +115,12 @@ impl Route {
 
 pub(super) fn routes() -> Router<Arc<Shared>> {
     let mut router = Router::new();
-    for (method, path, route) in include_str!("api.sql").split("\n--- ").skip(1).map(Route::parse) {
-        let route = Arc::new(route);
+    for (heading, statement) in statements::routes() {
+        let (route, fields) =
+            heading.strip_suffix(')').and_then(|open| open.split_once(" (")).unwrap_or((&heading, ""));
+        let (method, path) = route.split_once(' ').expect("a route has a method and a path");
+        let method: Method = method.parse().expect("a valid method");
+        let route = Arc::new(Route { declaration: fields.into(), statement });
         let handler = async move |shared: State,
                                   path: RawPathParams,
                                   query: Query<Vec<(String, String)>>,
@@ -115,8 +135,8 @@ pub(super) fn routes() -> Router<Arc<Shared>> {
     let settings = async |shared: State| {
         json_response(StatusCode::OK, json!({"read_only": shared.options.read_only}).to_string())
     };
-    let router = router.route("/api/settings", axum::routing::get(settings));
     router
+        .route("/api/settings", axum::routing::get(settings))
         .fallback(async || refusal(StatusCode::NOT_FOUND, "there is no such route"))
         .layer(DefaultBodyLimit::max(20 << 20))
 }

@@ -1,6 +1,6 @@
-//! Samples the totals once a second, for the chart and for server-sent events.
+//! Samples the totals once a second, for `/api/throughput` and for server-sent events.
 
-use super::api::json_response;
+use super::api::{ask, json_response};
 use super::{Shared, State};
 use axum::http::StatusCode;
 use axum::response::sse::{Event, Sse};
@@ -18,11 +18,9 @@ pub type History = VecDeque<Value>;
 
 pub(super) async fn sample_forever(shared: Arc<Shared>) {
     loop {
-        let totals = shared.database.text(TOTALS, &[]).await;
+        let totals = ask(&shared, TOTALS, &[]).await;
         let at = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64();
-        let sample = match totals
-            .map(|totals| serde_json::from_str::<Value>(&totals.unwrap_or_default()).unwrap_or_default())
-        {
+        let sample = match totals {
             Ok(totals) => json!({"at": at, "completed_total": totals[0], "failed_total": totals[1]}),
             Err(problem) => json!({"at": at, "error": problem.to_string()}),
         };

@@ -1,15 +1,18 @@
 //! `pg-scheduler dashboard`.
 
 mod api;
+mod bulk;
 mod guard;
 mod live;
 mod metrics;
+mod search;
+mod statements;
 
 use crate::StopSignals;
 use crate::database::Database;
 use anyhow::{Context, bail};
 use axum::http::header::CONTENT_TYPE;
-use axum::routing::get;
+use axum::routing::{get, post};
 use axum::{Router, middleware};
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -18,8 +21,10 @@ use tokio::sync::watch;
 macro_rules! assets {
     ($($name:literal)+) => { [$(($name, include_str!(concat!("../../assets/", $name)))),+] };
 }
-const ASSETS: [(&str, &str); 11] = assets!(
-    "index.html" "style.css" "icon.svg" "app.js" "api.js" "dom.js" "parts.js" "overview.js" "schedules.js" "jobs.js" "lists.js"
+const ASSETS: &[(&str, &str)] = &assets!(
+    "index.html" "style.css" "icon.svg" "app.js" "api.js" "dom.js" "steady.js" "keys.js" "format.js" "parts.js" "charts.js"
+    "overview.js" "queues.js" "search.js" "bulk.js" "jobs.js" "job.js" "schedules.js" "schedule-form.js" "lists.js"
+    "batches.js"
 );
 
 #[derive(clap::Args)]
@@ -58,11 +63,15 @@ type State = axum::extract::State<Arc<Shared>>;
 
 fn router(shared: Arc<Shared>) -> Router {
     let mut router = api::routes()
+        .route("/api/search", get(search::jobs))
+        .route("/api/search/ids", get(search::ids))
+        .route("/api/search/causes", get(search::causes))
+        .route("/api/bulk/{action}", post(bulk::apply))
         .route("/api/events", get(live::events))
         .route("/api/throughput", get(live::throughput))
         .route("/metrics", get(metrics::metrics))
         .route("/healthz", get(metrics::healthz));
-    for (name, content) in ASSETS {
+    for &(name, content) in ASSETS {
         let (path, kind) = match name.rsplit('.').next() {
             Some("html") => ("", "text/html; charset=utf-8"),
             Some("css") => (name, "text/css; charset=utf-8"),
