@@ -19,6 +19,8 @@ JOBS = 100_000
 MEMORY_JOBS = 1_000_000
 # The client claims no more than it runs. So it runs as many as graphile-worker claims at once, and then as few as that runs.
 AS_CLAIMED, AS_RUN = 500, 24
+# What the four workers of pg-boss fetch together.
+AS_FETCHED = 2000
 
 
 @functools.cache
@@ -63,14 +65,15 @@ def redis(*settings: str) -> Iterator[int]:
 
 
 def node_client_drain(lab: Lab) -> Iterator[Result]:
-    sides = [("client", AS_CLAIMED), ("client", AS_RUN), ("graphile", 0), ("boss", 0)]
-    wide, narrow, graphile, boss = interleave(
+    sides = [("client", AS_RUN), ("client", AS_CLAIMED), ("client", AS_FETCHED), ("graphile", 0), ("boss", 0)]
+    narrow, wide, widest, graphile, boss = interleave(
         *(functools.partial(on_postgres, lab, "drain", side, JOBS, concurrency) for side, concurrency in sides)
     )
-    work = "the Node client draining empty jobs, {} at once, against {}"
-    yield compare(work.format(AS_CLAIMED, "graphile-worker"), wide, graphile, "jobs/s", 2.5)
-    yield compare(work.format(AS_CLAIMED, "pg-boss"), wide, boss, "jobs/s", 3)
+    work = "the Node client draining empty jobs, {:,} at once, against {}"
     yield compare(work.format(AS_RUN, "graphile-worker"), narrow, graphile, "jobs/s")
+    yield compare(work.format(AS_CLAIMED, "graphile-worker"), wide, graphile, "jobs/s", 2.5)
+    yield compare(work.format(AS_FETCHED, "graphile-worker"), widest, graphile, "jobs/s", 2.5)
+    yield compare(work.format(AS_FETCHED, "pg-boss"), widest, boss, "jobs/s", 3)
 
 
 def node_client_enqueue(lab: Lab) -> Iterator[Result]:

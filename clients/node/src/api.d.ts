@@ -79,6 +79,8 @@ export interface Schedule<Payload = any> extends CommonOptions {
   schedule: string;
   /** By default "QUEUE/TASK", or the queue's name for a lone handler. */
   name?: string;
+  /** A declaration never replaces one of a higher version. 0 by default. */
+  version?: number;
   /** By default the worker's first. */
   queue?: string;
   payload?: Payload;

@@ -2,6 +2,7 @@
 /** @import * as api from "./api.js" */
 /** @import { Attempt } from "./attempt.js" */
 /** @import { Fields } from "./claims.js" */
+import { isPassing } from "./sql.js";
 import { bigint, interval, prose, refuseOthers } from "./values.js";
 
 /** @param {{ timeout?: api.Duration }} options */
@@ -51,8 +52,8 @@ export class Job {
     try {
       await this.#attempt.heartbeat({ progress: Number(fraction).toFixed(6), message: message && prose(message) });
     } catch (error) {
-      // Callers often do not await this, and a rejection would end their process. The signal tells them.
-      if (!this.signal.aborted) throw error;
+      // Callers often do not await this, and a rejection would end their process. The signal tells of a lost claim.
+      if (!this.signal.aborted && !isPassing(error)) throw error;
     }
   }
 

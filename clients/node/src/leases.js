@@ -13,7 +13,7 @@ import { after, impatient, isDisconnection, isLocked, SHARED_PATIENCE } from "./
  * @property {[queue: string, jobs: number, lease: string | null, worker: string]} [claim]
  *
  * @typedef {{ lot: number, jobs: string }} Delivery
- * @typedef {{ jobs: string | Claim[], period: number, dueAt: number }} Lot
+ * @typedef {{ jobs: string | Claim[], lease: number, period: number, dueAt: number }} Lot
  */
 
 /** Also how soon a handler hears that its job is cancelled. */
@@ -62,7 +62,7 @@ export class Leases {
     return (await this.#database.query(ACK_AND_CLAIM, [...acks, ...claim])).map(({ jobs, lease }) => {
       const period = Math.max(SHORTEST_PERIOD, Math.min(Number(lease) / 3, LONGEST_PERIOD));
       const dueAt = performance.now() + period;
-      this.#lots.set(++this.#lastLot, { jobs, period, dueAt });
+      this.#lots.set(++this.#lastLot, { jobs, lease: Number(lease), period, dueAt });
       this.#wakeBy(dueAt);
       return { lot: this.#lastLot, jobs };
     });
@@ -96,7 +96,7 @@ export class Leases {
     for (const lot of due) {
       lot.dueAt = now + lot.period;
       // A short lease cannot afford the whole wait for a connection that has gone silent.
-      silence = Math.min(silence, Math.max(lot.period, 1000) * (lot.period < LONGEST_PERIOD ? 1 : 2));
+      silence = Math.min(silence, Math.max(lot.lease / 3, 1000));
     }
     const lost = new Set(await this.#renew(due.flatMap(claimsOf), silence));
     if (lost.size > 0) {

@@ -1,6 +1,7 @@
 // A worker's handlers: which one takes a job, and the schedules that are declared beside them.
 /** @import { Handlers, Job, Task, TaskOptions } from "./api.js" */
-import { refuseOthers, registration, withMetadata } from "./values.js";
+import { Declaration } from "./schedules.js";
+import { refuseOthers, withMetadata } from "./values.js";
 
 /**
  * @param {string | string[]} queues
@@ -51,11 +52,8 @@ export class Tasks {
     throw new Error(`${problem}: for queue "${queue}", this worker has ${[...this.#byName.keys()].join(", ")}`);
   }
 
-  /**
-   * The statements that register the schedules.
-   * @param {string} firstQueue
-   */
-  registrations(firstQueue) {
+  /** @param {string} firstQueue */
+  schedules(firstQueue) {
     const names = new Set();
     return [...this.#byName].flatMap(([task, { schedule = [] }]) =>
       [schedule].flat().map((declared) => {
@@ -63,7 +61,7 @@ export class Tasks {
         const { queue = firstQueue, name = task === null ? queue : `${queue}/${task}` } = options;
         if (names.has(name)) throw new TypeError(`two schedules are named "${name}": give each a name`);
         names.add(name);
-        return registration({
+        return new Declaration({
           ...options,
           name,
           queue,

@@ -6,6 +6,7 @@
 /** @import { Keeper } from "./keeper.js" */
 /** @import { Delivery } from "./leases.js" */
 /** @import { Outcome } from "./outcomes.js" */
+/** @import { Declaration } from "./schedules.js" */
 import { setMaxListeners } from "node:events";
 import { hostname } from "node:os";
 import { Attempt } from "./attempt.js";
@@ -100,7 +101,7 @@ export class Worker {
       throw new TypeError("concurrency must be a whole number, 1 or more");
     const names = queueNames(queues);
     this.#tasks = new Tasks(handlers, { transaction, schedule });
-    const registrations = this.#tasks.registrations(names[0]);
+    const schedules = this.#tasks.schedules(names[0]);
     this.#terms = { lease: lease === undefined ? null : interval(lease, "lease"), name };
     this.#freePlaces = concurrency;
     this.#lanes = Math.min(Math.ceil(concurrency / PLACES_IN_LANE), MOST_LANES);
@@ -119,16 +120,14 @@ export class Worker {
     this.#forgetSignals = handleSignals
       ? stopOnSignals((isUrgent) => this.stop({ grace: isUrgent ? 0 : grace }))
       : undefined;
-    this.ready = this.#start(registrations);
+    this.ready = this.#start(schedules);
   }
 
-  /** @param {{ text: string, values: unknown[] }[]} registrations */
-  async #start(registrations) {
+  /** @param {Declaration[]} schedules */
+  async #start(schedules) {
     const { signal } = this.#stopping;
     try {
-      // One commit each, so that instances which start together cannot deadlock. None is ever unregistered here, since
-      // another version of the application may have declared it.
-      for (const { text, values } of registrations) await this.#services.database.persist(text, values, { signal });
+      for (const schedule of schedules) await schedule.register(this.#services.database, signal);
     } catch (error) {
       if (signal.aborted) return;
       await this.stop();

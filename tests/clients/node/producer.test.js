@@ -29,6 +29,35 @@ test("a payload of any JSON type is stored as it was at the call", async (t) => 
   assert.deepEqual((await job(await id)).payload, { n: 1 });
 });
 
+test("every option reaches the server", async (t) => {
+  const scheduler = open(t);
+  const batch = await scheduler.openBatch({ description: "all" });
+  const parent = await scheduler.enqueue("options", null, {
+    batch: BigInt(batch),
+    groupKey: "g",
+    cost: 2,
+    expiresIn: "1 day",
+  });
+  const options = {
+    dependsOn: [parent],
+    runIf: "failed",
+    timeout: 1500,
+    uniqueKey: "u",
+    uniqueFor: "1 hour",
+    serialKey: "s",
+  };
+  const child = await job(await scheduler.enqueue("options", {}, options));
+  assert.deepEqual(
+    [child.state, child.depends_on, child.unique_key, child.serial_key],
+    ["blocked", [parent], "u", "s"],
+  );
+  const debounce = (n) =>
+    scheduler.enqueue("options", n, { uniqueKey: "d", onConflict: "replace", delay: "1 day", maxDelay: "2 days" });
+  assert.equal(await debounce(1), await debounce(2));
+  assert.deepEqual(await rows("SELECT total FROM scheduler.batches WHERE id = $1", batch), [{ total: "1" }]);
+  assert.deepEqual(await rows("SELECT waiting FROM scheduler.groups WHERE group_key = 'g'"), [{ waiting: "1" }]);
+});
+
 test("mistakes are refused by name, and store nothing", async (t) => {
   const scheduler = open(t);
   const mistakes = [

@@ -72,6 +72,19 @@ for (const [name, [handler, words, options]] of Object.entries(mistakes)) {
   });
 }
 
+test("a drain finishes a batch, and wakes the job that waits for it", async (t) => {
+  const client = await begin(t);
+  const scheduler = open(t, { client });
+  const batch = await scheduler.openBatch({ onSuccess: { queue: "batched", task: "member" } });
+  await scheduler.enqueueJobs([
+    { queue: "batched", task: "parent" },
+    { queue: "batched", task: "member", batch },
+  ]);
+  await scheduler.closeBatch(batch);
+  const tasks = { member() {}, parent: async (job) => assert.equal((await job.waitForBatch(batch)).completed, 1) };
+  assert.deepEqual(await drain(client, "batched", tasks), { completed: 3, failed: 0, snoozed: 0, suspended: 1 });
+});
+
 test("in a test's transaction, jobs are asserted and drained with those that they enqueue", async (t) => {
   const client = await begin(t);
   const scheduler = open(t, { client });

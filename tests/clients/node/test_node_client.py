@@ -21,17 +21,19 @@ def test_in_javascript(db, name):
     )
 
 
-@pytest.mark.parametrize("password", ["'sesame'", "async () => 'sesame'"])
-def test_the_heartbeat_thread_logs_in_with_a_password_or_a_function_that_gives_one(new_cluster, password):
+def test_the_heartbeat_thread_logs_in_with_a_password_or_a_function_that_gives_one(new_cluster):
     cluster = new_cluster()
     rules = cluster.data / "pg_hba.conf"
     rules.write_text(f"host all app 127.0.0.1/32 scram-sha-256\n{rules.read_text()}")
     db = cluster.start().install()
     db.run("CREATE ROLE app LOGIN SUPERUSER PASSWORD 'sesame'")
     script = f"""import {{ Scheduler }} from "pg-scheduler";
-        const login = {{ host: "127.0.0.1", port: {cluster.port}, database: "postgres", user: "app", password: {password} }};
-        const scheduler = new Scheduler({{ ...login, onError: () => process.exit(1) }});
-        scheduler.work("q", () => scheduler.enqueue("next"));"""
+        const login = {{ host: "127.0.0.1", port: {cluster.port}, database: "postgres", user: "app" }};
+        for (const password of ["sesame", async () => "sesame"]) {{
+          const scheduler = new Scheduler({{ ...login, password, onError: () => process.exit(1) }});
+          scheduler.work(typeof password, () => scheduler.enqueue("next"));
+        }}"""
     with contextlib.closing(Program(["node", "--input-type=module", "-e"], HERE)) as program:
         program.start(script)
-        reaches(db, db.enqueue("q"), "completed")
+        for queue in ("string", "function"):
+            reaches(db, db.enqueue(queue), "completed")

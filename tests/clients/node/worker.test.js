@@ -96,6 +96,17 @@ test("a schedule is named after its queue and task, and one that is refused stop
   assert.throws(() => scheduler.work("planned", () => {}, { concurency: 2 }), /no option "concurency"/);
 });
 
+test("an older version of a schedule never replaces a newer, in whatever order they start", async (t) => {
+  const scheduler = open(t);
+  const start = (version) =>
+    scheduler.work("versions", () => {}, { schedule: { schedule: `0 0 1 ${version + 1} *`, version } }).ready;
+  await Promise.all([0, 1, 3, 2, 0].map(start));
+  await start(2);
+  assert.deepEqual(await rows("SELECT schedule FROM scheduler.schedules WHERE name = 'versions'"), [
+    { schedule: "0 0 1 4 *" },
+  ]);
+});
+
 test("a role without the right to consume is told so, and works once it has it", async (t) => {
   const role = `mailer_${process.pid}`;
   await rows(`CREATE ROLE ${role} LOGIN`);
