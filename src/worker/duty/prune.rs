@@ -51,12 +51,17 @@ impl Pruning {
 }
 
 pub fn jobs(turn: &mut Turn, shelf: Shelf) -> Result<()> {
+    // A sweep comes by for every shelf of every queue, and most are empty.
+    let mut jobs = DONE_BY_SHELF.eq(turn.lane).eq(shelf).at_least(Time(turn.from().key)).rows().peekable();
+    if jobs.peek().is_none() {
+        return Ok(());
+    }
     // A chore erases what a dropped queue has left, but for the jobs that it must hide.
     let keep = LiveQueue::with_id(turn.lane)
         .map_or((shelf == Shelf::Hidden).then_some(HIDDEN_FOR), |queue| queue.retention(shelf));
     let (Some(keep), horizon) = (keep, turn.horizon()) else { return Ok(()) };
     turn.each(
-        DONE_BY_SHELF.eq(turn.lane).eq(shelf).at_least(Time(turn.from().key)).rows(),
+        jobs,
         |job| {
             let finished_at = job.finished_at.unwrap_or(horizon);
             sight(horizon, finished_at + keep, finished_at.0, Subject::Job(job.id))

@@ -147,6 +147,7 @@ impl Agenda {
         if self.sweep.progress.is_none() {
             self.sweep.doubts_cleared = Some(doubts_ended);
         }
+        self.sweep.count_lanes(lanes.len());
         let next_sweep = self.sweep.next_at_latest();
         lanes.into_iter().for_each(|id| self.with_lane(id, |lane| lane.sweep(next_sweep)));
         Outcome::Succeeded

@@ -13,6 +13,9 @@ use std::sync::atomic::Ordering::SeqCst;
 /// Stands for the sweep itself where a trouble needs a lane.
 pub const NO_LANE: i64 = -1;
 
+/// In microseconds.
+const LEAST_COST_OF_LANE: i64 = 10;
+
 pub struct Sweep {
     duty: Duty,
     /// The last lane that the sweep in progress has found, and `doubts_ended` when it began.
@@ -26,6 +29,8 @@ pub struct Sweep {
     began_at: Time,
     /// The time that the last two have taken to find nothing. The lesser counts, in case of a stall.
     costs: [i64; 2],
+    /// Found by the latest.
+    lanes: i64,
 }
 
 impl Sweep {
@@ -33,7 +38,7 @@ impl Sweep {
     pub fn new(duty: Duty) -> Self {
         let (progress, is_last, doubts_cleared, setback, costs) = Default::default();
         let asked_for = duty.is_swept().then_some(Time::MIN);
-        Self { duty, progress, asked_for, is_last, doubts_cleared, setback, began_at: Time::MIN, costs }
+        Self { duty, progress, asked_for, is_last, doubts_cleared, setback, began_at: Time::MIN, costs, lanes: 0 }
     }
 
     /// An earlier ticker's lanes went with it, but are not needed before the first of them is due.
@@ -66,6 +71,12 @@ impl Sweep {
 
     pub fn add_cost(&mut self, time: i64) {
         self.costs[0] += time.max(0);
+    }
+
+    /// Many lanes are known to be costly before two sweeps have been timed.
+    pub fn count_lanes(&mut self, lanes: usize) {
+        self.lanes += lanes as i64;
+        self.costs[1] = self.costs[1].max(self.lanes * LEAST_COST_OF_LANE);
     }
 
     fn interval(&self, cost: i64) -> i64 {
@@ -102,6 +113,6 @@ impl Sweep {
 
     pub fn begin(&mut self, doubts_ended: u64, now: Time) {
         (self.progress, self.asked_for, self.began_at) = (Some((NO_LANE, doubts_ended)), None, now);
-        self.costs = [0, self.costs[0]];
+        (self.costs, self.lanes) = ([0, self.costs[0]], 0);
     }
 }
