@@ -92,6 +92,16 @@ def test_a_long_run_keeps_its_claim_and_gives_way_to_a_drop_of_its_database(db, 
     assert "ended" in reaches(db, id, "dead").last_error
 
 
+def test_the_owner_needs_no_connect_here_and_without_it_runs_nothing_here(db, far, user):
+    ann = user()
+    db.run(f"CREATE TABLE t (v text); REVOKE CONNECT ON DATABASE {db.connection.info.dbname} FROM PUBLIC")
+    command = "INSERT INTO t VALUES (session_user)"
+    reaches(db, start(ann, far.name, command), "completed")
+    for database in (None, db.connection.info.dbname):
+        assert "CONNECT on this database" in reaches(db, start(ann, database, command), "dead").last_error
+    assert (far.column("TABLE t"), db.rows("TABLE t")) == ([ann.name], [])
+
+
 def test_naming_this_database_keeps_the_command_in_the_transaction_of_its_ack(db):
     db.run("CREATE TABLE t (pid int)")
     id = start(db, db.connection.info.dbname, "INSERT INTO t VALUES (pg_backend_pid())")

@@ -71,12 +71,14 @@ impl Announcer {
             return outlook.changes_at;
         }
         match access::role_of(runner).map(|role| (role, role.connection_obstacle())) {
-            Some((role, None)) => {
+            // Without CONNECT here, it may still have commands for other databases.
+            Some((role, obstacle)) if role.may_log_in() => {
+                let role = if obstacle.is_none() { role } else { Default::default() };
                 self.ask(Demand { database: process::database(), role, runner, queue: queue.id });
                 return outlook.changes_at;
             }
             Some((_, Some(obstacle))) => refuse_commands(queue, runner, &obstacle),
-            None => refuse_commands(queue, runner, "its role was dropped"),
+            _ => refuse_commands(queue, runner, "its role was dropped"),
         }
         now
     }
