@@ -28,6 +28,8 @@ lint_python_client() {
   ruff format -q --check clients/python
   ruff check -q clients/python
   mypy --no-error-summary --strict clients/python/src/pgscheduler
+  # The peers that it imports are installed only for the benchmark.
+  mypy --no-error-summary --strict --ignore-missing-imports --allow-untyped-decorators clients/python/bench/drain.py
 }
 
 package_python_client() {
