@@ -36,7 +36,7 @@ enum Command {
     /// Print health, queues and schedules. Exits with 1 if a health check is an error
     Status,
     /// Add a job, and print its id
-    Enqueue(enqueue::Options),
+    Enqueue(Box<enqueue::Options>),
     /// List jobs, newest first
     Jobs(jobs::Search),
     /// Print all that is known of a job, with the error of each attempt
@@ -102,7 +102,7 @@ async fn run(Arguments { url, json, command }: Arguments) -> anyhow::Result<Exit
         Command::Cancel(jobs) => return change::each_job(&database, change::CANCEL, jobs, json).await,
         Command::Redrive(jobs) => return change::each_job(&database, change::REDRIVE, jobs, json).await,
         Command::Run(options) => return schedules::run(&database, options, json).await,
-        Command::Enqueue(options) => enqueue::run(&database, options, json).await?,
+        Command::Enqueue(options) => enqueue::run(&database, *options, json).await?,
         Command::Jobs(search) => jobs::list(&database, search, json).await?,
         Command::Show { id } => jobs::show(&database, id, json).await?,
         Command::Purge(options) => change::purge(&database, options, json).await?,
