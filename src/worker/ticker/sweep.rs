@@ -38,7 +38,17 @@ impl Sweep {
     pub fn new(duty: Duty) -> Self {
         let (progress, is_last, doubts_cleared, setback, costs) = Default::default();
         let asked_for = duty.is_swept().then_some(Time::MIN);
-        Self { duty, progress, asked_for, is_last, doubts_cleared, setback, began_at: Time::MIN, costs, lanes: 0 }
+        Self {
+            duty,
+            progress,
+            asked_for,
+            is_last,
+            doubts_cleared,
+            setback,
+            began_at: Time::MIN,
+            costs,
+            lanes: 0,
+        }
     }
 
     /// An earlier ticker's lanes went with it, but are not needed before the first of them is due.
