@@ -290,7 +290,10 @@ case $command in
     ;;
   soak)
     need_postgres
-    need_python
+    # Installing Prometheus would start its server.
+  if is_debian; then PROMTOOL=$(unpacked prometheus)/usr/bin/promtool; fi
+  export PROMTOOL
+  need_python
     stage
     FAULT_SECONDS=${FAULT_SECONDS:-1800} FAULT_SEED=${FAULT_SEED:-$RANDOM} pytest -qs --timeout 0 tests/model/test_faults.py
     ;;

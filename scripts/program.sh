@@ -23,6 +23,8 @@ place_program_files() (
   put share/bash-completion/completions/pg-scheduler "$program" completions bash
   put "share/zsh/$zsh/_pg-scheduler" "$program" completions zsh
   put share/fish/vendor_completions.d/pg-scheduler.fish "$program" completions fish
+  put share/pg-scheduler/prometheus/alerts.yml cat packaging/prometheus/alerts.yml
+  put share/pg-scheduler/grafana/pg_scheduler.json cat packaging/grafana/pg_scheduler.json
   for unit in packaging/systemd/*.service; do
     put "lib/systemd/system/${unit##*/}" sed "s|^ExecStart=/usr/bin/|ExecStart=$prefix/bin/|" "$unit"
   done
