@@ -1,6 +1,5 @@
 # PG_CONFIG picks the Postgres to build for. Only `make install` changes that installation.
 PG_CONFIG ?= $(shell scripts/find-pg-config.sh)
-PREFIX ?= /usr/local
 export PG_CONFIG PREFIX
 
 .PHONY: run test stage lint install package install-alias package-alias bench soak test-pg18 test-versions test-assert test-drivers fuzz

@@ -14,7 +14,7 @@ cd "$(dirname "$0")/.."
 . scripts/servers.sh
 # shellcheck source=scripts/program.sh
 . scripts/program.sh
-CHECKOUT=$PWD
+CHECKOUT=$PWD PREFIX=${PREFIX:-/usr/local}
 export CARGO_TARGET_DIR=$PWD/target CARGO_INCREMENTAL=0
 
 server_name() { echo "pg$MAJOR-$(echo "$("$PG_CONFIG" --bindir) $("$PG_CONFIG" --version)" | cksum | cut -d' ' -f1)"; }
