@@ -25,7 +25,9 @@ def alias_bin():
     """A copy of the staged server that has the alias in place of pg_cron."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder).chmod(0o755)
-        programs, share, libraries = (Path(folder + pg_config(f"--{kind}dir")) for kind in ("bin", "share", "pkglib"))
+        programs, share, libraries = (
+            Path(folder + pg_config(f"--{kind}dir")) for kind in ("bin", "share", "pkglib")
+        )
         shutil.copytree(bindir(), programs, symlinks=True)
         shutil.copytree(pg_config("--sharedir"), share, ignore=shutil.ignore_patterns("pg_cron*"))
         libraries.symlink_to(pg_config("--pkglibdir"))
@@ -50,7 +52,11 @@ def test_the_alias_never_overwrites_a_real_pg_cron(tmp_path):
 
 @pytest.mark.debian
 def test_the_alias_has_a_package_of_its_own_that_conflicts_with_pg_cron(tmp_path):
-    variables = {"PG_CONFIG": str(bindir() / "pg_config"), "DIST": str(tmp_path), "DESTDIR": str(tmp_path / "root")}
+    variables = {
+        "PG_CONFIG": str(bindir() / "pg_config"),
+        "DIST": str(tmp_path),
+        "DESTDIR": str(tmp_path / "root"),
+    }
     for action in ("package", "install"):
         subprocess.run([ROOT / "scripts/alias.sh", action], env=os.environ | variables, check=True)
     [deb] = tmp_path.glob("*.deb")
@@ -164,7 +170,12 @@ def test_the_jobs_of_0_1_0_keep_their_ids_in_real_tables(old_cluster, new_cluste
     until(lambda: db.rows(JOBS) == jobs, timeout=30 if how == "inserts" else 0)
     assert db.rows("SELECT jobid, runid FROM cron.job_run_details") == [(jobs[1].jobid, run.id)]
     assert db.value("SELECT cron.schedule('j2', '@yearly', %s)", "SELECT 1;" * 10_000) == jobs[1].jobid
-    assert db.value("SELECT cron.schedule('@yearly', (SELECT string_agg(md5(n::text), '') FROM generate_series(1, 999) n))") > jobs[2].jobid
+    assert (
+        db.value(
+            "SELECT cron.schedule('@yearly', (SELECT string_agg(md5(n::text), '') FROM generate_series(1, 999) n))"
+        )
+        > jobs[2].jobid
+    )
     reaches(db, db.run_now("j2"), "completed")
     db.run("REFRESH MATERIALIZED VIEW kept; TRUNCATE cron.job_run_details")
     db.run("VACUUM (FULL, FREEZE) cron.job, cron.job_run_details")

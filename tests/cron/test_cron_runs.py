@@ -17,7 +17,9 @@ def backlog(cron):
     cron.run("SELECT cron.schedule('j', '@yearly', %s)", GATED.format("old"))
     for _ in range(4):
         cron.run_now("j")
-    cron.until("SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'advisory' AND datname = current_database()")
+    cron.until(
+        "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'advisory' AND datname = current_database()"
+    )
     return cron
 
 

@@ -44,7 +44,9 @@ SHOWN_ELSEWHERE = {
 @pytest.fixture
 def pair(new_cluster):
     """pg_cron runs nothing yet: it would take the first `@reboot` jobs that it sees for due."""
-    cluster = new_cluster(shared_preload_libraries="pg_cron,pg_scheduler", cron__database_name="theirs", cron__max_running_jobs=0)
+    cluster = new_cluster(
+        shared_preload_libraries="pg_cron,pg_scheduler", cron__database_name="theirs", cron__max_running_jobs=0
+    )
     admin = cluster.start().connect()
     for name in ("theirs", "ours", "open", "closed"):
         admin.run(f"CREATE DATABASE {name}")
@@ -73,7 +75,9 @@ def test_the_same_statements_give_the_same_results_and_errors(pair):
     for line in LINES:
         expected, found = outcome(theirs, line), outcome(ours, line)
         # Where they differ, one of the two refuses.
-        if not (isinstance(expected, tuple) != isinstance(found, tuple) if "-- differs" in line else expected == found):
+        if not (
+            isinstance(expected, tuple) != isinstance(found, tuple) if "-- differs" in line else expected == found
+        ):
             surprises.append(f"{line}\n  pg_cron: {expected}\n  here:    {found}")
     assert not surprises, "\n".join(surprises)
     assert ours.rows("TABLE scheduler.schedules") == []
@@ -126,7 +130,10 @@ def test_a_pattern_means_what_it_does_in_pg_cron_and_a_warning_says_so(cron, wri
     cron.run("SELECT cron.schedule('j', %s, 'SELECT 1')", written)
     found = cron.next_runs(schedule(cron, "j").schedule, count=2, after=utc("2030-01-01"))
     assert found == [utc(f"2030-{fire}") for fire in fires]
-    assert (cron.value("SELECT schedule FROM cron.job"), len(cron.notices)) == (written, int(written != "0 0 31 2 mon"))
+    assert (cron.value("SELECT schedule FROM cron.job"), len(cron.notices)) == (
+        written,
+        int(written != "0 0 31 2 mon"),
+    )
 
 
 def test_a_run_needs_no_login_of_its_own(new_cluster):
@@ -152,6 +159,8 @@ def test_settings_but_the_zone_and_log_run_are_ignored(new_cluster):
 def test_each_difference_in_the_manual_is_asserted():
     table = (ROOT / "docs/pg-cron.md").read_text().split("## Differences")[1]
     listed = set(re.findall(r"(?m)^\| ([^|]+) \|", table))
-    assert listed == {line.split("-- differs: ")[1] for line in LINES if "-- differs" in line} | set(SHOWN_ELSEWHERE)
+    assert listed == {line.split("-- differs: ")[1] for line in LINES if "-- differs" in line} | set(
+        SHOWN_ELSEWHERE
+    )
     tests = "".join(path.read_text() for path in Path(__file__).parent.glob("test_*.py"))
     assert [name for name in SHOWN_ELSEWHERE.values() if f"def {name}(" not in tests] == []

@@ -103,7 +103,12 @@ def test_a_command_schedule_and_its_row_follow_each_other(cron):
     assert cron.rows(row) == [("s", "0 0 3 * * *", "SELECT 2", False, False)]
     cron.run("UPDATE cron.job SET command = 'SELECT 3', database = current_database(), active = true")
     found = schedule(cron, "s")
-    assert (found.schedule, found.command, found.database, found.state) == ("0 0 3 * * *", "SELECT 3", None, "active")
+    assert (found.schedule, found.command, found.database, found.state) == (
+        "0 0 3 * * *",
+        "SELECT 3",
+        None,
+        "active",
+    )
     cron.pause_all()
     assert cron.row(row).active is False
     cron.resume_all()

@@ -162,7 +162,7 @@ def test_locks_and_rate_limits_that_have_lapsed_are_forgotten_and_fences_go_on(d
 def test_a_large_payload_is_written_once_in_its_whole_life(db):
     payloads = [{"noise": db.value("SELECT string_agg(md5(n::text), '') FROM generate_series(1, 50) n")}, {}] * 50
     db.configure_queue("q", backoff_base="0")
-    added = db.enqueue_many("q", payloads[1:]) + [db.enqueue("q", payloads[0])]
+    added = [*db.enqueue_many("q", payloads[1:]), db.enqueue("q", payloads[0])]
     assert db.find_jobs(payload=payloads[0], max_jobs=99) == added[:0:-2]
     written = 0
     for ending in ("heartbeat(id, token), scheduler.fail(id, token, 'no')", "ack(id, token)"):

@@ -1,3 +1,4 @@
+import itertools
 from collections import Counter
 
 import pytest
@@ -153,7 +154,7 @@ def test_a_job_that_joins_a_full_group_as_its_holder_finishes_runs(db, other, co
     for _ in range(100):
         racers = [background(add, producer, "a"), background(db.ack, holder.id, holder.token)]
         holder = other.wait_claim(["q"], "30 s")
-        assert [racer.result() for racer in racers][0] == [holder.id]
+        assert [racer.result() for racer in racers] == [[holder.id], ""]
 
 
 @pytest.mark.parametrize("ending", ["cancel", "dead_letter", "suspend", "rollback"])
@@ -216,7 +217,7 @@ def test_sql_jobs_keep_to_their_groups(db):
     db.configure_queue("q", group_concurrency=1)
     commands = [db.enqueue("q", command="SELECT pg_sleep(0.05)", group_key="a") for _ in range(4)]
     jobs = [reaches(db, id, "completed") for id in commands]
-    assert all(early.finished_at <= late.started_at for early, late in zip(jobs, jobs[1:], strict=False))
+    assert all(early.finished_at <= late.started_at for early, late in itertools.pairwise(jobs))
 
 
 def test_more_groups_than_shared_memory_holds_all_run(db):

@@ -19,7 +19,9 @@ def awaits_key(view, job):
     line = [
         other for other in view.live.values() if (other.queue, other.serial_key) == (job.queue, job.serial_key)
     ]
-    return job.serial_key and any(other.state != "blocked" or other.is_suspended or other.id < job.id for other in line)
+    return job.serial_key and any(
+        other.state != "blocked" or other.is_suspended or other.id < job.id for other in line
+    )
 
 
 def awaits_run(view, job):
