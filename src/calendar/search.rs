@@ -103,12 +103,17 @@ pub(super) enum Piece<'a> {
     Hour(Hour<'a>),
     /// Bit `n` of the mask is the second `n` after the start.
     Seconds(i64, u64),
+    Day {
+        first: i64,
+        count: i64,
+    },
 }
 
 impl Piece<'_> {
     fn break_at_first(self) -> ControlFlow<i64> {
         let first = match self {
             Self::Hour(hour) => hour.first(),
+            Self::Day { first, .. } => Some(first),
             Self::Seconds(start, mask) => bits(mask.into()).next().map(|second| start + second as i64),
         };
         first.map_or(ControlFlow::Continue(()), ControlFlow::Break)
@@ -245,6 +250,7 @@ impl<'a, Z: Zone> Search<'a, Z> {
         let _ = self.walk::<()>(bounds, u64::MAX, |piece| {
             count += match piece {
                 Piece::Hour(hour) => hour.count(),
+                Piece::Day { count, .. } => count,
                 Piece::Seconds(_, mask) => mask.count_ones().into(),
             };
             ControlFlow::Continue(())

@@ -53,6 +53,9 @@ SAME = {
     "every day at 9am except weekends and in August": "0 9 * 1-7,9-12 1-5",
     "every Monday in June, July and August": "0 0 * 6-8 MON",
     "every evening at half past 6": "30 18 * * *",
+    "twice a day at 9am and 5pm": "0 9,17 * * *",
+    "1,15 of jan,july 06:00": "0 6 1,15 1,7 *",
+    "1st,third monday of month 04:00": "0 4 * * MON#1,MON#3",
     "nightly at 2am": "0 2 * * *",
     "every 15 minutes from 9am to 5pm on weekdays": "*/15 9-16 * * 1-5; 0 17 * * 1-5",
     "every 2 hours between 22:00 and 06:00": "0 22-6/2 * * *",
@@ -112,6 +115,12 @@ REFUSED = {
     "DTSTART;TZID=Asia/Tokyo:20300101T090000 RRULE:FREQ=DAILY EXDATE;TZID=Asia/Seoul:20300102T090000": "two zones",
     "every second Tuesday": "of the month",
     "every 2 weeks on Monday": "DTSTART",
+    "every 15 business days": "first",
+    "every second day of the month": "first",
+    "twice a day at 9am": "not when",
+    "every day at 9am except Sundays in August": "excepted",
+    "at 9am except Mondays and on the 1st": "excepted",
+    "Mondays at 9am and Fridays at 5pm in June": "which times",
     "every 3rd hour": "first",
     "every day at 9": "am or pm",
     "at 9:30 and 11:30pm": "am or pm",
@@ -246,3 +255,10 @@ def test_a_rule_fires_catches_up_and_finishes(db):
     assert [fire.scheduled_for.day for fire in db.tick(utc("2100-02-01"))] == [9]
     assert (schedule(db, "s").missed, schedule(db, "s").state) == (2, "finished")
     assert db.register("s", text.lower(), "q") is None
+
+
+def test_a_long_outage_of_a_rule_is_counted_exactly(db):
+    db.register("s", "DTSTART:21000101T000000 RRULE:FREQ=SECONDLY;INTERVAL=7", "q", timezone="Asia/Tokyo")
+    [fire] = db.tick(utc("2150-01-01"))
+    seconds = (fire.scheduled_for - utc("2099-12-31T15:00")).total_seconds()
+    assert schedule(db, "s").missed * 7 == seconds > 49 * 365 * 86400

@@ -1,5 +1,6 @@
 //! Schedules in plain English. Every word must be understood, and a phrase with two readings is refused.
 
+mod dates;
 mod days;
 mod reader;
 mod times;
@@ -24,6 +25,13 @@ fn say_once<T>(slot: &mut Option<T>, value: T, what: &str) -> Result<(), Refusal
     slot.replace(value).map_or(Ok(()), |_| refuse(format!("it gives {what} twice"), ONE_EACH))
 }
 
+fn refuse_unnamed_times<T>() -> Result<T, Refusal> {
+    refuse(
+        "it says how many times, but not when",
+        "Name each time, as in 'every day at 9am and 5pm', or use an interval such as 'every 12 hours'.",
+    )
+}
+
 /// Some days, and the times on them.
 #[derive(Default)]
 struct Clause {
@@ -31,6 +39,8 @@ struct Clause {
     times: Times,
     /// "every 3 days".
     period: Option<(u32, Period)>,
+    /// "twice a day".
+    times_a_day: Option<u32>,
 }
 
 impl Clause {
@@ -52,8 +62,15 @@ impl Clause {
         use Token::*;
         let (length, period) = match *reader.rest() {
             [Word("every"), Number(count), Unit(unit), ..] => (3, Some((count, unit))),
+            [Number(count), Word("times"), Word("every"), Unit(Period::Day), ..] => {
+                self.times_a_day = Some(count);
+                (2, None)
+            }
             [Word("every"), Unit(unit), ..] => (2, Some((1, unit))),
             [Word("on"), Word("the"), Unit(unit), ..] if unit > Period::Day => (3, Some((1, unit))),
+            [Word("on"), Unit(unit @ (Period::Month | Period::Quarter | Period::Year)), ..] => {
+                (2, Some((1, unit)))
+            }
             [Word("every" | "on" | "the" | "and"), _, ..] => (1, None),
             _ if self.days.read(reader)? || self.times.read(reader)? => (0, None),
             _ => return reader.refuse(),
@@ -64,7 +81,10 @@ impl Clause {
 
     /// "every five minutes" and "once a day" are intervals, as "every 5 minutes" is.
     fn interval(&self) -> Option<Result<Span, Refusal>> {
-        let (count, unit) = self.period.xor(self.times.step).filter(|_| self.days.is_silent())?;
+        let (count, unit) = self
+            .period
+            .xor(self.times.step)
+            .filter(|_| self.days.is_silent() && self.times_a_day.is_none())?;
         let (count, unit) = if unit == Period::Quarter {
             (u64::from(count) * 3, Period::Month)
         } else {
@@ -77,6 +97,9 @@ impl Clause {
     fn patterns(self) -> Result<Vec<Pattern>, Refusal> {
         if self.period.is_some_and(|(count, _)| count > 1) {
             return refuse("it does not say which day, week or month is the first", NEEDS_START);
+        }
+        if self.times_a_day.is_some_and(|count| count == 0 || count as usize != self.times.count()) {
+            return refuse_unnamed_times();
         }
         if self.period.is_none() && self.days.names_only_months() && !self.times.repeats() {
             return refuse("it does not say on which day of the month", EXAMPLES);
@@ -114,12 +137,15 @@ pub(super) fn parse(text: &str) -> Result<Expression, Refusal> {
     }
     while !reader.rest().is_empty() {
         // "Mondays at 9am and Fridays at 5pm".
-        if clause.is_whole() && reader.starts_another_clause() {
+        if clause.is_whole() && reader.rest()[0] == Token::Word("and") && reader.has_days_ahead() {
             earlier.push(std::mem::take(&mut clause));
         }
         clause.read(&mut reader)?;
     }
-    if !earlier.is_empty() && !clause.is_whole() {
+    if earlier
+        .iter()
+        .any(|other| !clause.is_whole() || other.days.is_qualified() != clause.days.is_qualified())
+    {
         return refuse("it is not clear which times go with which days", ONE_EACH);
     }
     if let Some(span) = clause.interval() {

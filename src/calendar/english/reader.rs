@@ -2,7 +2,7 @@
 
 use super::super::{Refusal, refuse};
 use super::words::Token::{self, *};
-use super::{EXAMPLES, NEEDS_START};
+use super::{EXAMPLES, NEEDS_START, refuse_unnamed_times};
 
 #[derive(Clone, Copy)]
 pub(super) struct Reader<'a> {
@@ -61,11 +61,10 @@ impl<'a> Reader<'a> {
         items
     }
 
-    /// Whether "and" comes next, and both days and a time after it.
-    pub fn starts_another_clause(&self) -> bool {
-        let is_day =
-            |token: &Token| matches!(token, Weekday(_) | Ordinal(_) | Word("weekday" | "weekend" | "last"));
-        self.rest().first() == Some(&Word("and")) && self.rest().iter().any(is_day)
+    pub fn has_days_ahead(&self) -> bool {
+        self.rest()
+            .iter()
+            .any(|token| matches!(token, Weekday(_) | Ordinal(_) | Word("weekday" | "weekend" | "last")))
     }
 
     /// Says what is wrong with the next token.
@@ -76,10 +75,7 @@ impl<'a> Reader<'a> {
                 refuse(format!("\"{word}\" does not say which one is the first"), NEEDS_START)
             }
             [Word("biweekly"), ..] => refuse(format!("\"{word}\" does not say on which days"), NEEDS_START),
-            [Word("twice"), ..] | [Number(_), Word("twice"), ..] => refuse(
-                "it says how many times, but not when",
-                "Name the times instead, as in 'every day at 9am and 5pm', or use an interval such as 'every 12 hours'.",
-            ),
+            [Word("times"), ..] | [Number(_), Word("times"), ..] => refuse_unnamed_times(),
             [Word("today"), ..] => refuse(
                 format!("\"{word}\" depends on when it is read"),
                 "For a single run, write '@at 2030-01-31 09:00'.",
@@ -89,6 +85,10 @@ impl<'a> Reader<'a> {
                 "Pass the first time as starts_at, or write a range such as 'from 9am to 5pm'.",
             ),
             [Unknown, ..] => refuse(format!("\"{word}\" is not understood"), EXAMPLES),
+            [Word("at"), _, ..] => refuse("what follows \"at\" is not a time of day", EXAMPLES),
+            [Number(_), Weekday(_) | Word("weekday" | "weekend"), ..] => {
+                refuse("it does not say which one is the first", NEEDS_START)
+            }
             [Word(_)] => refuse(format!("it ends with \"{word}\""), EXAMPLES),
             _ => refuse(format!("\"{word}\" is out of place"), EXAMPLES),
         }

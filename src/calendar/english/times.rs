@@ -28,7 +28,7 @@ pub(super) struct Times {
 
 fn point(reader: &mut Reader) -> Option<Said> {
     let said = match *reader.rest() {
-        [Number(_), Month(_) | Word("twice"), ..] => return None,
+        [Number(_), Month(_) | Word("times"), ..] => return None,
         [token @ (Time(_) | Mark(_) | Number(_)), ..] => (token, reader.spelling().into()),
         _ => return None,
     };
@@ -38,7 +38,7 @@ fn point(reader: &mut Reader) -> Option<Said> {
 
 /// Points, as minutes of the hour if the words around them say so.
 fn points(reader: &mut Reader) -> Option<Vec<Said>> {
-    reader.take(Word("at"));
+    let follows_at = reader.take(Word("at"));
     let mut are_minutes = reader.take(Unit(Period::Minute));
     let mut points = reader.list(&["at"], point);
     let past = |reader: &mut Reader| {
@@ -50,6 +50,7 @@ fn points(reader: &mut Reader) -> Option<Vec<Said>> {
         match *token {
             Number(minute) if are_minutes => *token = Mark(minute),
             Time(_) if are_minutes => return None,
+            Number(_) if !follows_at => return None,
             _ => {}
         }
     }
@@ -92,6 +93,11 @@ impl Times {
         self.points.is_some() || self.window.is_some()
     }
 
+    /// How many times of day it lists.
+    pub fn count(&self) -> usize {
+        self.points.as_ref().filter(|_| !self.repeats()).map_or(0, Vec::len)
+    }
+
     pub fn has_only_a_step(&self) -> bool {
         !self.names_times() && self.part_of_day.is_none()
     }
@@ -117,7 +123,7 @@ impl Times {
         } else {
             // What follows "at" is then the thing to complain of.
             return Ok(
-                matches!(reader.rest(), [Word("at"), Unknown | Word("twice"), ..]) && reader.take(Word("at"))
+                matches!(reader.rest(), [Word("at"), Unknown | Word("times"), ..]) && reader.take(Word("at"))
             );
         }
         Ok(true)

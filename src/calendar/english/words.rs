@@ -79,7 +79,7 @@ const WORDS: [&str; 25] = [
     "evening evenings",
     "night nights",
     "other alternate alternating",
-    "twice thrice times",
+    "times",
     "biweekly fortnightly fortnight bimonthly semimonthly",
     "today tomorrow tonight next now",
     "starting beginning",
@@ -99,7 +99,7 @@ const NUMBERS: &str = "one two three four five six seven eight nine ten eleven t
 const ORDINALS: &str = "first second third fourth fifth sixth seventh eighth ninth tenth eleventh twelfth \
     thirteenth fourteenth fifteenth sixteenth seventeenth eighteenth nineteenth twentieth thirtieth";
 /// Applied in order, to whole words. A bar separates the sayings that mean the same.
-const IDIOMS: [(&str, &str); 28] = [
+const IDIOMS: &[(&str, &str)] = &[
     ("a . m .|a . m", "am"),
     ("p . m .|p . m", "pm"),
     ("o \" clock", "oclock"),
@@ -107,6 +107,8 @@ const IDIOMS: [(&str, &str); 28] = [
     ("12 midnight|12:00 midnight|midnight", "00:00"),
     ("bi - weekly|bi - monthly|semi - monthly", "biweekly"),
     ("once a|once an|once per|once every|once each", "every"),
+    ("twice", "2 times"),
+    ("times a day|times per day", "times daily"),
     ("once daily|daily|everyday", "every day"),
     ("nightly", "every night"),
     ("hourly", "every hour"),
@@ -128,6 +130,9 @@ const IDIOMS: [(&str, &str); 28] = [
     ("- to - last|- last", "last"),
     ("but not|except for", "except"),
     ("every single", "every"),
+    ("and also|also", "and"),
+    ("every day of the week|every day of the month|every day of the year|7 days a week", "every day"),
+    ("only", ""),
 ];
 
 /// Runs of letters; runs of digits with their colons and suffix; and each other sign alone.

@@ -15,7 +15,7 @@ use std::rc::Rc;
 pub(super) struct Times {
     /// Each minute of the day that has any, with the mask of its seconds.
     pub minutes: Vec<(i64, u64)>,
-    count: i64,
+    pub count: i64,
 }
 
 impl Times {
@@ -32,7 +32,7 @@ impl Times {
         (times.count > 0).then(|| times.into())
     }
 
-    fn seconds(&self) -> impl Iterator<Item = i64> {
+    pub fn seconds(&self) -> impl Iterator<Item = i64> {
         let of_minute = |(minute, mask): &(i64, u64)| {
             let start = minute * 60;
             super::super::search::bits((*mask).into()).map(move |second| start + second as i64)

@@ -72,6 +72,15 @@ impl<'a, Z: Zone> Search<'a, Z> {
                 continue;
             }
             let excluded = self.excluded_on(day);
+            if let [(times, life)] = &times[..]
+                && life.start <= midnight
+                && midnight + DAY <= life.end
+                && excluded == [0; 24]
+                && let Some(first) = times.seconds().next()
+            {
+                visit(Piece::Day { first: midnight + first - offset, count: times.count })?;
+                continue;
+            }
             let mut rests: Vec<Rest> =
                 times.iter().map(|(times, life)| (&times.minutes[..], *life)).collect();
             skip_to(&mut rests, (local.start - midnight) / 60);
