@@ -33,7 +33,8 @@ def drop_calendar(c):
 def backfill(c):
     if not c.view.schedules.keys() & HOURLY.keys():
         yield registration(c, HOURLY)
-    for schedule in [c.view.schedules[name] for name in sorted(c.view.schedules.keys() & HOURLY.keys())][:1]:
+    if known := [schedule for name, schedule in sorted(c.view.schedules.items()) if name in HOURLY]:
+        schedule = c.choice(known)
         first = PAST + timedelta(minutes=c.choice([0, 30, 60, 120, 180]))
         last = first + timedelta(hours=c.choice([0, 1, 3]))
         times = {"first_time": first.isoformat(), "last_time": last.isoformat()}

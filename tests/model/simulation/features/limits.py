@@ -61,7 +61,7 @@ def added(e):
     ]
 
 
-ADDING = ["enqueue", "enqueue_many", "enqueue_flow", "run_now", "tick", "redrive"]
+ADDING = ["enqueue", "enqueue_many", "enqueue_flow", "run_now", "backfill", "tick", "redrive"]
 
 
 @note(*ADDING)
@@ -70,13 +70,23 @@ def note_added(e):
         e.remember("added", id=job.id)
 
 
+def exchanged(e, queue):
+    """How many of the jobs that others have added take the room of one that the same transaction has ended."""
+    total = 0
+    for other in e.others:
+        ended = [job for job in other.view.having(queue=queue) if job.finished_at and job.id in e.after.live]
+        new = {fact.data.id for fact in other.facts if fact.kind == "added"} & other.view.live.keys()
+        total += min(len(ended), sum(other.view.live[id].queue == queue for id in new))
+    return total
+
+
 @check(*ADDING)
 def max_pending_holds(e):
     new = added(e)
     for name in {job.queue for job in new}:
         kept = [job for id, job in e.after.live.items() if id in e.before.live]
         ids = {job.id for job in new + kept + uncommitted(e, name, "added") if job.queue == name}
-        if (limit := e.after.queues[name].max_pending) and len(ids) > limit:
+        if (limit := e.after.queues[name].max_pending) and len(ids) - exchanged(e, name) > limit:
             yield e.call, f"{name} has {len(ids)} unfinished jobs, and max_pending is {limit}"
 
 

@@ -90,7 +90,7 @@ def a_step_reads_only_what_its_role_may(e):
                 yield f"{e.role} gets the result of step {parent} without the right to read {queues[parent]}"
 
 
-@check("tick", "run_now")
+@check("tick", "run_now", "backfill")
 def a_fire_takes_its_owners_rights(e):
     for id, job in e.after.jobs.items():
         if id in e.before.jobs or job.schedule not in (HOURLY | AFTER).keys() & e.before.schedules.keys():
