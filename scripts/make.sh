@@ -115,6 +115,9 @@ rights_for() {
 need_test_tools() {
   need_postgres
   need_packages faketime pgbouncer chromium shellcheck git sudo
+  # Installing Prometheus would start its server.
+  if is_debian; then PROMTOOL=$(unpacked prometheus)/usr/bin/promtool; fi
+  export PROMTOOL
   need_addons cron plproxy repack
   need_python_client
   need_node cli
@@ -290,10 +293,7 @@ case $command in
     ;;
   soak)
     need_postgres
-    # Installing Prometheus would start its server.
-  if is_debian; then PROMTOOL=$(unpacked prometheus)/usr/bin/promtool; fi
-  export PROMTOOL
-  need_python
+    need_python
     stage
     FAULT_SECONDS=${FAULT_SECONDS:-1800} FAULT_SEED=${FAULT_SEED:-$RANDOM} pytest -qs --timeout 0 tests/model/test_faults.py
     ;;
