@@ -729,7 +729,9 @@ SELECT id, description,
        CASE WHEN finished_at IS NOT NULL AND unfinished = 0 THEN 'finished' WHEN closed THEN 'closed' ELSE 'open' END AS state,
        total, unfinished, completed, failed, created_at, CASE WHEN unfinished = 0 THEN finished_at END AS finished_at
 FROM scheduler._counted_batch
-WHERE (SELECT is_superuser FROM scheduler._caller) OR owner = ANY ((SELECT roles FROM scheduler._caller)::bigint[]);
+WHERE (SELECT is_superuser FROM scheduler._caller) OR owner = ANY ((SELECT roles FROM scheduler._caller)::bigint[])
+-- So that a page of the newest reads no others.
+ORDER BY id DESC;
 
 COMMENT ON VIEW scheduler.batches IS 'Batches, with the counts of their members.';
 

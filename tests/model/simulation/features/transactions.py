@@ -121,7 +121,8 @@ def only_documented_waits(e):
     theirs = [event for blocker in e.blockers or [] for event in blocker.events]
     calls = {event.call for event in theirs}
     is_first_use = any(request["queue"] not in e.before.queues for request in e.requests)
-    if not theirs or "drop_queue" in calls or is_first_use:
+    is_finishing_batch = "batch" in e.args and calls & {"close_batch", "cancel_batch"}
+    if not theirs or "drop_queue" in calls or is_first_use or is_finishing_batch:
         return
     said = f"{e.call} waited for a transaction that had called {sorted(calls)}"
     if keys(e):
