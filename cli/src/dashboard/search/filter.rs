@@ -109,6 +109,14 @@ impl Filter {
         format!("{} AND {}", self.joined(CONDITIONS), self.refinement)
     }
 
+    /// A condition whose newest job is found at once.
+    pub fn states_indexed_by_id(&self) -> &'static str {
+        match self.states.as_slice() {
+            ["dead"] => "state = 'dead'",
+            _ => "true",
+        }
+    }
+
     /// The conditions that an index may serve. A queue's completed jobs have none that is of use.
     pub fn scope(&self) -> String {
         let has_own_index = CONDITIONS[1..INDEXED].iter().any(|(name, _)| self.parameter(name).is_some());

@@ -77,9 +77,9 @@ impl Search<'_> {
     }
 
     async fn skip_gap(&mut self) -> Result<(), Problem> {
+        let (end, states) = (self.ids.end, self.filter.states_indexed_by_id());
         let sql = format!(
-            "ARRAY(SELECT id FROM scheduler.jobs WHERE id < {} ORDER BY id DESC LIMIT 1)",
-            self.ids.end
+            "ARRAY(SELECT id FROM scheduler.jobs WHERE id < {end} AND {states} ORDER BY id DESC LIMIT 1)"
         );
         self.ids.end = self.ask(&sql).await?.first().map_or(0, |newest| newest + 1);
         Ok(())
