@@ -22,7 +22,7 @@ export const get = (route, query = {}) => request("GET", withQuery(route, query)
 
 const answers = new Map();
 addEventListener("hashchange", () => answers.clear());
-addEventListener("refresh", () => answers.clear());
+addEventListener("refresh", () => answers.forEach((entry) => (entry.restsUntil = 0)));
 
 // For what can take long in a large database. The page does not wait for it, and has the last answer or none.
 export async function getIfQuick(route, query = {}) {

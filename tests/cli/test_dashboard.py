@@ -355,3 +355,17 @@ def test_a_range_is_backfilled_and_each_flow_is_one_row(db, page):
     button(page, "Backfill").click()
     expect(rows(page)).to_have_text([re.compile(f"Jan {day}, 2020, 9:00.*backfill 0 of 2") for day in (3, 2, 1)])
     assert count(db) == 6
+
+
+def test_a_search_goes_on_until_its_page_is_full(db, page):
+    fill(db, "q", 52)
+    # Short answers stand for those of a server whose time was up.
+    page.route(
+        "**/api/search?*",
+        lambda route: route.continue_(url=re.sub(r"max_jobs=\d\d", "max_jobs=9", route.request.url)),
+    )
+    page.goto("#/jobs")
+    expect(page.get_by_text("is not kept up to date")).to_be_visible()
+    expect(rows(page).locator("td:first-child")).to_have_text([str(id) for id in range(52, 2, -1)])
+    page.get_by_role("link", name="Next page").click()
+    expect(rows(page).locator("td:first-child")).to_have_text(["2", "1"])

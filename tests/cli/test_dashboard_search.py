@@ -122,6 +122,7 @@ def test_a_search_reads_a_small_part_of_a_long_history(db, other, dashboard):
 
     before, api = rows_read(30_000), api_at(dashboard(db))
     assert api("GET /api/search")["jobs"][0]["id"] == 30_001
+    assert api("GET /api/search?state=dead")["next"] is None
     searches = [{"state": "dead"}, {"key": "k"}, {"tag": "t"}, night]
     assert [find(api, **fields) for fields in searches] == [[1], [1], [1], [5000]]
     assert rows_read(before + 500) - before < 10_000
