@@ -112,6 +112,8 @@ function fields(old, calendars, choosePreset) {
       whole("Most attempts", "max_attempts", "the queue's"),
       text("Timeout", "timeout", "the queue's"),
       text("Expires in", "expires_in", "never"),
+      text("Group", "group_key", "none"),
+      whole("Cost against limits", "cost", "1"),
       whole("Runs kept past retention", "keep_runs", "20"),
     ),
   ];

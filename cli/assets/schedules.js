@@ -93,6 +93,7 @@ export async function schedule(_, name) {
     "Takes on average": interval(row.avg_duration),
     Queue: row.queue && (row.runs > 0 ? queueLink(row.queue) : row.queue),
     Database: row.database,
+    Group: row.group_key,
     Excludes: row.exclude,
     Calendar: row.calendar,
     "Missed runs": row.catch_up,

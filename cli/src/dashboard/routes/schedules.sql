@@ -1,7 +1,7 @@
 -- Schedules and their runs.
 
 --- PART options
-name text, schedule text, queue text, payload jsonb, timezone text, priority integer, max_attempts integer, timeout interval, expires_in interval, catch_up text, grace interval, overlap text, jitter interval, starts_at timestamptz, ends_at timestamptz, max_runs bigint, exclude text, run_immediately boolean, expect_success_every interval, description text, tags text[], metadata jsonb, command text, flow jsonb, database text, calendar text, keep_runs integer
+name text, schedule text, queue text, payload jsonb, timezone text, priority integer, max_attempts integer, timeout interval, expires_in interval, catch_up text, grace interval, overlap text, jitter interval, starts_at timestamptz, ends_at timestamptz, max_runs bigint, exclude text, run_immediately boolean, expect_success_every interval, description text, tags text[], metadata jsonb, command text, flow jsonb, database text, calendar text, keep_runs integer, group_key text, cost integer
 
 --- PART schedule
 to_jsonb(s) || jsonb_build_object(
