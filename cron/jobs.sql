@@ -136,10 +136,12 @@ FOR EACH ROW EXECUTE FUNCTION cron._write_through();
 
 CREATE FUNCTION scheduler_cron.follow_job() RETURNS trigger
 SECURITY DEFINER LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET pg_scheduler.mirrors_cron = on AS $$
+DECLARE
+    may_restore constant boolean := TG_OP = 'INSERT' AND (SELECT rolsuper FROM pg_roles WHERE rolname = session_user);
 BEGIN
     IF scheduler_cron.is_subscriber() THEN
         RETURN NULL;
-    ELSIF TG_OP = 'INSERT' AND NEW.nodeport = -1 AND (SELECT rolsuper FROM pg_roles WHERE rolname = session_user) THEN
+    ELSIF may_restore AND NEW.nodeport = -1 THEN
         -- If the schedule does not follow after all, the ticker makes one when the restore has ended.
         UPDATE cron.job SET nodeport = DEFAULT WHERE jobid = NEW.jobid;
         PERFORM scheduler_cron.hold_off_workers();
@@ -147,6 +149,10 @@ BEGIN
         UPDATE scheduler_cron.link SET jobid = NEW.jobid WHERE jobid = OLD.jobid AND jobid <> NEW.jobid;
         INSERT INTO scheduler_cron.link VALUES (NEW.jobid) ON CONFLICT DO NOTHING;
         PERFORM scheduler_cron.apply(NEW, OLD);
+        -- A dump of pg_cron: its jobs must not run on half of the data, nor take ids that its history has.
+        IF may_restore AND NOT current_setting('check_function_bodies')::boolean AND current_query() ~ '^COPY cron\.job ' THEN
+            PERFORM scheduler_cron.hold_off_workers();
+        END IF;
     ELSIF TG_OP = 'DELETE' THEN
         PERFORM scheduler_cron.drop_schedule(OLD.jobid);
         DELETE FROM scheduler_cron.link WHERE jobid = OLD.jobid;

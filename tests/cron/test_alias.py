@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from support import raises, reaches, schedule
+from support import health, raises, reaches, schedule
 
 from harness.client import until
 from harness.cluster import ROOT, bindir, pg_config
@@ -124,6 +124,16 @@ def test_a_dump_of_pg_cron_restores_with_its_jobs_ids_history_and_grants(new_clu
     history = "SELECT runid, status FROM cron.job_run_details ORDER BY 1"
     assert app.rows(history) == [(1, "failed"), (2, "failed"), (3, "succeeded")]
     assert app.value("SELECT cron.schedule('@yearly', 'SELECT 5')") == 5
+
+
+def test_no_job_runs_until_the_restore_of_a_pg_cron_dump_has_ended(cron, other):
+    other.run("SET check_function_bodies = false")
+    with other.connection.cursor().copy("COPY cron.job (jobid, schedule, command) FROM stdin") as copy:
+        copy.write_row((7, "10ms", "SELECT 1"))
+    until(lambda: "restoring" in health(cron)["worker"].detail)
+    assert schedule(cron, "cron-7").runs == 0
+    other.close()
+    assert cron.until("SELECT jobid FROM cron.job_run_details") == 7
 
 
 @pytest.mark.debian

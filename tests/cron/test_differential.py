@@ -1,6 +1,5 @@
 """The same statements against Debian's pg_cron and against us, in two databases of one server."""
 
-import contextlib
 import re
 from pathlib import Path
 
@@ -43,15 +42,16 @@ SHOWN_ELSEWHERE = {
 
 @pytest.fixture
 def pair(new_cluster):
-    """pg_cron runs nothing yet: it would take the first `@reboot` jobs that it sees for due."""
-    cluster = new_cluster(
-        shared_preload_libraries="pg_cron,pg_scheduler", cron__database_name="theirs", cron__max_running_jobs=0
-    )
+    cluster = new_cluster(shared_preload_libraries="pg_cron,pg_scheduler", cron__database_name="theirs")
     admin = cluster.start().connect()
     for name in ("theirs", "ours", "open", "closed"):
         admin.run(f"CREATE DATABASE {name}")
     admin.run("""REVOKE CONNECT ON DATABASE closed FROM PUBLIC; CREATE ROLE app LOGIN; CREATE ROLE "App" LOGIN;
         CREATE ROLE auditor BYPASSRLS IN ROLE pg_read_all_data""")
+    # pg_cron's worker starts only once its database exists, and would run any `@reboot` job that it then finds.
+    admin.until(
+        "SELECT count(*) FROM pg_stat_activity WHERE datname = 'theirs' AND wait_event = 'Extension' AND backend_type ~ 'pg_cron'"
+    )
     theirs, ours = cluster.connect("theirs"), cluster.connect("ours")
     theirs.run("CREATE EXTENSION pg_cron")
     ours.run("CREATE EXTENSION pg_scheduler_cron CASCADE")
@@ -95,17 +95,14 @@ def test_the_same_commands_have_the_same_effects_and_history(pair):
             SELECT cron.schedule_in_database('off', '@reboot', 'INSERT INTO t VALUES (''off'')', NULL, active := false);
             SELECT cron.schedule('absent', '@reboot', 'TABLE absent')""")
     cluster.stop()
-    cluster.configure(cron__max_running_jobs=32)
     cluster.start()
     history = """SELECT jobid, username, command, status, return_message, nullif(database, current_database()),
         job_pid > 0 AS has_pid, start_time <= end_time AS has_times FROM cron.job_run_details ORDER BY jobid"""
     seen = []
     for db in (cluster.connect("theirs"), cluster.connect("ours")):
-        with contextlib.suppress(TimeoutError):
-            db.until("SELECT count(end_time) >= %s FROM cron.job_run_details", len(COMMANDS) + 2)
+        db.until("SELECT count(end_time) >= %s FROM cron.job_run_details", len(COMMANDS) + 2)
         seen.append((db.rows(history), db.column("TABLE t ORDER BY v")))
     (theirs, their_effects), (ours, our_effects) = seen
-    assert len(ours) == len(theirs) == len(COMMANDS) + 2, (ours, theirs)
     for found, expected in zip(ours[:-1], theirs[:-1], strict=True):
         assert found == expected
     assert our_effects == their_effects

@@ -85,7 +85,7 @@ pub(super) fn visit(executor: &Executor, claim: (i64, i64), connect: impl Fn()) 
 pub(super) fn come_back(executor: &Executor, claim: (i64, i64), connect: impl Fn()) -> Result<(), Failure> {
     let Some(trip) = executor.with_seat(|seat| seat.trip.take()).flatten() else { return Ok(()) };
     // Connecting fails if the database is gone, so the parcels are freed first.
-    trip.command.map(Parcel::discard);
+    trip.command.into_iter().for_each(Parcel::discard);
     let has_timed_out = trip.has_timed_out || (trip.outcome.is_none() && is_past(trip.deadline));
     let outcome = trip.outcome.map(|parcel| parcel.open(|parts| parts.map(Vec::from)));
     connect();

@@ -86,7 +86,7 @@ impl Round<'_> {
         set_source(Source::Worker);
         let is_express = !room.has_express && seat.trip.is_none() && seat.login().is_some();
         let is_wanted = pool::with(|pool| {
-            pool.seat(seat.ticket).map(|seat| seat.is_express |= is_express);
+            pool.seat(seat.ticket).into_iter().for_each(|seat| seat.is_express |= is_express);
             !(is_express && seat.demand.is_some_and(|demand| pool.is_long(demand)))
         });
         if may_exceed && is_wanted && EXECUTOR.start(seat.ticket) {
