@@ -34,9 +34,9 @@ struct Touched {
 
 impl Touched {
     /// Tells the rota what this transaction sees. Returns whether a claim may now find more.
-    fn tell_rota(&self, line: Line) -> bool {
+    fn tell_rota(&self, line: Line, has_committed: bool) -> bool {
         if self.has_changed_limits {
-            Rota(line).wake_all();
+            Rota(line).wake_all(has_committed);
         }
         Rota(line).wake(&self.freed_groups) | cover_groups(line, &self.added_to_groups)
     }
@@ -136,7 +136,9 @@ pub fn changed_limits(line: Line, bell: Bell) {
 
 /// Tells the rota of what only this transaction can see. Others may undo that, so every walk does it.
 pub fn tell_own_rota(line: Line) {
-    PENDING.with_borrow(|pending| pending.as_ref()?.lines.get(&line).map(|touched| touched.tell_rota(line)));
+    PENDING.with_borrow(|pending| {
+        pending.as_ref()?.lines.get(&line).map(|touched| touched.tell_rota(line, false))
+    });
 }
 
 /// Extends a frontier to the jobs that only this transaction can see.
@@ -234,7 +236,7 @@ impl Pending {
             }
         }
         for (line, touched) in &self.lines {
-            if touched.tell_rota(*line) || touched.freed || !touched.added.is_empty() {
+            if touched.tell_rota(*line, true) || touched.freed || !touched.added.is_empty() {
                 reopen(*line, touched.bell, &touched.added);
             }
         }
@@ -274,7 +276,7 @@ impl Pending {
     fn rolled_back(&mut self) {
         for (line, touched) in &self.lines {
             if touched.has_changed_limits {
-                Rota(*line).wake_all();
+                Rota(*line).wake_all(false);
             }
             let has_group_jobs = cover_groups(*line, &touched.taken_from_groups);
             // A claim that is undone frees its slot for the queue's other lines too.

@@ -226,3 +226,18 @@ def test_bad_arguments_are_refused(db, call, sqlstate):
     with raises(sqlstate):
         db.run(f"SELECT scheduler.{call}")
     assert count(db) == 0
+
+
+@pytest.mark.damages
+def test_a_callback_that_is_refused_does_not_undo_a_cancel(db):
+    id, _ = closed_batch(db, 2)
+    db.configure_queue("after", max_pending=1)
+    assert (db.cancel_batch(id), batch(db, id).state) == (2, "closed")
+    db.configure_queue("after", reset=["max_pending"])
+    assert (finishes(db, id).failed, db.verify()) == (2, [])
+
+
+def test_a_half_filled_batch_that_is_cancelled_has_not_succeeded(db):
+    id = db.open_batch(**CALLBACKS)
+    db.enqueue("q", batch=id), settle(db)
+    assert (db.cancel_batch(id), finishes(db, id).failed, callbacks(db)) == (0, 0, ["on_finish"])

@@ -1,7 +1,7 @@
 import json
 
 import pytest
-from support import claim_one, count, is_waiting, job, raises, settle, transaction
+from support import claim_one, count, flow, is_waiting, job, raises, settle, transaction
 
 from harness.client import until
 
@@ -84,3 +84,20 @@ def test_one_bad_job_keeps_all_out(db, bad, words):
     with raises("22023", words):
         db.enqueue_jobs(json.dumps([{"queue": "q"}, bad]))
     assert count(db) == 0
+
+
+def test_a_step_whose_key_has_outlasted_its_job_counts_as_completed(db):
+    steps = [{"name": "a", "unique_key": "k", "unique_for": "1 hour"}, {"name": "b", "after": ["a"]}]
+    first = flow(db, *steps)
+    settle(db), settle(db), db.purge("q", ["completed"])
+    again = flow(db, *steps)
+    assert (again["a"], claim_one(db).id) == (first["a"], again["b"])
+
+
+def test_a_replace_after_a_failed_attempt_has_a_new_ceiling_and_a_new_life(db):
+    options = {"unique_key": "k", "on_conflict": "replace", "max_delay": "0", "expires_in": "1 hour"}
+    id = db.enqueue("q", **options)
+    settle(db, "q", "fail", "no", "1 day")
+    db.enqueue("q", **options)
+    row = job(db, id)
+    assert row.run_at > row.created_at and (row.expires_at - row.run_at).total_seconds() == 3600

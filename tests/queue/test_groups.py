@@ -10,11 +10,13 @@ from support import (
     ids,
     job,
     notification,
+    pages_read,
     queue,
     raises,
     reaches,
     rolled_back,
     settle,
+    ticker_catches_up,
     transaction,
 )
 
@@ -276,3 +278,34 @@ def test_a_schedule_and_its_flows_steps_take_a_group_and_a_cost(db):
     db.alter_schedule("s", reset=["cost", "flow"])
     db.run_now("s")
     assert db.rows("SELECT group_key, cost FROM scheduler.jobs ORDER BY id") == [("a", 2), ("b", 2), ("a", 1)]
+
+
+@pytest.mark.parametrize("how", ["cancel", "reschedule"])
+def test_cheaper_jobs_go_once_a_costly_one_has_left_the_front(db, how):
+    db.configure_queue("q", group_concurrency=5)
+    add(db, "a"), claim_one(db)
+    (costly,), cheap = add(db, "a", cost=5), add(db, "a")
+    assert db.claim("q") == []
+    getattr(db, how)(costly, *["2999-01-01Z"] * (how == "reschedule"))
+    assert ids(db.claim("q")) == cheap
+
+
+def test_a_group_with_one_due_job_at_a_time_keeps_its_weight(db):
+    db.configure_group("q", "heavy", weight=10)
+    add(db, "light", 50)
+    for _ in range(110):
+        db.enqueue("q", {"of": "heavy"}, group_key="heavy", serial_key="s")
+    assert owners(settle(db) for _ in range(110)).count("heavy") > 90
+
+
+def test_a_sweep_leaves_groups_at_their_limit_at_rest(db):
+    db.configure_queue("q", group_rate_limit=1, rate_period="1 hour")
+    db.run("SELECT count(scheduler.enqueue('q', group_key => (n % 2000)::text)) FROM generate_series(1, 4000) n")
+    assert (len(db.claim("q", 9_999)), db.claim("q")) == (2_000, [])
+    costs = []
+    for tenant in range(12):
+        db.run("SELECT scheduler._installed()")
+        ticker_catches_up(db)
+        add(db, f"new {tenant}")
+        costs.append(pages_read(db, "SELECT scheduler.claim('q')"))
+    assert sorted(costs)[-2] < 500

@@ -8,12 +8,14 @@ mod ring;
 
 pub use ring::{BEGINNING, NOWHERE, Point, Seat};
 
+use super::databases::Database;
 use super::lines::{Line, TRUSTED_FOR};
 use super::tree::Node;
 use crate::pg::shared::Arena;
-use crate::pg::{SECOND, Time};
+use crate::pg::{MILLISECOND, SECOND, Time};
 use ring::{Bound, FreeNodes, Header, Member, Place, Ring};
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::Ordering::SeqCst;
 
 const MOST_MEMBERS: usize = 1 << 15;
 const WAYS: usize = 16;
@@ -118,6 +120,8 @@ pub struct Outcome {
     pub reached: Point,
     /// Its group may start nothing until then, unless it is woken.
     pub rests_until: Option<Time>,
+    /// When the settings that it went by were read.
+    pub settings_from: Time,
 }
 
 /// A scan for the jobs that have no member yet.
@@ -157,16 +161,21 @@ impl Rota {
         self.with(|ring| ring.header.intake.end(intake.round, reached));
     }
 
-    /// Makes sure that a job is covered, and wakes its group. Returns false if there is no room for a member.
+    /// Makes sure that a job is covered. Returns false if there is no room for a member.
     pub fn enter(self, seat: Seat, job: Point) -> bool {
         ARENA.with(|rotas, nodes| {
             let Some(place) = rotas.find(self.0) else { return false };
-            match rotas.ring(nodes, place).find(seat) {
+            let known = rotas.ring(nodes, place).find(seat);
+            let is_in_front = known.is_none_or(|id| job < rotas.ring(nodes, place).member(id).start.at);
+            match known {
                 Some(id) => rotas.ring(nodes, place).member(id).start.lower(job),
                 None if rotas.make_room(nodes, place, seat) => rotas.ring(nodes, place).add(seat, job),
                 None => return false,
             }
-            seat.0.map(|group| rotas.ring(nodes, place).wake_group(group));
+            // A group rests for the job at its front, which only one that goes before it changes.
+            if let Some(group) = seat.0.filter(|_| is_in_front) {
+                rotas.ring(nodes, place).wake_group(group);
+            }
             true
         })
     }
@@ -183,7 +192,15 @@ impl Rota {
 
     /// The ticker has entered every due job, and will again by `next_check`.
     pub fn confirm(self, next_check: Time) {
-        self.with(|ring| ring.header.trusted.end = next_check + SECOND);
+        let doubts_ended = Database::current().map_or(0, |database| database.doubts_ended.load(SeqCst));
+        let has_news = self.with(|ring| {
+            ring.header.trusted.end = next_check + SECOND;
+            std::mem::replace(&mut ring.header.doubts_ended, doubts_ended) != doubts_ended
+        });
+        // A prepared transaction has woken nobody.
+        if has_news == Some(true) {
+            self.wake_all(false);
+        }
     }
 
     /// Has the groups' limits looked at again, in every line of the queue. Returns whether any was resting.
@@ -200,12 +217,15 @@ impl Rota {
     }
 
     /// As `wake`, for all of the queue's groups.
-    pub fn wake_all(self) {
+    pub fn wake_all(self, has_new_limits: bool) {
         ARENA.with(|rotas, nodes| {
             for place in set_of(self.0) {
                 if (Line { runner: self.0.runner, ..rotas.headers[place].line }) == self.0 {
                     let mut ring = rotas.ring(nodes, place);
                     ring.header.woken_at = ring.tick();
+                    if has_new_limits {
+                        ring.header.changed_at = Time::now();
+                    }
                     ring.wake_until(Time::MAX);
                 }
             }
@@ -242,14 +262,26 @@ impl Rota {
             let Member { start, place, is_stirred, .. } = *ring.member(id);
             if let (1.., Place::Due { priority, pass }) = (outcome.taken, place) {
                 ring.header.last_stride = UNIT / outcome.weight.clamp(1, MOST_WEIGHT) as u64;
+                ring.member(id).stride = Some(ring.header.last_stride);
                 ring.put(id, Place::Due { priority, pass: pass + outcome.taken * ring.header.last_stride });
             }
-            if is_first && (start.at == NOWHERE || (turn.seat.0.is_none() && outcome.reached == NOWHERE)) {
+            // One with a weight keeps its place until its next turn, by which it may have another job.
+            let stays = outcome.taken > 0 && outcome.weight > 1;
+            if is_first
+                && !stays
+                && (start.at == NOWHERE || (turn.seat.0.is_none() && outcome.reached == NOWHERE))
+            {
                 ring.remove(id);
                 return None;
             }
             let is_current = is_first && !is_stirred && ring.header.woken_at < turn.round;
             let Some(until) = outcome.rests_until.filter(|_| is_current) else { return Some(()) };
+            // In case a wake is lost, it is looked at again: the more members, the later.
+            let longest = 2 * SECOND + 20 * MILLISECOND * ring.header.count as i64;
+            let is_stale = outcome.settings_from < ring.header.changed_at;
+            let until = until.min(
+                Time::now() + if is_stale { 10 * MILLISECOND } else { fastrand::i64(longest..2 * longest) },
+            );
             // Its cheaper jobs of lower priority must not keep a costly one waiting.
             ring.for_group(turn.seat.0, |ring, other| {
                 if ring.member(other).seat.1 <= turn.seat.1 {

@@ -84,6 +84,8 @@ pub(in crate::hints) struct Member {
     pub tie: u64,
     /// It has been woken during the round, so a limit that the round has met may be gone.
     pub is_stirred: bool,
+    /// Known from its first turn on.
+    pub stride: Option<u64>,
 }
 
 pub(super) struct BySeat;
@@ -117,6 +119,10 @@ pub(super) struct Header {
     pub last_stride: u64,
     /// When all groups were last woken, by the same clock as the rounds.
     pub woken_at: u64,
+    /// When new limits were last committed. Settings that were read before then are out of date.
+    pub changed_at: Time,
+    /// The database's count of prepared transactions that have ended, at the last sweep.
+    pub doubts_ended: u64,
     pub trusted: Range<Time>,
     pub used: u64,
 }
@@ -171,11 +177,13 @@ impl Ring<'_> {
         }
     }
 
-    fn joining_place(&mut self, priority: i32) -> Place {
+    fn joining_place(&mut self, priority: i32, stride: Option<u64>) -> Place {
         let priority = Reverse(priority);
         let front = self.after(Some((Place::Due { priority, pass: 0 }, 0))).map(|(_, member)| member.place);
         let pass = match front {
-            Some(Place::Due { priority: same, pass }) if same == priority => pass + self.header.last_stride,
+            Some(Place::Due { priority: same, pass }) if same == priority => {
+                pass + stride.unwrap_or(self.header.last_stride)
+            }
             _ => 0,
         };
         Place::Due { priority, pass }
@@ -195,8 +203,9 @@ impl Ring<'_> {
             Some(_) => self.free.returned = Id::try_from(self.member(id).tie).ok(),
             None => self.free.last_fresh = id,
         }
-        let (place, tie) = (self.joining_place(seat.1), self.tick());
-        *self.member(id) = Member { seat, start: Bound::new(start), place, tie, is_stirred: false };
+        let (place, tie) = (self.joining_place(seat.1, None), self.tick());
+        *self.member(id) =
+            Member { seat, start: Bound::new(start), place, tie, is_stirred: false, stride: None };
         self.header.by_seat.insert(self.nodes, id);
         self.header.by_place.insert(self.nodes, id);
         self.header.count += 1;
@@ -236,10 +245,10 @@ impl Ring<'_> {
     /// Returns whether it was resting.
     pub fn wake(&mut self, id: Id) -> bool {
         self.member(id).is_stirred = true;
-        let Member { seat, place, .. } = *self.member(id);
+        let Member { seat, place, stride, .. } = *self.member(id);
         let was_resting = matches!(place, Place::Resting { .. });
         if was_resting {
-            let place = self.joining_place(seat.1);
+            let place = self.joining_place(seat.1, stride);
             self.put(id, place);
         }
         was_resting

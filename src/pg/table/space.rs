@@ -6,7 +6,7 @@ use super::indexing::Origin;
 use super::open::Open;
 use super::shape::Shape;
 use crate::pg::server::interrupts::check_interrupts;
-use crate::pg::server::nodes::cells;
+use crate::pg::server::nodes::{cells, columns};
 use crate::pg::server::process;
 use crate::pg::server::record::Cells;
 use crate::pg::server::time::MILLISECOND;
@@ -17,6 +17,8 @@ use std::ops::Range;
 const SAMPLES: u32 = 1_000;
 /// The free space map rounds down to this for a page with nothing on it.
 const FREE_WHEN_EMPTY: usize = pg_sys::BLCKSZ as usize - 64;
+/// A larger row stays where it is.
+const LARGEST_MOVED: usize = 64 << 10;
 const LOCK_TRIES: usize = 20;
 
 // pgrx has no bindings for these.
@@ -130,7 +132,7 @@ impl Space {
     }
 
     /// Writes rows again, from the last of these pages down, wherever there is room. That is early in the table,
-    /// since vacuum points the free space map there. Stops after about `most`, and returns the last page done.
+    /// since vacuum points the free space map there. Stops after about `most` bytes, and returns the last page done.
     /// Nobody sees a row in between, so shared memory need not hear of it. Not for a TOAST table.
     pub fn move_rows(&self, pages: Range<u32>, most: usize) -> Result<u32, InUse> {
         let mut moved = 0;
@@ -148,20 +150,20 @@ impl Space {
                 }
             }
             let items = self.with_items(page, |items| Vec::from_iter(items));
-            moved += items.len().max(1);
-            items.into_iter().for_each(|item| self.move_row(page, item));
+            moved += 1 + items.into_iter().map(|item| self.move_row(page, item)).sum::<usize>();
         }
         Ok(pages.start)
     }
 
-    fn move_row(&self, page: u32, item: u16) {
+    /// Returns its bytes, with those out of line, which are copied too.
+    fn move_row(&self, page: u32, item: u16) -> usize {
         let (table, mut place, mut cells) = (&self.table, pg_sys::ItemPointerData::default(), Cells::new());
         pgrx::itemptr::item_pointer_set_all(&mut place, page, item);
         // SAFETY: `fetch` pins the page while the tuple is copied, and nobody else can change the row. Its values
         // out of line can still be read after its deletion. The cells point into the copy until it is freed.
         unsafe {
             let Some(old) = table.fetch(place, |mut tuple, _, _| pg_sys::heap_copytuple(&mut tuple)) else {
-                return;
+                return 0;
             };
             pg_sys::heap_deform_tuple(
                 old,
@@ -170,6 +172,14 @@ impl Space {
                 cells.nulls.as_mut_ptr(),
             );
             cells.used = cells.nulls.iter().rposition(|is_null| !is_null).map_or(0, |last| last + 1);
+            let columns = columns(table.layout.description()).iter().zip(cells.values).zip(cells.nulls);
+            let values = columns.filter(|((column, _), is_null)| column.attlen == -1 && !is_null);
+            let bytes = (*old).t_len as usize
+                + values.map(|((_, value), _)| pg_sys::toast_datum_size(value)).sum::<usize>();
+            if bytes > LARGEST_MOVED {
+                pg_sys::heap_freetuple(old);
+                return 0;
+            }
             pg_sys::CommandCounterIncrement();
             pg_sys::CheckCmdReplicaIdentity(table.relation, pg_sys::CmdType::CMD_DELETE);
             pg_sys::simple_heap_delete(table.relation, &mut place);
@@ -177,6 +187,7 @@ impl Space {
             pg_sys::simple_heap_insert(table.relation, new);
             table.index(std::slice::from_ref(&cells), &[(*new).t_self], Origin::Update);
             [old, new].into_iter().for_each(|tuple| pg_sys::heap_freetuple(tuple));
+            bytes
         }
     }
 

@@ -112,7 +112,13 @@ impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
 
     /// Returns whether the seat is still due, and yet has nothing for this walk.
     fn serve(&mut self, turn: &Turn) -> bool {
-        let outcome = Outcome { taken: 0, weight: 1, reached: NOWHERE, rests_until: None };
+        let outcome = Outcome {
+            taken: 0,
+            weight: 1,
+            reached: NOWHERE,
+            rests_until: None,
+            settings_from: self.queue.read_at,
+        };
         let mut serving = Serving { outcome, is_alone: turn.is_alone, is_spent: false };
         match turn.seat.0 {
             Some(group) => self.serve_group(group, turn, &mut serving),

@@ -9,7 +9,7 @@ use crate::hints::lines::Line;
 use crate::hints::pending;
 use crate::hints::waiters::Bell;
 use crate::pg::role::Role;
-use crate::pg::{HOUR, Interval, JsonObject, MINUTE, Result, SECOND, Stored, Text, process};
+use crate::pg::{HOUR, Interval, JsonObject, MINUTE, Result, SECOND, Stored, Text, Time, process};
 use crate::store::*;
 use crate::{check, error, stream};
 use std::rc::Rc;
@@ -21,6 +21,7 @@ pub struct LiveQueue {
     row: Queue,
     pub(super) bell: Bell,
     pub(super) consumers: Line,
+    pub(super) read_at: Time,
     owner_role: Option<Role>,
     groups: groups::Cache,
 }
@@ -45,6 +46,7 @@ impl From<Stored<Queue>> for LiveQueue {
             owner_role: access::role_of(queue.owner),
             row: *queue.row,
             consumers,
+            read_at: Time::now(),
             groups: groups::Cache::default(),
         }
     }

@@ -4,7 +4,7 @@ use super::enqueue::{Draft, Request};
 use crate::hints::duties::{Duty, Mark, ONLY_LANE};
 use crate::hints::pending;
 use crate::pg::role::Role;
-use crate::pg::{Array, HOUR, Json, JsonObject, Result, Standing, Stored, Text, Time, Wait};
+use crate::pg::{Array, HOUR, Json, JsonObject, Result, Standing, Stored, Text, Time, Wait, transaction};
 use crate::queue::transition::{members, suspension};
 use crate::queue::{Batch, Transition};
 use crate::store::*;
@@ -69,9 +69,15 @@ fn own(id: i64) -> Result<Stored<JobBatch>> {
 fn close(id: i64) -> Result<bool> {
     let was_open = BATCH_BY_ID.eq(id).update_only(|batch| Ok(!std::mem::replace(&mut batch.closed, true)))?;
     // Closing it again finishes a batch whose members ended in this transaction, which the ticker cannot see.
-    let is_unfinished = BATCH_BY_ID.get(id).is_some_and(|batch| batch.finished_at.is_none());
-    if (was_open || is_unfinished) && !Batch::run(|batch| finish_if_done(batch, id))? {
-        Chore::new(ChoreKind::CheckBatch, id, id).leave();
+    let is_due = |batch: Stored<JobBatch>| {
+        batch.finished_at.is_none() && members::up_to_date(&batch).has_nothing_left()
+    };
+    if BATCH_BY_ID.get(id).is_some_and(is_due) {
+        // A callback that is refused must not undo the closing.
+        let attempt = transaction::attempt(|| Batch::run(|batch| finish_if_done(batch, id)));
+        if !matches!(attempt, Ok(Ok(true))) {
+            Chore::new(ChoreKind::CheckBatch, id, id).leave();
+        }
     }
     Ok(was_open)
 }
@@ -144,6 +150,8 @@ sql_functions!(
         while let Some(more) = cancel_members(id)? {
             cancelled += more;
         }
+        // An open batch may be only half filled, so it has not succeeded even if nothing failed.
+        BATCH_BY_ID.eq(id).update_only(|batch| Ok(!batch.closed && batch.on_success.take().is_some()))?;
         close(id).map(|_| cancelled)
     }
 );

@@ -123,6 +123,7 @@ impl Request {
             input: Text::new(&id.to_string()),
             is_required: needs_success,
             created_in: None,
+            may_be_gone: false,
         };
         let job = Job {
             run_at,

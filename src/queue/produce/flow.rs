@@ -136,6 +136,7 @@ impl Flow {
                 is_required,
                 input: self.steps[*place].name.clone(),
                 created_in: added[*place].created_in,
+                may_be_gone: true,
             };
             draft.parents.splice(..0, step.after.iter().map(parent));
             draft.job.step = Some(step.name.clone());

@@ -51,6 +51,14 @@ impl LiveQueue {
         }
     }
 
+    /// A limit may have held cheaper jobs back behind this one, which no claim takes.
+    fn note_withdrawal(&self, job: &Job) {
+        if job.state == State::Ready && job.cost.is_some() {
+            self.note_free_slot(job);
+            self.stir();
+        }
+    }
+
     pub(super) fn insert(&self, job: Job) -> Stored<Job> {
         self.note_arrival(&job);
         let job = JOBS.insert(job);
@@ -103,6 +111,9 @@ impl LiveQueue {
         let (from, was_running) = (job.phase(), job.state == State::Running);
         let due_since = stats::due_since(job);
         self.note_departure(job);
+        if transition != Transition::Claim {
+            self.note_withdrawal(job);
+        }
         edit(job);
         transition.confirm(from, job.phase());
         if was_running && job.state != State::Running {
@@ -120,6 +131,7 @@ impl LiveQueue {
 
     pub(super) fn delete(&self, job: &Stored<Job>, wait: Wait) -> Change {
         self.note_departure(job);
+        self.note_withdrawal(job);
         if job.state == State::Running {
             self.note_free_slot(job);
         }

@@ -4,7 +4,7 @@ use super::{Batch, depend, payload};
 use crate::access::Right;
 use crate::error;
 use crate::pg::role::Role;
-use crate::pg::{Array, Json, Result, Text};
+use crate::pg::{Array, Json, Result, Text, Wait};
 use crate::queue::limits::capacity;
 use crate::queue::{LiveQueue, no_such_job};
 use crate::store::*;
@@ -17,6 +17,8 @@ pub struct Parent {
     pub is_required: bool,
     /// Its queue, if this call created it. It is then unfinished, and nobody else can see it.
     pub created_in: Option<i64>,
+    /// It stands for a step, through a key that can outlast it.
+    pub may_be_gone: bool,
 }
 
 impl Job {
@@ -70,13 +72,18 @@ impl Batch {
 
     /// Returns false if the parent may finish without seeing the new edge.
     fn link(&mut self, role: Role, (child, lane): (i64, i64), parent: Parent) -> Result<bool> {
-        let Parent { id, input, is_required: required, created_in } = parent;
+        let Parent { id, input, is_required: required, created_in, may_be_gone } = parent;
         let lingers = Ancestors::Finished;
         // The edge comes first: once the pruner can see it, the parent stays.
         let mut edge =
             EDGES.insert(Edge { child, parent: id, outcome: None, required, input, result: None, lingers });
         let missing = || no_such_job(id).within("depends_on");
         let existing = created_in.is_none().then(|| find_job(id).filter(|_| id != child)).flatten();
+        if may_be_gone && created_in.is_none() && existing.is_none() {
+            edge.outcome = Some(State::Completed);
+            self.reconsider_at_close(child, lane);
+            return Ok(EDGES.update(&mut edge, Wait::Block).done());
+        }
         let queue = created_in.or(existing.as_ref().map(|parent| parent.queue_id));
         let queue = queue.and_then(|queue| self.queue(queue)).ok_or_else(missing)?;
         self.require(role, &queue, Right::Read)?;

@@ -91,10 +91,12 @@ fn overwrite(queue: &LiveQueue, holder: &mut Stored<Job>, new: &Job) -> Change {
     let old_payload = holder.disown_payload();
     let change = queue.update(holder, Transition::Replace, Wait::Skip, |job| {
         (job.payload, job.command) = (new.payload.clone(), new.command.clone());
-        job.due_by = job.due_by.or(new.due_by.map(|limit| job.created_at + (limit - new.created_at)));
+        let first_limit = new.due_by.map(|limit| job.created_at + (limit - new.created_at));
+        job.due_by = if job.started_at.is_some() { new.due_by } else { job.due_by.or(first_limit) };
         let run_at = new.run_at.min(job.due_by.unwrap_or(Time::MAX));
         let life = |job: &Job| job.expires_at.map(|expiry| expiry - job.run_at);
-        job.expires_at = life(new).or(life(job)).map(|life| run_at + life);
+        job.expires_at =
+            life(new).or(life(job)).map(|life| run_at.max(new.run_at.min(new.created_at)) + life);
         (job.cost, job.wake) = (new.cost, None);
         (job.run_at, job.attempt, job.replacements) = (run_at, 0, Some(job.replacements.unwrap_or(0) + 1));
         (job.checkpoint, job.progress, job.message, job.last_error) = (None, None, None, None);

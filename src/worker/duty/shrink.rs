@@ -14,7 +14,7 @@ use std::collections::HashMap;
 const SMALL: u32 = 32;
 const PAGES_CUT_AT_ONCE: u32 = 512;
 const PAGES_SEARCHED_AT_ONCE: u32 = 16_384;
-const ROWS_MOVED_AT_ONCE: usize = 200;
+const BYTES_MOVED_AT_ONCE: usize = 32 << 10;
 /// The largest table that an index is built from while it is locked.
 const MOST_PAGES_INDEXED: u32 = 512;
 /// Roughly, for telling whether the present traffic would fill a table again.
@@ -62,8 +62,8 @@ impl Shrinker {
             }
             _ => space.pages(),
         };
-        let reached =
-            space.move_rows(top.saturating_sub(PAGES_SEARCHED_AT_ONCE).max(goal)..top, ROWS_MOVED_AT_ONCE)?;
+        let reached = space
+            .move_rows(top.saturating_sub(PAGES_SEARCHED_AT_ONCE).max(goal)..top, BYTES_MOVED_AT_ONCE)?;
         let is_over = reached <= goal;
         self.moves.insert(table, if is_over { Moving::EndedAt(Time::now()) } else { Moving::Below(reached) });
         Ok(if is_over { Progress::AwaitsVacuum } else { Progress::Made })
