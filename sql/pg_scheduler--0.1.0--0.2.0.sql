@@ -10,6 +10,22 @@ ALTER VIEW scheduler.queues SET (security_barrier);
 ALTER VIEW scheduler.workers SET (security_barrier);
 ALTER VIEW scheduler.stream_consumers SET (security_barrier);
 
+-- Such a function has the view's old columns in its body, and the new ones in its result.
+DO $$
+DECLARE
+    function regprocedure;
+BEGIN
+    FOR function IN
+        SELECT p.oid FROM pg_proc p JOIN pg_class c ON c.reltype = p.prorettype
+        WHERE p.prosqlbody IS NOT NULL AND c.relnamespace = 'scheduler'::regnamespace
+          AND c.relname NOT IN ('stream_consumers', 'job_errors')
+    LOOP
+        RAISE WARNING 'function % returns the rows of a view that gains columns', function
+            USING HINT = 'If its body has SELECT *, create it again.';
+    END LOOP;
+END
+$$;
+
 -- Tables. New columns are added at the end and without a rewrite.
 
 ALTER TABLE scheduler._job

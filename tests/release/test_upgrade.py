@@ -31,7 +31,8 @@ def add_a_users_objects(db):
         CREATE FUNCTION my_enqueue(n int) RETURNS bigint
         BEGIN ATOMIC SELECT scheduler.enqueue('mine', to_jsonb(n), priority => n); END;
         CREATE VIEW my_page AS SELECT scheduler.find_jobs('mine', max_jobs => 1);
-        CREATE FUNCTION my_queues() RETURNS SETOF scheduler.queues BEGIN ATOMIC SELECT * FROM scheduler.queues; END;
+        CREATE FUNCTION my_queues() RETURNS SETOF scheduler.queues LANGUAGE sql AS 'TABLE scheduler.queues';
+        CREATE FUNCTION my_rows() RETURNS SETOF scheduler.queues BEGIN ATOMIC SELECT q FROM scheduler.queues q; END;
         REVOKE SELECT ON scheduler.workers, cron.job FROM PUBLIC;
         REVOKE EXECUTE ON FUNCTION scheduler.purge, scheduler.enqueue_many FROM PUBLIC;
         REVOKE USAGE ON SCHEMA scheduler FROM pg_monitor""")
@@ -78,6 +79,7 @@ class Written:
         until(lambda: [event.payload for event in db.read_stream("backlog")] == [7])
         db.until("SELECT NOT EXISTS (TABLE scheduler._chore)")
         check_that_it_goes_on(cluster)
+        assert db.column("SELECT name FROM my_rows()") == db.column("SELECT name FROM my_queues()")
         mine = db.value("SELECT my_enqueue(5)")
         assert (state(db, mine), claim_one(db, "mine").payload) == ("ready", 5)
         assert (db.column("TABLE my_page"), "mine" in db.column("SELECT name FROM my_queues()")) == ([mine], True)
@@ -156,3 +158,13 @@ def test_an_update_does_not_deadlock_with_a_reader_of_the_views(old_cluster, ver
         reading = background(reader.rows, "TABLE scheduler.jobs")
         is_waiting(watcher, reader, "Lock")
     assert (updating.result().statusmessage, reading.result()) == ("ALTER EXTENSION", [])
+
+
+def test_the_update_names_a_function_whose_stored_body_lists_a_views_old_columns(old_cluster, version):
+    cluster = old_cluster(version)
+    cluster.install().run(
+        "CREATE FUNCTION mine() RETURNS SETOF scheduler.jobs BEGIN ATOMIC SELECT * FROM scheduler.jobs; END"
+    )
+    db = cluster.restart_on_current().connect()
+    db.run("ALTER EXTENSION pg_scheduler UPDATE")
+    assert db.notices == ["function public.mine() returns the rows of a view that gains columns"]

@@ -142,7 +142,7 @@ sql_functions!(
             return Err(error!(BadArgument, "suspend needs a signal, a batch or a timeout to wait for"));
         }
         if let Some(batch) = batch {
-            members::require_part(Role::current(), &*members::find(batch)?.row)?;
+            members::require_part(Role::current(), &members::find(batch)?.row)?;
             if JOB_BY_ID.get(id).is_some_and(|job| job.batch_id == Some(batch)) {
                 return Err(error!(
                     BadArgument,
