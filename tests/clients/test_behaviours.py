@@ -82,6 +82,17 @@ def test_an_enqueue_that_waits_for_a_key_holds_up_no_other(db, other, program):
     assert (program.output(process)[3], count(db)) == (holder, 8)
 
 
+def test_many_enqueues_that_wait_for_keys_take_few_connections_and_hold_up_no_other(db, other, program):
+    db.configure_queue("q")
+    jobs = [task("echo") | {"unique_key": str(n)} for n in range(40)]
+    with transaction(other):
+        holders = [other.enqueue("q", unique_key=job["unique_key"]) for job in jobs]
+        process = program.start("enqueue", [*jobs, task("echo")])
+        until(lambda: count(db) == 1)
+        assert db.value("SELECT count(*) FROM pg_stat_activity WHERE datname = current_database()") <= 10
+    assert (program.output(process)[:-1], count(db)) == (holders, 41)
+
+
 # Handlers
 
 
@@ -228,6 +239,16 @@ def test_a_locked_job_costs_no_other_its_lease_or_its_ack(db, other, program):
         program.open("go")
         assert reaches(db, quick, "completed").attempt == 1
     reaches(db, locked, "completed")
+
+
+def test_many_locked_jobs_cost_no_other_its_lease(db, other, program):
+    *locked, slow = (add(db, "hold", {"gate": "go"}) for _ in range(41))
+    program.worker(LEASE=3, CONCURRENCY=41)
+    program.noted(None, "started", 41)
+    with other.connection.transaction(force_rollback=True):
+        for id in locked:
+            other.cancel(id)
+        assert outlives_its_lease(db, slow)
 
 
 def test_a_handler_is_told_when_its_job_is_cancelled_or_times_out(db, program):

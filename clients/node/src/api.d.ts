@@ -19,7 +19,7 @@ export interface InTransaction {
 export interface SchedulerOptions extends PoolConfig {
   /** Milliseconds after which a connection that owes an answer is given up. 15,000 by default. */
   silenceTimeout?: number;
-  /** Gets the errors that are retried or have no caller. By default they go to standard error. */
+  /** Gets the errors that are retried or have no caller, and the server's warnings. They default to standard error. */
   onError?: (error: Error) => void;
   /** For tests: the `client` of every call that takes one and is given none. */
   client?: Queryable;
@@ -116,7 +116,7 @@ export interface Job<Payload = any> {
   /** Aborts when the job is cancelled, times out, is taken back or is released by a shutdown. */
   readonly signal: AbortSignal;
 
-  /** Records how far the job is, from 0 to 1. */
+  /** Records how far the job is, from 0 to 1. It need not be awaited. */
   progress(fraction: number, message?: string): Promise<void>;
   /** Runs `work` unless an earlier attempt finished it, and gives its value as JSON stores it. */
   step<Value>(name: string, work: () => Value | Promise<Value>): Promise<Value>;

@@ -7,6 +7,7 @@
 import { cannotStore, DoNotRetry, Snooze } from "./errors.js";
 import { Job } from "./job.js";
 import { COMMITTED, LOST, returned, send, threw } from "./outcomes.js";
+import { Progress } from "./progress.js";
 import { isBadValue } from "./sql.js";
 import { Steps, Suspended } from "./steps.js";
 import { traced } from "./tracing.js";
@@ -27,6 +28,8 @@ export class Attempt {
   #steps;
   #checkpoint;
   #isInTransaction = false;
+  /** @type {Progress | undefined} */
+  #progress;
 
   /**
    * @param {Store} store
@@ -52,6 +55,10 @@ export class Attempt {
         "a handler in the ack's transaction can have no steps: use job.step(name, work, { transaction: true })",
       );
     return (this.#steps ??= new Steps(this, this.#checkpoint, this.job.inputs?.["@wake"]));
+  }
+
+  get progress() {
+    return (this.#progress ??= new Progress((news) => this.heartbeat(news)));
   }
 
   /** Tells the handler to stop. Whatever it returns or throws from now on is ignored. */

@@ -84,6 +84,9 @@ export class Database {
         super({ ...config, password: config?.password, connectionString: address() });
         // The statement that meets the error reports it.
         this.on("error", () => {});
+        this.on("notice", ({ code, message }) => {
+          if (code?.startsWith("01")) settings.report(new Error(`the database warns: ${message}`));
+        });
       }
 
       /** @param {any[]} callback */

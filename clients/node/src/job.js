@@ -50,7 +50,8 @@ export class Job {
   async progress(fraction, message) {
     if (!(fraction >= 0 && fraction <= 1)) throw new RangeError(`progress must be between 0 and 1, not ${fraction}`);
     try {
-      await this.#attempt.heartbeat({ progress: Number(fraction).toFixed(6), message: message && prose(message) });
+      const report = { progress: Number(fraction).toFixed(6), message: message && prose(message) };
+      await this.#attempt.progress.record(report);
     } catch (error) {
       // Callers often do not await this, and a rejection would end their process. The signal tells of a lost claim.
       if (!this.signal.aborted && !isPassing(error)) throw error;

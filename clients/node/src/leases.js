@@ -5,7 +5,7 @@
 /** @import { Settings } from "./database.js" */
 import { asArrays, claiming, keyOf, parseJobs } from "./claims.js";
 import { Database } from "./database.js";
-import { after, impatient, isDisconnection, isLocked, SHARED_PATIENCE } from "./sql.js";
+import { after, impatient, isDisconnection, isLocked, NO_PATIENCE, SHARED_PATIENCE } from "./sql.js";
 
 /**
  * @typedef {object} Exchange Acks and then claims, in one commit.
@@ -25,8 +25,8 @@ const ACK_VALUED = `(SELECT count(scheduler.ack(id, token, result))
   FROM ROWS FROM (unnest($3::int8[]), unnest($4::int8[]), jsonb_array_elements($5::jsonb)) AS finished (id, token, result))`;
 const ACK = `SELECT ${after(ACK_PLAIN, ACK_VALUED)}`;
 const ACK_AND_CLAIM = claiming(`${after(`(${ACK})`, "$6::text")}, $7::int, $8::interval, $9::text`);
-const RENEW = `SELECT id::text, token::text FROM unnest(${impatient(SHARED_PATIENCE, "$1::int8[]")}, $2::int8[]) AS held (id, token)
-  WHERE NOT scheduler.heartbeat(id, token)`;
+const renewing = (/** @type {number} */ patience) => `SELECT id::text, token::text
+  FROM unnest(${impatient(patience, "$1::int8[]")}, $2::int8[]) AS held (id, token) WHERE NOT scheduler.heartbeat(id, token)`;
 
 /** @param {Lot} lot */
 function claimsOf(lot) {
@@ -112,16 +112,17 @@ export class Leases {
    * @param {number} silence
    * @returns {Promise<string[]>} The keys of those that are lost.
    */
-  async #renew(claims, silence) {
+  async #renew(claims, silence, patience = SHARED_PATIENCE) {
+    if (claims.length === 0) return [];
     try {
-      return claims.length === 0 ? [] : (await this.#database.query(RENEW, asArrays(claims), { silence })).map(keyOf);
+      return (await this.#database.query(renewing(patience), asArrays(claims), { silence })).map(keyOf);
     } catch (error) {
       if (claims.length > 1 && !isDisconnection(error)) {
         // One job that is locked or refused must not cost the others their leases.
         const half = claims.length >> 1;
         return [
-          ...(await this.#renew(claims.slice(0, half), silence)),
-          ...(await this.#renew(claims.slice(half), silence)),
+          ...(await this.#renew(claims.slice(0, half), silence, NO_PATIENCE)),
+          ...(await this.#renew(claims.slice(half), silence, NO_PATIENCE)),
         ];
       }
       if (!isLocked(error)) this.#database.settings.report(error);

@@ -62,7 +62,7 @@ export class Scheduler {
     this.#client = client;
     this.#database = new Database(settings);
     this.#longLived = new Database(settings, { max: Infinity });
-    this.#enqueuer = new Enqueuer(this.#database);
+    this.#enqueuer = new Enqueuer(this.#database, this.#longLived);
     this.#results = new Results(this.#database, this.#longLived);
     setMaxListeners(0, this.#closing.signal);
   }

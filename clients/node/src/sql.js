@@ -18,6 +18,8 @@ export const impatient = (patience, value) =>
 
 /** For a statement that carries several jobs: one locked job must not hold up the others for longer. */
 export const SHARED_PATIENCE = 100;
+/** For the halves of a statement that met a lock, of which there may be hundreds. */
+export const NO_PATIENCE = 1;
 
 /**
  * @param {any} error

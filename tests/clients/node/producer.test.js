@@ -123,3 +123,9 @@ test("an event at which a reader throws is given again, and closing ends a reade
   await reading;
   assert.deepEqual([seen, await rows("SELECT seq FROM scheduler.stream_consumers")], [[1, 2, 2, 3], [{ seq: "3" }]]);
 });
+
+test("the warning about a payload that was encoded twice reaches the application", async (t) => {
+  const scheduler = open(t);
+  await scheduler.enqueue("twice", JSON.stringify({ to: "ann" }));
+  assert.match(scheduler.errors.join(), /encoded twice/);
+});

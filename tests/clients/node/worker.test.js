@@ -181,3 +181,16 @@ test("large payloads and ids that no number can hold arrive whole", async (t) =>
   for (const [place, id] of ids.entries()) assert.deepEqual(await scheduler.result(id), [id, "x".repeat(sizes[place])]);
   assert.ok(BigInt(ids[0]) > 2n ** 53n);
 });
+
+test("progress that is not awaited takes one connection, and the last report stays", async (t) => {
+  const scheduler = open(t, { application_name: "progress" });
+  const id = await scheduler.enqueue("progress");
+  scheduler.work("progress", async (running) => {
+    await Promise.all(Array.from({ length: 2000 }, (_, n) => running.progress(n / 4000, `row ${n}`)));
+    await Promise.all([running.progress(0.6, "nearly"), running.progress(0.75)]);
+    const { progress, message } = await job(id);
+    const used = await rows("SELECT FROM pg_stat_activity WHERE application_name = 'progress' AND query ~ 'progress =>'");
+    return [progress, message, used.length];
+  });
+  assert.deepEqual((await reaches(id, "completed")).result, [0.75, "nearly", 1]);
+});

@@ -264,6 +264,27 @@ def test_an_older_version_never_replaces_a_schedule(db, background):
     )
 
 
+def test_many_callers_wait_for_results_on_few_connections(db, app, work):
+    square = app.task(queue="q", name="square")(lambda n: n * n)
+    *ids, cancelled = square.enqueue_many({"n": n} for n in range(100))
+
+    async def main():
+        results = [asyncio.create_task(app.aresult(id)) for id in [*ids, cancelled, 10**9, 10**30]]
+        abandoned = asyncio.create_task(app.aresult(cancelled))
+        await asyncio.wait(results[-2:])
+        abandoned.cancel()
+        with pytest.raises(TimeoutError):
+            app.result(cancelled, timeout=0.15)
+        assert db.value("SELECT count(*) FROM pg_stat_activity WHERE datname = current_database()") <= 10
+        app.cancel(cancelled)
+        work()
+        return await asyncio.gather(*results, return_exceptions=True)
+
+    *squares, failure, unknown, too_large = asyncio.run(main())
+    assert squares == [n * n for n in range(99)]
+    assert (failure.state, unknown.sqlstate, too_large.sqlstate) == ("cancelled", "42704", "22003")
+
+
 def test_an_async_reader_resumes_and_gives_up_its_connection_when_cancelled(db, other, app):
     async def scenario():
         for number in range(3):

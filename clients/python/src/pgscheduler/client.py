@@ -13,8 +13,9 @@ from .link import Address
 from .merger import Merger
 from .options import JobOptions, NewJob, check_names, combine, plain_job, to_json
 from .pool import Pool
+from .results import Results
 from .tracing import traced
-from .waiting import StreamReader, Waiter
+from .waiting import StreamReader
 
 T = TypeVar("T")
 PUBLISH = "SELECT scheduler.publish(CAST(%s AS text), CAST(%s AS text)::jsonb, CAST(%s AS text))::text"
@@ -50,6 +51,7 @@ class Connections:
         self.pid = os.getpid()
         self.pool = Pool(address)
         self.merger = Merger(self.pool)
+        self.results = Results(self.pool)
 
     def close(self) -> None:
         if self.pid == os.getpid():
@@ -144,12 +146,10 @@ class Client:
 
     def result(self, id: int, timeout: float | None = None) -> Any:
         """Waits for a job's result. Raises `JobFailed`, or `TimeoutError` after that many seconds."""
-        with Waiter(self._own.pool, timeout) as waiter:
-            return waiter.result(id)
+        return self._own.results.result(id, timeout)
 
     async def aresult(self, id: int, timeout: float | None = None) -> Any:
-        with Waiter(self._own.pool, timeout) as waiter:
-            return await waiter.in_thread(lambda: waiter.result(id))
+        return await self._own.results.aresult(id, timeout)
 
     def cancel(self, id: int, *, connection: Connection = None) -> bool:
         """False if the job has finished."""

@@ -20,6 +20,9 @@ MOST_JOBS = 1_000
 MOST_BYTES = 1_000_000
 # A job whose unique_key an open transaction holds must not keep the others waiting.
 SHARED_LOCK_TIMEOUT = "50ms"
+# Such jobs take turns on this many connections.
+MOST_BLOCKED = 3
+LONG_TURN, SHORT_TURN = 1.0, 0.1
 
 
 class Request(NamedTuple):
@@ -33,6 +36,8 @@ class Merger:
         self._waiting: deque[Request] = deque()
         self._lock = threading.Lock()
         self._is_sending = False
+        self._blocked: deque[Request] = deque()
+        self._blocked_senders = 0
 
     def enqueue(self, job: str) -> int:
         request = Request(job, Future())
@@ -78,17 +83,21 @@ class Merger:
             self._send(self._next_batch())
 
     def _send(self, batch: list[Request]) -> None:
-        set_aside: list[Request] = []
+        set_aside: set[Request] = set()
 
         def refused(request: Request, error: psycopg.Error) -> None:
             if is_contention(error):
-                set_aside.append(request)
-                start_thread("enqueuer", lambda: self._send_alone(request))
+                set_aside.add(request)
+                self._set_aside(request)
             else:
                 request.id.set_exception(error)
 
         try:
-            isolate(batch, lambda requests: self._commit(requests, SHARED_LOCK_TIMEOUT), refused)
+            isolate(
+                batch,
+                lambda some: self._commit(some, SHARED_LOCK_TIMEOUT if some is batch else sql.AT_ONCE),
+                refused,
+            )
         except BaseException as error:
             # These may have committed, so sending them again could double them.
             is_interrupt = not isinstance(error, Exception)
@@ -99,13 +108,31 @@ class Merger:
             if is_interrupt:
                 raise
 
-    def _send_alone(self, request: Request) -> None:
-        """Waits for the other transaction in turns, each short enough to tell the wait from silence."""
-        while not request.id.done():
+    def _set_aside(self, request: Request) -> None:
+        with self._lock:
+            # First in line, since it may have met a lock that was held only for a moment.
+            self._blocked.appendleft(request)
+            if self._blocked_senders < MOST_BLOCKED:
+                start_thread("enqueuer", self._send_blocked)
+                self._blocked_senders += 1
+
+    def _next_blocked(self) -> Request | None:
+        with self._lock:
+            if self._blocked:
+                return self._blocked.popleft()
+            self._blocked_senders -= 1
+            return None
+
+    def _send_blocked(self) -> None:
+        """Waits for the other transactions in turns, each short enough to tell the wait from silence."""
+        while request := self._next_blocked():
+            seconds = min(SHORT_TURN if self._blocked else LONG_TURN, self._pool.address.timeout / 2)
             try:
-                self._commit([request], f"{max(self._pool.address.timeout * 500, 1):.0f}ms")
+                self._commit([request], f"{max(seconds * 1000, 1):.0f}ms")
             except Exception as error:
-                if not (isinstance(error, psycopg.Error) and is_contention(error)):
+                if isinstance(error, psycopg.Error) and is_contention(error):
+                    self._blocked.append(request)
+                else:
                     request.id.set_exception(error)
 
     def _commit(self, requests: Sequence[Request], lock_timeout: str) -> None:

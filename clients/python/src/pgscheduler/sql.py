@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime
 from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
@@ -15,6 +15,8 @@ Rows: TypeAlias = Sequence[Sequence[Any]]
 
 # In a statement's FROM, this runs before its select list, and lasts until its transaction ends.
 LOCK_TIMEOUT = "set_config('lock_timeout', %s, true)"
+# The lock timeout for the halves of a statement that met a lock, of which there may be hundreds.
+AT_ONCE = "1ms"
 CLAIMED = """id::text, token::text, queue, payload::text, attempt::text, max_attempts::text, metadata::text,
     checkpoint::text, inputs::text, schedule, to_json(scheduled_for) #>> '{}',
     date_part('epoch', lease_until - clock_timestamp())::text"""
@@ -116,8 +118,12 @@ def ack_many(claims: Sequence[tuple[int, int]], lock_timeout: str) -> Statement[
     return Statement(sql, [*_columns(claims), lock_timeout], integer)
 
 
+def _numbers(numbers: Iterable[int]) -> str:
+    return "{" + str(list(numbers))[1:-1] + "}"
+
+
 def _columns(claims: Sequence[tuple[int, int]]) -> list[str]:
-    return ["{" + ",".join(map(str, column)) + "}" for column in zip(*claims, strict=True)]
+    return [_numbers(column) for column in zip(*claims, strict=True)]
 
 
 def read_stream(**arguments: Any) -> Statement[list[Event]]:
@@ -131,3 +137,9 @@ def read_stream(**arguments: Any) -> Statement[list[Event]]:
 def last_error(id: int) -> Statement[str | None]:
     sql = "SELECT last_error FROM scheduler.jobs WHERE id = %s::bigint"
     return Statement(sql, [str(id)], lambda found: found[0][0] if found else None)
+
+
+def unfinished(ids: Iterable[int]) -> Statement[set[int]]:
+    sql = """SELECT id::text FROM scheduler.jobs
+        WHERE id = ANY (%s::bigint[]) AND state IN ('scheduled', 'blocked', 'ready', 'running')"""
+    return Statement(sql, [_numbers(ids)], lambda found: {int(row[0]) for row in found})

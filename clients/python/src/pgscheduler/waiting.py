@@ -1,10 +1,9 @@
-"""Calls that sleep in the server: for a job's result, and for a stream's events."""
+"""Sleeping in the server, and the stream reader that does so."""
 
 from __future__ import annotations
 
 import asyncio
 import contextlib
-import json
 import math
 import threading
 import time
@@ -14,7 +13,6 @@ from typing import Any, TypeVar
 import psycopg
 
 from . import sql
-from .errors import JobFailed
 from .failures import Backoff, is_passing, log
 from .pool import Pool
 from .threads import in_thread
@@ -81,16 +79,6 @@ class Waiter:
             self._abandoned.set()
             self._link.interrupt(for_good=True)
             raise
-
-    def result(self, id: int) -> Any:
-        while True:
-            state, result = self.sleep_in("wait_job", id=id) or (None, None)
-            if state == "completed":
-                return None if result is None else json.loads(result)
-            if state is not None:
-                raise JobFailed(id, state, self.run(sql.last_error(id)))
-            if not self.seconds_left():
-                raise TimeoutError(f"job {id} has not finished")
 
 
 class StreamReader:

@@ -89,7 +89,7 @@ def _renew(conninfo: str, claims: list[tuple[int, int]], timeout: float) -> None
     from pgscheduler.link import Address, Link
 
     def send(some: Sequence[tuple[int, int]]) -> None:
-        link.run(sql.heartbeats(some, "50ms"))
+        link.run(sql.heartbeats(some, "50ms" if len(some) == len(claims) else sql.AT_ONCE))
 
     with contextlib.closing(Link(Address(conninfo, timeout))) as link, contextlib.suppress(psycopg.Error):
         isolate(sorted(claims), send, lambda *_: None)

@@ -86,11 +86,16 @@ class Settler:
 
     def _beat_if_due(self) -> None:
         if (now := time.monotonic()) >= self._ledger.beat_at:
-            isolate(sorted(self._ledger.held.copy()), self._renew, self._not_renewed)
+            claims = sorted(self._ledger.held.copy())
+            isolate(
+                claims,
+                lambda some: self._renew(some, LOCK_TIMEOUT if some is claims else sql.AT_ONCE),
+                self._not_renewed,
+            )
             self._ledger.renewed(now)
 
-    def _renew(self, claims: Sequence[tuple[int, int]]) -> None:
-        for claim, is_held in zip(claims, self._send(sql.heartbeats(claims, LOCK_TIMEOUT)), strict=True):
+    def _renew(self, claims: Sequence[tuple[int, int]], lock_timeout: str) -> None:
+        for claim, is_held in zip(claims, self._send(sql.heartbeats(claims, lock_timeout)), strict=True):
             job = self._ledger.held[claim]
             if not is_held and job in self._ledger.running and not job._is_committing:
                 log.warning("Job %d was cancelled, timed out or taken back", job.id)
