@@ -1,8 +1,10 @@
 import asyncio
 import contextlib
+import gc
 import os
 import sys
 import threading
+import weakref
 
 import psycopg
 import pytest
@@ -233,6 +235,23 @@ def test_steps_in_loops_and_side_by_side_each_run_once(db, app, work):
     for task, words in (unstorable, "step 'nul' cannot be stored"), (mixed, "cannot have steps"):
         with pytest.raises(JobFailed, match=words):
             app.result(task.enqueue(), 30)
+
+
+def test_a_coroutine_that_nothing_else_refers_to_is_not_collected(db, app, work):
+    futures = weakref.WeakSet()
+
+    @app.task(queue="q")
+    async def forgotten():
+        futures.add(future := asyncio.get_running_loop().create_future())
+        return await future
+
+    id = forgotten.enqueue()
+    work()
+    until(lambda: len(futures))
+    gc.collect()
+    (future,) = futures
+    future.get_loop().call_soon_threadsafe(future.set_result, 7)
+    assert app.result(id, 30) == 7
 
 
 def test_a_busy_queue_does_not_starve_another(db, app, work):

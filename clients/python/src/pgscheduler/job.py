@@ -58,6 +58,7 @@ class Job:
         self._row, self._database = row, database
         self.id = int(row[0])
         self.queue: str = row[2]
+        self._raw_metadata: str | None = row[6]
         self._claim = self.id, int(row[1])
 
     def __repr__(self) -> str:
@@ -79,7 +80,7 @@ class Job:
     @property
     def metadata(self) -> dict[str, Any]:
         if self._parsed_metadata is None:
-            self._parsed_metadata = _object(self._row[6])
+            self._parsed_metadata = _object(self._raw_metadata)
         return self._parsed_metadata
 
     @property

@@ -36,7 +36,8 @@ def traced(job: dict[str, Any]) -> dict[str, Any]:
 
 def span(job: Job) -> contextlib.AbstractContextManager[None]:
     if IS_INSTALLED and (
-        "traceparent" in job.metadata or not isinstance(trace.get_tracer_provider(), trace.ProxyTracerProvider)
+        ("traceparent" in (job._raw_metadata or "") and "traceparent" in job.metadata)
+        or not isinstance(trace.get_tracer_provider(), trace.ProxyTracerProvider)
     ):
         return _span(job)
     return NO_SPAN

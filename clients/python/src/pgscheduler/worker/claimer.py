@@ -132,7 +132,7 @@ class Claimer:
                 return
             self.is_claiming = True
         try:
-            wanted = min(self._ledger.room(), MOST_IN_CLAIM)
+            wanted = min(self._ledger.room(), self._ledger.share(), MOST_IN_CLAIM)
             jobs = [Job(row, self.database) for row in self._link.run(sql.claim(queue, wanted, **self._terms))]
             if jobs:
                 self._ledger.admit(jobs)

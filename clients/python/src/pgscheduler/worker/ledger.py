@@ -15,6 +15,7 @@ from .outcome import Outcome
 # A heartbeat also tells of a cancellation, so it comes sooner than a long lease needs.
 LONGEST_BEAT = 5.0
 SHORTEST_BEAT = 0.05
+SMALLEST_SHARE = 100
 
 
 def ring(bell: threading.Event) -> None:
@@ -39,6 +40,10 @@ class Ledger:
     def room(self) -> int:
         """A place is free once its handler ends, unless the acks have fallen behind."""
         return min(self._concurrency - len(self.running), 2 * self._concurrency - len(self.held))
+
+    def share(self) -> int:
+        """The most for one claim. With many places, the server claims for one half while the other runs."""
+        return max(math.ceil(self._concurrency / 2), SMALLEST_SHARE)
 
     def admit(self, jobs: list[Job]) -> None:
         self.running.update(jobs)

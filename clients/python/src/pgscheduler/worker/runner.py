@@ -30,14 +30,15 @@ class Runner:
         self._in_threads: set[Job] = set()
         self.loop: asyncio.AbstractEventLoop | None = None
         self._owns_loop = False
-        # The loop keeps only weak references to its tasks.
-        self._tasks: dict[Job, asyncio.Task[None]] = {}
 
     def start(self, jobs: list[Job]) -> None:
+        """The jobs are of one queue, so those with the same metadata have the same handler."""
         coroutines = []
+        handlers: dict[str | None, Handler] = {}
         for job in jobs:
             try:
-                handler = self._app.handler_for(job)
+                if (handler := handlers.get(job._raw_metadata)) is None:
+                    handler = handlers[job._raw_metadata] = self._app.handler_for(job)
             except Exception as error:
                 self._finish(raised(job, error))
                 continue
@@ -78,13 +79,11 @@ class Runner:
 
     def _create_tasks(self, loop: asyncio.AbstractEventLoop, calls: list[tuple[Job, Handler]]) -> None:
         for job, handler in calls:
-            task = loop.create_task(self._await(job, handler))
-            if not task.done():
-                self._tasks[job] = task
+            # The loop keeps only a weak reference to a task that waits, but its job has a strong one.
+            loop.create_task(self._await(job, handler))
 
     async def _await(self, job: Job, handler: Handler) -> None:
         self._finish(await aattempt(job, handler, self._transactions))
-        self._tasks.pop(job, None)
 
     def _finish(self, outcome: Outcome) -> None:
         job = outcome.job
