@@ -2,7 +2,7 @@
 /** @import { Socket } from "node:net" */
 import { setTimeout as sleep } from "node:timers/promises";
 import pg from "pg";
-import { isDisconnection, isLocked, isPassing, sqlstate } from "./sql.js";
+import { impatient, isDisconnection, isLocked, isPassing, sqlstate } from "./sql.js";
 
 /**
  * @typedef {object} Settings
@@ -14,6 +14,9 @@ import { isDisconnection, isLocked, isPassing, sqlstate } from "./sql.js";
  * @property {number} [silence] In place of the settings'.
  * @property {AbortSignal} [signal] Drops the connection.
  */
+
+/** How many milliseconds a statement that waits for a lock keeps its connection. */
+const TURN = 1000;
 
 /** @param {number} failures */
 export const backoff = (failures) => Math.min(50 * 2 ** failures, 3000) * (0.5 + Math.random() / 2);
@@ -195,6 +198,24 @@ export class Database {
    */
   query(text, values, { silence, signal } = {}) {
     return this.#lend((client) => this.ask(client, text, values, silence), signal);
+  }
+
+  /**
+   * Runs a SELECT that may rightly take any length of time. While it waits for another transaction, it lets others
+   * have its connection in turn.
+   * @param {string} text
+   * @param {unknown[]} values
+   */
+  async queryInTurns(text, values) {
+    // The filter runs before the rest.
+    const turn = `SELECT * FROM (${text}) AS answer WHERE (SELECT ${impatient(TURN, "true")})`;
+    for (;;) {
+      try {
+        return await this.query(turn, values, { silence: Infinity });
+      } catch (error) {
+        if (sqlstate(error) !== "55P03") throw error;
+      }
+    }
   }
 
   /**

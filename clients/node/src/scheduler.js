@@ -76,8 +76,7 @@ export class Scheduler {
     refuseOthers(others);
     if (!client) {
       this.#closing.signal.throwIfAborted();
-      // It may rightly wait for another transaction, for any length of time.
-      return this.#database.query(text, values, { silence: Infinity });
+      return this.#database.queryInTurns(text, values);
     }
     const rows = typeof client.query === "function" && (await client.query(text, values))?.rows;
     if (rows) return rows;

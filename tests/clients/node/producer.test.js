@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { JobFailed, ResultTimeout, Scheduler } from "pg-scheduler";
-import { db, job, open, rows, until } from "./support.js";
+import { begin, db, job, open, rows, until } from "./support.js";
 
 test("a number is milliseconds, and a string an interval", async (t) => {
   const scheduler = open(t);
@@ -128,4 +128,14 @@ test("the warning about a payload that was encoded twice reaches the application
   const scheduler = open(t);
   await scheduler.enqueue("twice", JSON.stringify({ to: "ann" }));
   assert.match(scheduler.errors.join(), /encoded twice/);
+});
+
+test("a call that waits for another transaction does not keep the last connection", async (t) => {
+  const [scheduler, client] = [open(t, { max: 1 }), await begin(t)];
+  const id = await scheduler.enqueue("turns");
+  await scheduler.cancel(id, { client });
+  const cancelling = scheduler.cancel(id);
+  assert.equal((await job(await scheduler.enqueue("turns"))).state, "ready");
+  await client.query("ROLLBACK");
+  assert.equal(await cancelling, true);
 });

@@ -20,7 +20,8 @@ from support import count, job, reaches, schedule, transaction
 
 from harness.client import until
 
-SLEEPERS = "SELECT count(*) FROM pg_stat_activity WHERE query LIKE 'CALL%' AND datname = current_database()"
+BACKENDS = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database()"
+SLEEPERS = f"{BACKENDS} AND query LIKE 'CALL%'"
 
 
 def test_the_command_runs_a_module_and_outlasts_a_handler_that_keeps_the_gil(db, python, tmp_path):
@@ -135,6 +136,16 @@ def test_a_job_that_an_open_transaction_has_locked_holds_up_no_other(db, other, 
         gate.set()
         reaches(db, free, "completed")
     assert reaches(db, locked, "completed").attempt == 1
+
+
+def test_a_long_wait_for_another_transaction_is_not_taken_for_silence(db, other, background):
+    with App(db.url, network_timeout=2) as app:
+        with transaction(other):
+            holder = other.enqueue("q", unique_key="k")
+            waiting = background(app.enqueue_jobs, [{"queue": "q", "unique_key": "k"}])
+            db.until(f"{BACKENDS} AND wait_event_type = 'Lock' AND backend_start < now() - interval '2.5s'")
+            assert not waiting.done()
+        assert waiting.result(30) == [(holder, True)]
 
 
 def test_a_worker_on_the_callers_loop_cancels_handlers_and_drains_when_it_is_cancelled(db, app):
@@ -294,7 +305,7 @@ def test_many_callers_wait_for_results_on_few_connections(db, app, work):
         abandoned.cancel()
         with pytest.raises(TimeoutError):
             app.result(cancelled, timeout=0.15)
-        assert db.value("SELECT count(*) FROM pg_stat_activity WHERE datname = current_database()") <= 10
+        assert db.value(BACKENDS) <= 10
         app.cancel(cancelled)
         work()
         return await asyncio.gather(*results, return_exceptions=True)

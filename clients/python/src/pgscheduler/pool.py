@@ -13,10 +13,11 @@ import psycopg
 
 from .failures import is_disconnect
 from .link import Address, Link
-from .sql import Statement
+from .sql import Statement, impatient
 
 T = TypeVar("T")
 MOST_STATEMENTS = 8
+LONGEST_TURN, BETWEEN_TURNS = 1.0, 0.01
 # Firewalls forget a connection that has been idle for some minutes, and tell nobody.
 LONGEST_IDLE_SECONDS = 60
 
@@ -56,8 +57,12 @@ class Pool:
             self.give_back(link)
 
     def run(self, statement: Statement[T]) -> T:
-        with self._turns, self.link() as link:
-            return link.run(statement)
+        """Waits for another transaction in turns. One long wait would pass for silence, and leave its backend behind."""
+        turn = impatient(statement, min(LONGEST_TURN, self.address.timeout / 2))
+        while True:
+            with contextlib.suppress(psycopg.errors.LockNotAvailable), self._turns, self.link() as link:
+                return link.run(turn)
+            time.sleep(BETWEEN_TURNS)
 
     def close(self) -> None:
         with self._lock:

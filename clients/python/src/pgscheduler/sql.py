@@ -84,6 +84,14 @@ def call(
     return Statement(form.replace("$call", f"scheduler.{function}({places})"), values, read)
 
 
+def impatient(statement: Statement[T], seconds: float) -> Statement[T]:
+    """Makes a query raise 55P03 if it waits that long for another transaction. The filter runs before the rest."""
+    if not statement.sql.startswith("SELECT"):
+        return statement
+    sql = f"SELECT * FROM ({statement.sql}) answer WHERE (SELECT {LOCK_TIMEOUT}) IS NOT NULL"
+    return Statement(sql, [*statement.values, f"{max(seconds * 1000, 1):.0f}ms"], statement.read)
+
+
 def procedure(name: str, **arguments: Any) -> Statement[Sequence[str | None]]:
     return call(name, arguments, lambda found: found[0], "CALL $call")
 
