@@ -29,11 +29,16 @@ def runs_the_main_job(new_cluster, pg_config, program):
     return state(db, claimed.id) == "completed" and "100ms" in run(program, "status", "--url", db.url)
 
 
+@pytest.mark.timeout(1200)
 def test_a_fresh_clone_installs_and_packages_and_each_result_runs_the_main_job(new_cluster, tmp_path):
     system, clone = os.environ["PG_CONFIG"], tmp_path / "clone"
     run("git", "clone", "-q", ROOT, clone)
     # Only the dependencies are reused: cargo builds our own crates again, because their path differs.
     shutil.copytree(ROOT / "target/release", clone / "target/release")
+    # Optimising them a second time would take minutes, and show nothing more.
+    quick = tmp_path / ".cargo/config.toml"
+    quick.parent.mkdir()
+    quick.write_text("[profile.release.package]\npg_scheduler.opt-level = 0\npg-scheduler.opt-level = 0\n")
     stages = []
 
     def bare_server():
@@ -58,7 +63,7 @@ def test_a_fresh_clone_installs_and_packages_and_each_result_runs_the_main_job(n
             run(*unpack, stages[-1])
 
         cargo = ["cargo", "install", "--locked", "--git", f"file://{clone}", "--target-dir", clone / "target"]
-        run(*cargo, "--root", tmp_path, "pg-scheduler")
+        run(*cargo, "--config", quick, "--root", tmp_path, "pg-scheduler")
         shutil.rmtree(clone)
         for pg_config, program in [*unpacked, (unpacked[0][0], tmp_path / "bin/pg-scheduler")]:
             assert runs_the_main_job(new_cluster, pg_config, program)
