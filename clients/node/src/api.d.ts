@@ -67,7 +67,7 @@ export interface BatchOptions<Payloads = AnyPayloads> extends InTransaction {
 }
 
 export interface FinishedBatch {
-  id: number;
+  id: string;
   description: string | null;
   total: number;
   completed: number;

@@ -95,6 +95,6 @@ export class Job {
   async waitForBatch(batch, options = {}) {
     const id = bigint(batch, "batch");
     const { by, ...row } = this.#attempt.steps.wait(`batch ${id}`, [null, id, timeoutOf(options)]);
-    return by === "batch" ? row : undefined;
+    return by === "batch" ? { ...row, id } : undefined;
   }
 }

@@ -117,3 +117,11 @@ test("in a test's transaction, jobs are asserted and drained with those that the
   );
   assert.deepEqual(await rows("SELECT FROM scheduler.jobs WHERE queue IN ('orders', 'mail')"), []);
 });
+
+test("a finished batch has the id that openBatch gave", async (t) => {
+  const scheduler = open(t);
+  const batch = await scheduler.openBatch();
+  await scheduler.closeBatch(batch);
+  scheduler.work("batch id", (running) => running.waitForBatch(batch));
+  assert.equal((await scheduler.result(await scheduler.enqueue("batch id"), { timeout: 30_000 })).id, batch);
+});
