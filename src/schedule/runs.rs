@@ -3,7 +3,7 @@
 use super::save;
 use super::state::{Phase, Transition};
 use super::timing::Calendars;
-use crate::pg::{Text, Time, Wait};
+use crate::pg::{Array, Text, Time, Wait};
 use crate::queue::Batch;
 use crate::queue::transition::{Answer, run};
 use crate::store::*;
@@ -31,17 +31,18 @@ impl Outcome {
         // The tally's own step may have been redriven since.
         let mut outcome = Self { state: State::Completed, finished_at: tally.at, duration: 0, error: None };
         let mut started_at = tally.at;
-        let jobs = DONE_BY_RUN.eq(schedule).eq(run);
-        let ids: HashSet<_> = jobs.rows().map(|job| job.id).collect();
-        for job in jobs.rows() {
+        let mut jobs: Vec<_> = DONE_BY_RUN.eq(schedule).eq(run).rows().collect();
+        jobs.sort_by_key(|job| job.id);
+        let mut unneeded = HashSet::new();
+        for job in jobs {
             started_at = started_at.min(job.started_at.unwrap_or(started_at));
             let finished_at = job.finished_at.filter(|_| job.shelf != Some(Shelf::Hidden));
             outcome.finished_at = outcome.finished_at.max(finished_at.unwrap_or(tally.at));
-            // Whatever caused a skip within the run has a row of its own, and a step may be there only for failures.
-            let is_unneeded = job.state == State::Skipped
-                && job.depends_on.as_ref().is_some_and(|parents| {
-                    parents.elements().into_iter().flatten().all(|parent| ids.contains(&parent))
-                });
+            // A step for failures is skipped when there was none, and so are the steps after it.
+            let mut parents = job.depends_on.iter().flat_map(Array::elements).flatten();
+            let is_for_failure =
+                job.runs_on_failure == RunsOn::Failure || parents.any(|id| unneeded.contains(&id));
+            let is_unneeded = job.state == State::Skipped && is_for_failure && unneeded.insert(job.id);
             if job.state != State::Completed && !is_unneeded && outcome.state != State::Dead {
                 (outcome.state, outcome.error) = (job.state, job.last_error.clone());
             }
