@@ -17,6 +17,8 @@ const MOST_EVICTIONS: usize = 64;
 pub const GRACE_AFTER_CANCEL: i64 = 2 * SECOND;
 /// A role that has waited this long gets its turn, however many executors it has.
 const LONGEST_PASSED_OVER: i64 = SECOND;
+/// A waiting job may come to count as short, so an express executor looks again after this.
+const LONG_LINE_FOR: i64 = 2 * SECOND;
 
 pub(super) static POOL: SharedArray<Mutex<Pool>> = SharedArray::new(c"pg_scheduler pool", 1);
 
@@ -59,6 +61,8 @@ pub struct Pool {
     pub launcher: Option<Process>,
     /// When the server last had no worker slot for us.
     pub short_of_slots_at: Option<Time>,
+    /// When a worker last completed a short run of a schedule.
+    pub short_run_at: Option<Time>,
     seats: [Option<Seat>; SEAT_COUNT],
     tickets: usize,
     demands: [Demand; MOST_DEMANDS],
@@ -67,7 +71,7 @@ pub struct Pool {
     demand_count: usize,
     evictions: [Option<Eviction>; MOST_EVICTIONS],
     /// The latest demands in which an express executor found nothing for it, until they are asked anew.
-    long_lines: [Option<Demand>; MOST_OF_A_KIND],
+    long_lines: [Option<(Demand, Time)>; MOST_OF_A_KIND],
 }
 
 impl Default for Pool {
@@ -76,6 +80,7 @@ impl Default for Pool {
         Self {
             launcher: None,
             short_of_slots_at: None,
+            short_run_at: None,
             seats: [None; SEAT_COUNT],
             tickets: 0,
             demands,
@@ -158,18 +163,23 @@ impl Pool {
     }
 
     pub fn is_long(&self, demand: Demand) -> bool {
-        self.long_lines.contains(&Some(demand))
+        let now = Time::now();
+        self.long_lines
+            .iter()
+            .flatten()
+            .any(|(line, at)| *line == demand && (now - *at).abs() < LONG_LINE_FOR)
     }
 
     pub fn set_long(&mut self, demand: Demand, is_long: bool) {
-        match self.long_lines.iter().position(|line| *line == Some(demand)) {
+        match self.long_lines.iter().position(|line| line.is_some_and(|(line, _)| line == demand)) {
             Some(place) if !is_long => {
                 self.long_lines[place] = None;
                 self.wake_launcher();
             }
+            Some(place) => self.long_lines[place] = Some((demand, Time::now())),
             None if is_long => {
                 self.long_lines.rotate_right(1);
-                self.long_lines[0] = Some(demand);
+                self.long_lines[0] = Some((demand, Time::now()));
             }
             _ => {}
         }

@@ -38,6 +38,8 @@ struct Task {
     /// Set if the command is for another database.
     database: Option<Text>,
     has_history: bool,
+    is_scheduled: bool,
+    is_short_trip: bool,
     role: Role,
 }
 
@@ -108,6 +110,9 @@ impl Executor {
             deadline: job.deadline,
             database: job.database.as_ref().filter(is_elsewhere).map(Text::detached),
             has_history: history::is_kept(&job),
+            is_scheduled: job.schedule_id.is_some(),
+            is_short_trip: job.database.is_some()
+                && (self.is_express || express::verdict(&job) == Some(true)),
             role,
         })
     }
@@ -138,7 +143,7 @@ impl Executor {
             }
             false => Ok(()),
         };
-        let mut is_acked = false;
+        let (started, mut is_acked) = (Time::now(), false);
         current::begin(task.claim.0);
         let outcome = began.and_then(|()| match &task.database {
             Some(database) => transaction::run(|| trip::set_out(self, task, database))?,
@@ -158,6 +163,9 @@ impl Executor {
         }
         let has_timed_out = is_past(task.deadline);
         self.let_go();
+        if is_acked && task.is_scheduled {
+            express::note_success(started);
+        }
         if session::reset()? == Reset::Tainted {
             self.with_seat(Seat::dismiss);
         }

@@ -78,6 +78,32 @@ def test_a_role_that_pg_hba_refuses_has_a_worker_kept_for_its_short_jobs(new_clu
     assert count(db, "schedule ~ 'long' AND attempt > 0") == 4
 
 
+@pytest.mark.parametrize("database", [None, "far"])
+@pytest.mark.parametrize("is_short_first", [True, False])
+def test_new_long_schedules_leave_the_kept_worker_to_a_short_one(new_cluster, database, is_short_first):
+    cluster = new_cluster()
+    (cluster.data / "pg_hba.conf").write_text(
+        "host all postgres 127.0.0.1/32 trust\nhost all all 127.0.0.1/32 scram-sha-256\n"
+    )
+    db = cluster.start().install()
+    db.run("CREATE DATABASE far")
+    db.run("CREATE ROLE ann LOGIN; GRANT USAGE ON SCHEMA scheduler TO ann; SET ROLE ann")
+    if is_short_first:
+        db.register("short", "200ms", command="SELECT 1", database=database)
+        until(lambda: count(db, "state = 'completed'") >= 3)
+    for n in range(10):
+        # Where the short one has proved itself, nothing tells that these are alike.
+        db.register(
+            f"long {n}", "1 second", command=f"{LONG}, '{'x' * n if is_short_first else n}'", database=database
+        )
+    until(lambda: count(db, "state = 'running' AND schedule ~ 'long'") >= 3)
+    until(lambda: count(db, "finished_at IS NULL AND schedule ~ 'long'") >= 10)
+    db.register("short", "200ms", command="SELECT 1", database=database)
+    done = count(db, "state = 'completed'")
+    until(lambda: count(db, "state = 'completed'") >= done + 10)
+    assert db.value("SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'") <= 4
+
+
 def test_connections_go_through_the_socket_and_end_with_a_fast_shutdown(new_cluster):
     cluster = new_cluster()
     cluster.configure(unix_socket_directories=cluster.folder)

@@ -57,6 +57,8 @@ def test_a_failure_there_is_rolled_back_and_recorded_here(far, user, command, wo
         ("REVOKE CONNECT ON DATABASE {database} FROM PUBLIC", "does not have CONNECT on database"),
         ("ALTER ROLE {role} NOLOGIN", "LOGIN"),
         ("ALTER DATABASE {database} ALLOW_CONNECTIONS false", "not currently accepting connections"),
+        ("ALTER DATABASE {database} CONNECTION LIMIT 0", "CONNECTION LIMIT 0"),
+        ("ALTER ROLE {role} CONNECTION LIMIT 0", "CONNECTION LIMIT 0"),
         ("DROP DATABASE {database} WITH (FORCE)", "does not exist"),
     ],
 )

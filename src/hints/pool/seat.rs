@@ -41,6 +41,8 @@ pub struct Trip {
     /// Why the process ended, if it left no outcome.
     pub last_words: Excerpt,
     pub has_timed_out: bool,
+    /// It may have the worker slot that is kept for short jobs.
+    pub is_short: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]

@@ -132,6 +132,23 @@ impl Role {
         }
     }
 
+    /// Whether its own `CONNECTION LIMIT` or the database's is 0. The server applies neither to a worker.
+    pub fn is_shut_out_of(self, database: Oid) -> bool {
+        use pg_sys::SysCacheIdentifier::{AUTHOID, DATABASEOID};
+        // SAFETY: both columns are integers that are never null. The row is released after it has been read.
+        let is_zero = |cache, key: Oid, column| unsafe {
+            let row = pg_sys::SearchSysCache1(cache, key.into());
+            !row.is_null() && {
+                let limit = pg_sys::SysCacheGetAttr(cache, row, column, &mut false).value() as i32;
+                pg_sys::ReleaseSysCache(row);
+                limit == 0
+            }
+        };
+        !self.is_superuser()
+            && (is_zero(DATABASEOID as i32, database, pg_sys::Anum_pg_database_datconnlimit as i16)
+                || is_zero(AUTHOID as i32, self.0, pg_sys::Anum_pg_authid_rolconnlimit as i16))
+    }
+
     /// Why the role could not open a connection to this database, if it could not.
     pub fn connection_obstacle(self) -> Option<String> {
         self.obstacle_in(super::process::database(), "this database")

@@ -4,11 +4,11 @@
 //! None of them waits for another, so a single worker slot is enough.
 
 use super::settle::Settlement;
-use super::{Executor, Task, is_past, label};
+use super::{Executor, Task, express, is_past, label};
 use crate::hints::pool::{self, GRACE_AFTER_CANCEL, Leg, Trip};
 use crate::pg::background::{self, parcel::Parcel};
 use crate::pg::command::{Command, Completion, portable};
-use crate::pg::{Failure, Text, process, transaction};
+use crate::pg::{Failure, Text, Time, process, transaction};
 use crate::worker::history;
 
 pub(super) fn refusal(sqlstate: &str, obstacle: &str) -> Failure {
@@ -27,7 +27,11 @@ pub(super) fn set_out(executor: &Executor, task: &Task, name: &Text) -> Result<(
     if let Some(obstacle) = task.role.obstacle_in(database, &place) {
         return Err(refusal("42501", &obstacle));
     }
+    if task.role.is_shut_out_of(database) {
+        return Err(refusal("53300", &format!("its role or {place} has CONNECTION LIMIT 0")));
+    }
     let trip = Trip {
+        is_short: task.is_short_trip,
         leg: Leg::Leaving,
         database,
         role: task.role,
@@ -74,7 +78,11 @@ pub(super) fn visit(executor: &Executor, claim: (i64, i64), connect: impl Fn()) 
     connect();
     label(claim);
     let Some(parcel) = with_trip(executor, |trip| trip.command.take()).flatten() else { return Ok(()) };
+    let started = Time::now();
     let outcome = run_there(executor, &trip, parcel);
+    if outcome.is_ok() && trip.is_short {
+        express::note_success(started);
+    }
     let has_timed_out = outcome.is_err() && is_past(trip.deadline);
     executor.let_go();
     let parcel = transaction::run(|| portable::pack_outcome(&outcome))?;

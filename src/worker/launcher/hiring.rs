@@ -6,7 +6,7 @@
 
 use super::{Round, count, make_way};
 use crate::hints::databases::Database;
-use crate::hints::pool::{self, Demand, Pool, Seat, Source};
+use crate::hints::pool::{self, Demand, Leg, Pool, Seat, Source};
 use crate::pg::{MILLISECOND, Time, background, check_interrupts, settings};
 use crate::worker::EXECUTOR;
 use std::sync::atomic::Ordering::SeqCst;
@@ -30,17 +30,31 @@ struct Room {
 }
 
 impl Room {
-    fn of(pool: &mut Pool, now: Time) -> Self {
+    fn for_trip(pool: &mut Pool, now: Time) -> Self {
+        Self::of(pool, now, 0)
+    }
+
+    /// A trip that is between two processes still counts as the worker that it was.
+    fn for_demand(pool: &mut Pool, now: Time) -> Self {
+        let owed = count(pool, |seat| {
+            seat.trip.is_some() && seat.process.is_none() && seat.source != Source::Worker
+        });
+        Self::of(pool, now, owed)
+    }
+
+    fn of(pool: &mut Pool, now: Time, owed: usize) -> Self {
         let executors = count(pool, |seat| !seat.is_ticker());
         let is_long = |seat: &Seat| seat.job_since.is_some_and(|since| now - since > LONG_AFTER);
         let long = count(pool, is_long);
-        let workers = count(pool, |seat| seat.source == Source::Worker);
+        let workers = owed + count(pool, |seat| seat.source == Source::Worker);
         let connections = count(pool, |seat| matches!(seat.source, Source::Connection(_)));
         Self {
             has_worker: workers < background::slots_beside_parallel_queries().max(FEWEST_WORKERS),
             has_connection: connections < background::max_connections() / 3,
             is_held_up: executors - long < long,
-            has_express: count(pool, |seat| seat.is_express && !is_long(seat)) > 0,
+            has_express: count(pool, |seat| {
+                seat.is_express && seat.source == Source::Worker && !is_long(seat)
+            }) > 0,
             is_full: executors >= settings::max_executors() || count(pool, Seat::is_ticker) == 0,
         }
     }
@@ -48,6 +62,11 @@ impl Room {
 
 fn is_obsolete(demand: Demand) -> bool {
     !Database::all().any(|database| database.oid() == demand.database && database.has_extension.load(SeqCst))
+}
+
+/// Its command is yet to run, and could keep the slot of the short jobs.
+fn is_long_trip(seat: &Seat) -> bool {
+    seat.trip.is_some_and(|trip| trip.leg == Leg::Away && !trip.is_short)
 }
 
 fn reuse(pool: &mut Pool, demand: Demand) -> bool {
@@ -83,11 +102,17 @@ impl Round<'_> {
         if may_exceed && room.has_connection && self.dialer.dial(seat, self.now) {
             return true;
         }
+        let is_express = !room.has_express;
+        if is_express && is_long_trip(seat) {
+            set_source(Source::Undecided);
+            self.is_short_of_slots |= room.has_worker;
+            self.wake_at = self.wake_at.min(self.now + LOOK_EVERY);
+            return false;
+        }
         set_source(Source::Worker);
-        let is_express = !room.has_express && seat.trip.is_none() && seat.login().is_some();
         let is_wanted = pool::with(|pool| {
             pool.seat(seat.ticket).into_iter().for_each(|seat| seat.is_express |= is_express);
-            !(is_express && seat.demand.is_some_and(|demand| pool.is_long(demand)))
+            seat.trip.is_some() || !(is_express && seat.demand.is_some_and(|demand| pool.is_long(demand)))
         });
         if may_exceed && is_wanted && EXECUTOR.start(seat.ticket) {
             return true;
@@ -107,7 +132,7 @@ impl Round<'_> {
             pool.seats().map(|seat| *seat).filter(waits).collect()
         });
         for seat in waiting {
-            if !self.staff(&seat, pool::with(|pool| Room::of(pool, self.now)), true) {
+            if !self.staff(&seat, pool::with(|pool| Room::for_trip(pool, self.now)), true) {
                 pool::with(|pool| make_way(pool, 1, |seat| seat.is_idle));
             }
         }
@@ -139,7 +164,8 @@ impl Round<'_> {
         let mut passed = Vec::new();
         while let Some(demand) = pool::with(|pool| pool.next_demand(self.now, &passed)) {
             check_interrupts();
-            let (is_reused, room) = pool::with(|pool| (reuse(pool, demand), Room::of(pool, self.now)));
+            let (is_reused, room) =
+                pool::with(|pool| (reuse(pool, demand), Room::for_demand(pool, self.now)));
             if is_reused || is_obsolete(demand) || self.hire(demand, room) {
                 pool::with(|pool| pool.served(demand, self.now));
                 continue;
