@@ -90,8 +90,12 @@ BEGIN
     PERFORM scheduler_cron.check_login(
         pg_get_userbyid(caller), username, database, 'must be superuser to create a job for another role');
     PERFORM scheduler_cron.follow_renames(job_name);
-    INSERT INTO cron.job AS job (schedule, command, database, username, active, jobname)
-    VALUES (schedule, command, database, coalesce(username, pg_get_userbyid(caller)), coalesce(active, true), job_name)
+    -- A role that may INSERT can take ids ahead of the sequence.
+    WHILE job_id IS NULL OR EXISTS (SELECT FROM cron.job WHERE jobid = job_id) LOOP
+        job_id := nextval('cron.jobid_seq');
+    END LOOP;
+    INSERT INTO cron.job AS job (jobid, schedule, command, database, username, active, jobname)
+    VALUES (job_id, schedule, command, database, coalesce(username, pg_get_userbyid(caller)), coalesce(active, true), job_name)
     ON CONFLICT ON CONSTRAINT jobname_username_uniq
     DO UPDATE SET schedule = excluded.schedule, command = excluded.command, database = excluded.database
     RETURNING job.jobid INTO job_id;

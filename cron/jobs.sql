@@ -57,6 +57,9 @@ EXCEPTION WHEN invalid_parameter_value THEN
 END
 $$;
 
+CREATE FUNCTION scheduler_cron.names_zone(expression text) RETURNS boolean
+STRICT LANGUAGE c AS '$libdir/pg_scheduler', 'scheduler_cron_names_zone';
+
 -- `was` is NULL for a new row.
 CREATE FUNCTION scheduler_cron.apply(job cron.job, was cron.job) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET pg_scheduler.mirrors_cron = on AS $$
@@ -65,6 +68,7 @@ DECLARE
     wanted_command constant text := scheduler._pg_cron_command(job.command);
     wanted_database constant text := nullif(job.database, current_database()::text);
     wanted_expression text;
+    wanted_zone text := coalesce(nullif(current_setting('cron.timezone', true), ''), 'GMT');
     known record;
     is_new boolean := false;
 BEGIN
@@ -85,6 +89,15 @@ BEGIN
         wanted_expression := known.expression;
     END IF;
 
+    -- An expression's own zone comes and goes with it. UTC gives way to that, and NULL keeps the schedule's.
+    IF known.expression = wanted_expression THEN
+        wanted_zone := NULL;
+    ELSIF scheduler_cron.names_zone(wanted_expression) THEN
+        wanted_zone := 'UTC';
+    ELSIF NOT scheduler_cron.names_zone(known.expression) THEN
+        wanted_zone := NULL;
+    END IF;
+
     IF wanted_expression IS NULL THEN
         PERFORM scheduler_cron.drop_schedule(job.jobid);
         RETURN;
@@ -92,7 +105,7 @@ BEGIN
         is_new := true;
         UPDATE scheduler_cron.link SET schedule_id = scheduler._register_like_pg_cron(
             job.username, coalesce(nullif(job.jobname, ''), 'cron-' || job.jobid), wanted_expression,
-            coalesce(nullif(current_setting('cron.timezone', true), ''), 'GMT'), wanted_command,
+            wanted_zone, wanted_command,
             jsonb_build_object('pg_cron', jsonb_build_object('jobname', job.jobname)))
         WHERE jobid = job.jobid;
         SELECT s.name, s.expression, s.command, s.database, s.broken, s.paused, job.username INTO known
@@ -107,6 +120,7 @@ BEGIN
     IF (known.expression, known.command, known.database) IS DISTINCT FROM (wanted_expression, wanted_command, wanted_database)
        OR known.broken IS NOT NULL AND has_role THEN
         PERFORM scheduler.alter_schedule(known.name, wanted_expression, command => wanted_command, database => wanted_database,
+                                         timezone => wanted_zone,
                                          reset => CASE WHEN wanted_database IS NULL THEN '{database}'::text[] END);
         PERFORM scheduler_cron.revise_runs(
             known.name, CASE known.expression WHEN wanted_expression THEN 'amend' ELSE 'cancel waiting' END);
@@ -116,6 +130,9 @@ BEGIN
     ELSIF NOT job.active AND NOT known.paused AND (was.active OR is_new) THEN
         PERFORM scheduler.pause(known.name);
         PERFORM scheduler_cron.revise_runs(known.name, 'cancel waiting');
+    END IF;
+    IF job.active AND (SELECT held FROM scheduler._schedule WHERE name = known.name) THEN
+        UPDATE cron.job j SET active = false WHERE j.jobid = job.jobid;
     END IF;
 END
 $$;
@@ -127,6 +144,8 @@ BEGIN
     IF NOT (cron._acts_for(current_user, coalesce(OLD.username, NEW.username))
             AND cron._acts_for(current_user, coalesce(NEW.username, OLD.username))) THEN
         RAISE insufficient_privilege USING MESSAGE = 'permission denied: the job runs as a role that you cannot SET ROLE to';
+    ELSIF NEW.jobid <> OLD.jobid AND NOT has_table_privilege(TG_RELID, 'INSERT') THEN
+        RAISE insufficient_privilege USING MESSAGE = 'permission denied: choosing a jobid needs INSERT on cron.job';
     END IF;
     RETURN CASE TG_OP WHEN 'DELETE' THEN OLD ELSE NEW END;
 END

@@ -20,7 +20,7 @@ fn set_paused(name: &Text, paused: bool) -> Result<bool> {
     }
     replan(&mut schedule, &mut Calendars::default());
     save_locked(&mut schedule);
-    mirror::show(schedule.id);
+    mirror::show(&schedule);
     events::changed(if paused { "paused" } else { "resumed" }, &schedule);
     Ok(true)
 }
@@ -49,7 +49,7 @@ sql_functions!(
         Chore::new(ChoreKind::ForgetSchedule, schedule.id, schedule.id).leave();
         events::changed("unregistered", &schedule);
         let is_deleted = SCHEDULES.delete(&schedule, Wait::Block).done();
-        mirror::show(schedule.id);
+        mirror::show(&schedule);
         Ok(is_deleted)
     }
 

@@ -104,7 +104,10 @@ pub fn apply(role: i64) -> bool {
             continue;
         }
         match save(&mut schedule, Wait::Skip).done() {
-            true => announce(&schedule),
+            true => {
+                announce(&schedule);
+                mirror::show_later(&schedule);
+            }
             false => is_done = false,
         }
     }

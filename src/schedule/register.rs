@@ -122,7 +122,7 @@ fn complete(old: Option<&Schedule>, new: &mut Schedule) -> Result<()> {
 fn replace(stored: &mut Stored<Schedule>, new: Schedule) -> Option<Time> {
     let old = std::mem::replace(&mut *stored.row, new);
     save_locked(stored);
-    mirror::show(stored.id);
+    mirror::show(if old.command.is_some() { &old } else { stored });
     events::redefined(&old, stored);
     stored.next_run_at
 }
@@ -156,7 +156,7 @@ pub(super) fn register(
             if new.held != pauses::is_all_paused(owner) {
                 pauses::check_later(owner);
             }
-            mirror::show(new.id);
+            mirror::show(&new);
             events::changed("registered", &new);
             return Ok(new.next_run_at);
         }
@@ -178,9 +178,8 @@ sql_functions!(
         holidays::hold(&more.calendar)?;
         let mut stored = lock_own(&name)?.ok_or_else(|| no_such_schedule(&name))?;
         let mut new = Schedule::clone(&stored);
-        let names_zone = |text: &Text| timing::parsed(text, None).is_ok_and(|parsed| parsed.zone.is_some());
-        // The zone came with the old expression, so the new one may bring another.
-        if schedule.as_ref().is_some_and(names_zone) && names_zone(&new.expression) {
+        // The zone came with the old expression, and goes with it.
+        if schedule.is_some() && timing::names_zone(&new.expression) {
             new.timezone = Text::new("UTC");
         }
         new.expression = schedule.unwrap_or(new.expression);

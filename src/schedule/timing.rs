@@ -45,6 +45,10 @@ pub fn expression(text: &Text) -> Result<Rc<Expression>> {
     Ok(parsed(text, None)?.expression)
 }
 
+pub(super) fn names_zone(text: &Text) -> bool {
+    parsed(text, None).is_ok_and(|parsed| parsed.zone.is_some())
+}
+
 /// `subject` is how an error calls the name.
 fn find_zone(name: &str, subject: impl Display) -> Result<ServerZone> {
     ServerZone::named(name.trim()).ok_or_else(|| {

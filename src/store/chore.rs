@@ -25,6 +25,8 @@ stored_enum! {
         CheckWait = 8 "check wait",
         /// See whether a batch has finished.
         CheckBatch = 9 "check batch",
+        /// Cancel a job that was running when `cron.unschedule` was called.
+        CancelRun = 10 "cancel run",
     }
 }
 

@@ -45,6 +45,18 @@ def test_no_waiting_run_uses_the_old_definition(backlog, change, done):
     assert backlog.rows(HISTORY) == ([("succeeded", "INSERT 0 1")] * len(done) or [("failed", "job canceled")])
 
 
+def test_a_migration_unschedules_a_running_job_and_alters_its_table(cron, other, connect, background):
+    cron.run("CREATE TABLE t (a int); SELECT pg_advisory_lock(1)")
+    cron.run("SELECT cron.schedule('j', '@yearly', 'INSERT INTO t VALUES (1); SELECT pg_advisory_xact_lock(1)')")
+    id = cron.run_now("j")
+    cron.until("SELECT count(*) FROM pg_locks WHERE relation = 't'::regclass")
+    migration = background(other.run, "BEGIN; SELECT cron.unschedule('j'); ALTER TABLE t ADD b int; COMMIT")
+    is_waiting(connect(), other, "Lock")
+    cron.run("SELECT pg_advisory_unlock(1)")
+    migration.result()
+    reaches(cron, id, "completed")
+
+
 def test_no_waiting_run_keeps_the_old_role(backlog, user):
     backlog.run("SELECT cron.alter_job(1, username := %s)", user().name)
     assert count(backlog, UNFINISHED) == 1

@@ -36,6 +36,9 @@ SHOWN_ELSEWHERE = {
     "`return_message`": "test_the_same_commands_have_the_same_effects_and_history",
     "`status`": "test_one_run_of_an_interval_waits_behind_a_slow_one",
     "Deactivating a job": "test_no_waiting_run_uses_the_old_definition",
+    "Foreign keys to the two tables": "test_no_foreign_key_acts_on_the_table_of_another_role",
+    "`TRUNCATE cron.job`": "test_granting_everything_in_schema_cron_reaches_no_other_role",
+    "`LOCK`, and changing a `jobid`": "test_usage_on_the_schema_is_not_enough_to_hold_up_others",
     "Triggers": "test_granting_everything_in_schema_cron_reaches_no_other_role",
 }
 

@@ -123,6 +123,28 @@ def test_a_command_schedule_and_its_row_follow_each_other(cron):
     assert cron.column("SELECT name FROM scheduler.schedules") == ["no command"]
 
 
+def test_a_zone_comes_and_goes_with_the_expression_that_names_it(cron):
+    cron.run("SET cron.timezone = 'Europe/Paris'")
+    for prefix, zone in [
+        ("CRON_TZ=Asia/Tokyo", "Asia/Tokyo"),
+        ("", "Europe/Paris"),
+        ("TZ=Asia/Seoul", "Asia/Seoul"),
+    ]:
+        cron.run("SELECT cron.schedule('j', %s, 'SELECT 1')", f"{prefix} 0 9 * * *")
+        assert schedule(cron, "j").timezone == zone
+    cron.alter_schedule("j", "0 9 * * *")
+    assert schedule(cron, "j").timezone == "UTC"
+
+
+def test_a_job_that_pause_all_holds_is_not_shown_as_active(cron):
+    cron.pause_all()
+    for call in ("schedule('j', '@yearly', 'SELECT 1')", "alter_job(1, active := true)"):
+        cron.run(f"SELECT cron.{call}")
+        assert cron.column("SELECT active FROM cron.job") == [False]
+    cron.resume_all()
+    assert (cron.column("SELECT active FROM cron.job"), schedule(cron, "j").state) == ([True], "active")
+
+
 def test_a_job_follows_its_role_through_a_rename_and_a_reassignment(cron, user, connect):
     ann, bob = user(), user()
     cron.run(f"GRANT USAGE ON SCHEMA cron TO {ann.name}")
@@ -166,6 +188,7 @@ def test_granting_everything_in_schema_cron_reaches_no_other_role(cron, user):
         "DELETE FROM cron.job",
         "INSERT INTO cron.job (schedule, command, username) VALUES ('@daily', 'SELECT 2', 'postgres')",
         "CREATE TRIGGER t AFTER INSERT ON cron.job_run_details EXECUTE FUNCTION cron.job_cache_invalidate()",
+        "TRUNCATE cron.job",
         "UPDATE scheduler_cron.link SET schedule_id = NULL",
         "SELECT scheduler_cron.unschedule('postgres', 1)",
         "SET pg_scheduler.mirrors_cron = on",

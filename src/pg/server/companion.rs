@@ -1,5 +1,6 @@
 //! Calls the private SQL functions of the extension that provides schema `cron`.
 
+mod locks;
 mod settings;
 
 use crate::pg::server::catalog::read_catalog;
@@ -128,6 +129,8 @@ unsafe fn before(node: *mut pg_sys::Node) {
     unsafe {
         if (*node).type_ == NodeTag::T_CopyStmt {
             LOADS_OLD_SCHEDULES.set(loads_old_schedules(&*node.cast()));
+        } else if (*node).type_ == NodeTag::T_LockStmt {
+            locks::check(&*node.cast());
         } else if (*node).type_ == NodeTag::T_DropStmt
             && let drop = &*node.cast::<pg_sys::DropStmt>()
             && drop.removeType == pg_sys::ObjectType::OBJECT_EXTENSION

@@ -92,6 +92,10 @@ sql_functions!(
         schedule.as_ref().map_or(Ok(Timing::default()), timing_of).map(OneRow)
     }
 
+    fn cron_names_zone(expression: Text) -> Result<bool> {
+        Ok(timing::names_zone(&expression))
+    }
+
     fn cron_reads_as(schedule: Text, expression: Text) -> Result<bool> {
         Ok(schedule == expression
             || timing_of(&schedule).is_ok_and(|timing| timing.expression == Some(expression)))

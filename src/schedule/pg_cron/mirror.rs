@@ -14,9 +14,22 @@ fn companion() -> Option<Companion> {
     (!companion::is_mirroring()).then(Companion::find).flatten()
 }
 
-/// Call once a schedule has been saved or deleted.
-pub(in crate::schedule) fn show(schedule: i64) {
-    companion().map(|companion| companion.call("show", &[&schedule]));
+/// Call once a schedule has been saved or deleted. If it has lost its command, pass it as it was.
+pub(in crate::schedule) fn show(schedule: &Schedule) {
+    if schedule.command.is_some() {
+        companion().map(|companion| companion.call("show", &[&schedule.id]));
+    }
+}
+
+/// As `show`, for the ticker, which must not wait for a row of `cron.job`.
+pub(in crate::schedule) fn show_later(schedule: &Schedule) {
+    if schedule.command.is_some() && companion().is_some() {
+        catch_up_later();
+    }
+}
+
+fn catch_up_later() {
+    Database::current().inspect(|database| database.ask_for_sweep(Duty::Repair, Time::now() + SECOND));
 }
 
 /// Call once many schedules have been paused, resumed or given away.
@@ -29,10 +42,7 @@ pub fn catch_up() {
     let Some(companion) = companion() else { return };
     match transaction::attempt(|| Ok(companion.call("catch_up", &[]))) {
         Ok(_) => {}
-        Err(failure) if failure.is_lock_conflict() => {
-            Database::current()
-                .inspect(|database| database.ask_for_sweep(Duty::Repair, Time::now() + SECOND));
-        }
+        Err(failure) if failure.is_lock_conflict() => catch_up_later(),
         Err(failure) => {
             warn(&format!(
                 "cron.job could not be compared with the schedules: {}",
@@ -57,10 +67,14 @@ const REVISIONS: [(Revision, &str); 3] = [
 
 fn revise(batch: &mut Batch, schedule: &Schedule, id: i64, revision: Revision) {
     while let Some(mut job) = JOB_BY_ID.get(id)
-        && (job.state != State::Running || revision == Revision::CancelAll)
         && let Some(queue) = batch.queue(job.queue_id)
     {
         let change = match revision {
+            // With its row locked it could not end, and the caller may go on to wait for its tables.
+            Revision::CancelAll if job.state == State::Running => {
+                return Chore::new(ChoreKind::CancelRun, schedule.id, id).leave();
+            }
+            _ if job.state == State::Running => return,
             Revision::Amend if job.runner != schedule.owner || job.step.is_some() => return,
             Revision::Amend => queue.update(&mut job, Transition::Amend, Wait::Block, |job| {
                 (job.command, job.database) = (schedule.command.clone(), schedule.database.clone());

@@ -4,13 +4,14 @@ use super::turn::{Gather, Sight, Step, Terms, Turn};
 use crate::hints::duties::{Duty, Mark, Subject};
 use crate::hints::pending;
 use crate::pg::{Result, Text, Wait};
-use crate::queue::Batch;
 use crate::queue::manage::removal;
 use crate::queue::produce::batches;
 use crate::queue::transition::{depend, serial, suspension, unique};
+use crate::queue::{Batch, Transition};
 use crate::schedule::timing::Calendars;
 use crate::schedule::{pauses, runs};
 use crate::store::*;
+use crate::worker::history;
 use std::collections::HashSet;
 
 struct Chores {
@@ -26,6 +27,16 @@ impl Gather for Chores {
     fn end(self) {
         self.batch.close();
     }
+}
+
+fn cancel_run(batch: &mut Batch, id: i64) -> bool {
+    let Some(job) = JOB_BY_ID.get(id) else { return true };
+    let Some(queue) = batch.queue(job.queue_id) else { return true };
+    let is_cancelled = batch.finish(&queue, job.clone(), Transition::Cancel, Wait::Skip).done();
+    if is_cancelled {
+        history::note_failure(&job, &Text::new("job canceled"));
+    }
+    is_cancelled
 }
 
 /// Returns false if it must be repeated.
@@ -47,6 +58,7 @@ fn attempt(batch: &mut Batch, chore: &Chore) -> Result<bool> {
             pending::mark(Duty::Unpin, subject, Mark::whole_lane());
             true
         }
+        ChoreKind::CancelRun => cancel_run(batch, subject),
         ChoreKind::CheckWait => suspension::check_wait(batch, subject),
         ChoreKind::CheckBatch => batches::finish_if_done(batch, subject)?,
     })
