@@ -164,13 +164,20 @@ rust_tests() (
   RUSTFLAGS=${RUSTFLAGS:-} USER=$(id -un) cargo pgrx test "pg$MAJOR" --no-default-features --pgdata "$PGRX_HOME/data" "${as_nobody[@]}"
 )
 
-client_tests() {
+# Lightly optimised code builds in half the time, and the tests are no slower for it.
+build_for_tests() {
+  export CARGO_PROFILE_RELEASE_OPT_LEVEL=${CARGO_PROFILE_RELEASE_OPT_LEVEL:-1}
+  export CARGO_PROFILE_RELEASE_LTO=off CARGO_PROFILE_RELEASE_CODEGEN_UNITS=16
   stage
   # 0.1.0 fails the server's assertions, so the tests that need it skip there.
   has_assertions || stage_releases
   build_program
+}
+
+client_tests() {
+  build_for_tests
   cargo build --locked -p pg_scheduler_example
-  pytest -q -n 3 --dist worksteal "$@"
+  pytest -q -n 4 --dist worksteal "$@"
 }
 
 # Usage: use_conda_server MAJOR. If the machine's server is older, the test of pg_upgrade starts from that.
@@ -261,9 +268,12 @@ case $command in
   test)
     need_test_tools
     if [ $# = 0 ]; then
-      lint
-      rust_tests
+      # Much of a build keeps only one core busy, so the two profiles go side by side.
+      { lint; rust_tests; } &
+      trap wait EXIT
+      build_for_tests
       cargo test -q --locked --release -p pg-scheduler
+      wait $!
     fi
     client_tests "$@"
     ;;
