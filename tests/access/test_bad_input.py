@@ -10,6 +10,7 @@ GOOD = {
     "role": "'postgres'", "old_role": "'postgres'", "new_role": "'postgres'", "seq": "0", "ttl": "'1s'",
     "period": "'1s'", "max_calls": "1", "ids": "'{1}'", "tokens": "'{1}'", "id": "1", "token": "{token}",
     "dates": "'{}'", "first_time": "'2020-01-01'", "last_time": "'2020-01-02'",
+    "group_key": "'g'", "jobs": "'[]'",
     "flow": """'[{"name": "a", "queue": "q"}]'""",
 }  # fmt: skip
 BAD = {
@@ -40,7 +41,7 @@ BAD = {
     ],
 }
 # Messages name these by what they identify.
-CALLED = {"id": "job", "name": "schedule", "queues": "queue"}
+CALLED = {"id": "job", "jobs": "job", "name": "schedule", "queues": "queue"}
 # Values that are odd, but mean something.
 ACCEPTED = {
     ("text", "''"): {"error", "message", "description"},
@@ -56,7 +57,8 @@ ACCEPTED = {
 FUNCTIONS = """
     SELECT proname, prokind, proargnames[:pronargs] AS names, pronargs - pronargdefaults AS required,
            ARRAY(SELECT format_type(type, NULL) FROM unnest(proargtypes) type) AS types
-    FROM pg_proc WHERE pronamespace = 'scheduler'::regnamespace AND proname !~ '^_' AND proname <> 'import_pg_cron'"""
+    FROM pg_proc WHERE pronamespace = 'scheduler'::regnamespace AND proname !~ '^_'
+      AND proname NOT IN ('import_pg_cron', 'set_result')"""
 
 
 def complaint(db, function, arguments):
@@ -77,19 +79,25 @@ def test_every_argument_of_every_function_meets_bad_values_with_a_clear_error(db
     token, tried = claim_one(db).token, 0
     db.register("s", "@daily", "q")
     db.configure_topic("t")
+    batch = db.open_batch()
     for function in db.rows(FUNCTIONS):
         names = function.names or []
+        called = CALLED | ({"id": "batch"} if function.proname.endswith("_batch") else {})
         good = {name: GOOD[name].replace("{token}", str(token)) for name in names[: function.required]}
         good |= {
             "enqueue": {"queue": "'q'"},
             "register": {"queue": "'q'"},
             "wait_job": {"timeout": "'0'"},
+            "wait_stream": {"timeout": "'0'"},
+            "suspend": {"signal": "'go'"},
+            "close_batch": {"id": batch},
+            "cancel_batch": {"id": batch},
             "wait_claim": {"queues": "'{idle}'", "timeout": "'0'"},
         }.get(function.proname, {})
         good |= {"force": "true"} if function.proname == "drop_queue" else {}
         assert complaint(db, function, good) is None, function.proname
         for place, (name, kind) in enumerate(zip(names, function.types, strict=True)):
-            if function.prokind == "p" and place > (3 if function.proname == "wait_claim" else 1):
+            if function.prokind == "p" and place > (3 if function.proname in ("wait_claim", "wait_stream") else 1):
                 continue
             for value in ["NULL", *BAD[kind]][function.proname.startswith("wait_") and name == "timeout" :]:
                 extra = {"timeout": "'0'"} if function.proname == "wait" and name != "timeout" else {}
@@ -107,7 +115,7 @@ def test_every_argument_of_every_function_meets_bad_values_with_a_clear_error(db
                         diagnosis.message_primary,
                     )
                     assert (
-                        name in diagnosis.message_primary or CALLED.get(name, name) in diagnosis.message_primary
+                        name in diagnosis.message_primary or called.get(name, name) in diagnosis.message_primary
                     ), (case, diagnosis.message_primary)
                     assert len(diagnosis.message_primary) < 1000, case
     assert tried > 700

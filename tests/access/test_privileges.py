@@ -16,6 +16,18 @@ CALLS = {
     "enqueue('new', depends_on => ARRAY[{ready}])": OWNERS | {"read"},
     "enqueue_many('q', ARRAY['1'::jsonb])": OWNERS | {"enqueue"},
     """enqueue_flow('[{{"name": "a", "queue": "q"}}]')""": OWNERS | {"enqueue"},
+    """enqueue_jobs('[{{"queue": "q"}}]')""": OWNERS | {"enqueue"},
+    "open_batch()": EVERYONE - {"monitor"},
+    """open_batch(on_finish => '{{"queue": "q"}}')""": OWNERS | {"enqueue"},
+    "enqueue('new', batch => {batch})": OWNERS,
+    "close_batch({batch})": OWNERS,
+    "cancel_batch({batch})": OWNERS,
+    "suspend({running}, {token}, 'go')": OWNERS | {"consume"},
+    "suspend({running}, {token}, batch => {batch})": OWNERS,
+    "signal({ready}, 'go')": OWNERS | {"enqueue"},
+    "configure_group('q', 'g', weight => 2)": OWNERS | {"manage"},
+    "current_job()": EVERYONE,
+    "wait_stream('t', timeout => '0')": OWNERS | {"read topic"},
     "claim('q')": OWNERS | {"consume"},
     "wait('{{q}}', '0')": OWNERS | {"consume"},
     "wait_claim('{{idle}}', '0')": OWNERS | {"consume"},
@@ -83,11 +95,18 @@ ROWS = {
     "queue_histograms": OWNERS | {"enqueue", "consume", "read", "manage", "monitor"},
     "schedules": OWNERS | {"monitor"},
     "stream_consumers": OWNERS | {"read topic", "monitor"},
+    "groups": OWNERS | {"read"},
+    "batches": OWNERS,
+    "topics": OWNERS | {"publish", "read topic", "monitor"},
+    "locks": OWNERS,
+    "grants": OWNERS | GRANTEES,
     "calendars": OWNERS | {"monitor"},
     "tick('2150-01-01')": OWNERS,
 }
 # Its rows come a few seconds late, and tests/worker/test_stats.py waits for them.
 LATE = {"queue_stats"}
+# It works only inside a SQL job, whatever the role.
+IN_JOBS = {"set_result"}
 # It acts through pg_cron's own rights and the two functions above, and is tested with pg_cron.
 ELSEWHERE = {"import_pg_cron", "verify", "repair", "stuck_work", "inconsistencies", "unconsumed_queues"}
 
@@ -104,7 +123,9 @@ def scene(db, user, connect):
         "ready": ready,
         "token": claim_one(owner).token,
         "owner": owner.name,
+        "batch": owner.open_batch("secret"),
     }
+    owner.configure_group("q", "secret", weight=2)
     owner.register("s", "@yearly", "q", {"secret": 1}, command="SELECT 'secret'", metadata={"secret": 1})
     owner.configure_calendar("secret", "{2030-01-01}")
     owner.save_position("t", "secret", 0)
@@ -150,7 +171,7 @@ def test_every_public_object_is_in_the_table_and_has_a_comment(db):
         UNION ALL SELECT relname, obj_description(oid, 'pg_class') FROM pg_class WHERE relnamespace = 'scheduler'::regnamespace
     ) objects WHERE proname !~ '^_'""")
     covered = {call.split("(")[0] for call in CALLS | ROWS if call[0] != "_"}
-    assert sorted(name for name, _ in public) == sorted(covered | LATE | ELSEWHERE)
+    assert sorted(name for name, _ in public) == sorted(covered | LATE | IN_JOBS | ELSEWHERE)
     assert all(comment for _, comment in public)
 
 
