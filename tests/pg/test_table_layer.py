@@ -1,6 +1,7 @@
 """What a DBA does to our tables, which the library writes below the executor."""
 
 import contextlib
+import json
 import random
 import subprocess
 import threading
@@ -162,7 +163,7 @@ def test_a_summarizing_index_hears_of_an_update_that_stays_on_its_page(db):
 def test_logical_decoding_gets_a_batch_with_toasted_rows_whole(db):
     db.run("SELECT pg_create_logical_replication_slot(current_database(), 'test_decoding', true)")
     noise = [random.Random(seed).randbytes(size).hex() for seed, size in enumerate([1, 9_000, 1, 5_000, 1])]
-    db.enqueue_many("q", [{"noise": each} for each in noise])
+    db.enqueue_jobs(json.dumps([{"queue": "q", "metadata": {"noise": each}} for each in noise]))
     changes = db.column(
         "SELECT data FROM pg_logical_slot_get_changes(current_database(), NULL, NULL) WHERE data ~ '_job:'"
     )

@@ -34,15 +34,18 @@ def test_a_cancel_that_waits_for_an_open_batch_finds_its_job(db, other, connect,
     assert state(db, second) == ("running" if ending == "COMMIT" else "ready")
 
 
-def test_a_large_payload_in_a_batch_stays_whole_and_is_not_copied(db):
-    payloads = [{"n": 1}, {"noise": random.Random(1).randbytes(20_000).hex()}, {"n": 3}]
-    db.enqueue_many("q", payloads)
+def test_a_large_value_in_a_batch_stays_whole_and_is_not_copied(db):
+    values = [{"n": 1}, {"noise": random.Random(1).randbytes(20_000).hex()}, {"n": 3}]
+    for value in values:
+        db.enqueue("q", value, metadata=value)
     chunks = f"SELECT ctid::text, chunk_id FROM {db.value(TOASTED)} ORDER BY chunk_seq"
     before = db.rows(chunks)
     claimed = db.claim("q", 3)
-    assert ([each.payload for each in claimed], len(before) > 5, db.rows(chunks)) == (payloads, True, before)
+    whole = [(value, value) for value in values]
+    assert ([(each.payload, each.metadata) for each in claimed], len(before) > 5) == (whole, True)
+    assert db.rows(chunks) == before
     db.ack_many(ids(claimed), [each.token for each in claimed])
-    assert db.column("SELECT payload FROM scheduler.jobs WHERE state = 'completed' ORDER BY id") == payloads
+    assert db.rows("SELECT payload, metadata FROM scheduler.jobs WHERE state = 'completed' ORDER BY id") == whole
 
 
 def test_keys_stay_unique_while_batches_come_and_go(db, connect, background):
@@ -71,4 +74,4 @@ def test_every_index_holds_the_rows_of_a_batch(db):
     fill(db, "q", 1000)
     assert (len(db.claim("q", 700)), count(db)) == (700, 1050)
     indexes = "pg_index WHERE indrelid = 'scheduler._job'::regclass AND pg_get_indexdef(indexrelid) ~ 'btree'"
-    assert len(db.rows(f"SELECT bt_index_parent_check(indexrelid, heapallindexed => true) FROM {indexes}")) == 11
+    assert len(db.rows(f"SELECT bt_index_parent_check(indexrelid, heapallindexed => true) FROM {indexes}")) == 17

@@ -56,7 +56,7 @@ def test_the_view_counts_each_state(db):
 
 
 def test_a_huge_queue_is_estimated_and_a_small_one_beside_it_is_still_exact(db):
-    payloads = "array_fill(to_jsonb(repeat('x', 1500)), ARRAY[10000])"
+    payloads = "array_fill('{}'::jsonb, ARRAY[10000]), metadata => to_jsonb(repeat('x', 1500))"
     db.run(f"SELECT count(*) FROM generate_series(1, 13) n, scheduler.enqueue_many('huge' || n * 0, {payloads})")
     fill(db, "small", 7)
     assert (queue(db, "huge0").estimated, 110_000 < queue(db, "huge0").ready < 150_000) == (True, True)
