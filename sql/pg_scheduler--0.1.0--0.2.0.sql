@@ -1026,7 +1026,7 @@ stuck AS (
     FROM scheduler.stuck_work
 ),
 duty AS (
-    SELECT 'duty_' || name AS name, 100 + 10 * min(place) AS place, min(due_since) AS due_since,
+    SELECT 'duty_' || name AS name, 100 + 10 * max(place) AS place, min(due_since) AS due_since,
            coalesce('last succeeded at ' || max(succeeded_at), 'has not run since the server started') AS record
     FROM scheduler._duties() GROUP BY name
 ),
