@@ -96,6 +96,7 @@ def contents(db, columns=None, name="{}"):
     """All that the views show, but for what moves with the clock, the port or the ticker."""
     sql = "SELECT to_jsonb(v) FROM (SELECT {} FROM {}) v WHERE v::text !~ 'ticking|backlog' ORDER BY 1"
     columns = columns or view_columns(db)
+    db.run("SET jit = off")
     return {view: db.column(sql.format(names, name.format(view))) for view, names in columns.items()}
 
 

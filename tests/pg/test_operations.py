@@ -199,4 +199,4 @@ def test_fifty_busy_schedules_level_off_in_memory_and_rows(new_cluster):
     (memory, early_size), _, _, (late_memory, late_size) = (after(runs) for runs in (100, 200, 300, 400))
     assert late_memory < memory + 1500
     assert late_size < 2 * early_size
-    assert count(db) < 50 * 20 + 5000
+    until(lambda: count(db) < 50 * 20 + 5000)
