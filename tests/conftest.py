@@ -20,6 +20,14 @@ def pytest_addoption(parser):
     parser.addoption("--replicas", action="store_true", help="follow each test with a standby and a subscriber")
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """Some tests log lone surrogates, which a worker process could not pass on."""
+    report = yield
+    report.sections = [(name, text.encode(errors="backslashreplace").decode()) for name, text in report.sections]
+    return report
+
+
 @pytest.fixture(scope="session")
 def common_settings(pytestconfig):
     """For every server, so that a test's own standby or crash recovery checks the pages that it replays too."""

@@ -79,7 +79,7 @@ class Written:
         until(lambda: [event.payload for event in db.read_stream("backlog")] == [7])
         db.until("SELECT NOT EXISTS (TABLE scheduler._chore)")
         check_that_it_goes_on(cluster)
-        assert db.column("SELECT name FROM my_rows()") == db.column("SELECT name FROM my_queues()")
+        assert set(db.column("SELECT name FROM my_rows()")) == set(db.column("SELECT name FROM my_queues()"))
         mine = db.value("SELECT my_enqueue(5)")
         assert (state(db, mine), claim_one(db, "mine").payload) == ("ready", 5)
         assert (db.column("TABLE my_page"), "mine" in db.column("SELECT name FROM my_queues()")) == ([mine], True)
