@@ -86,7 +86,7 @@ def view_columns(db):
         db.rows("""
             SELECT table_schema || '.' || table_name, string_agg(quote_ident(column_name), ', ')
             FROM information_schema.columns
-            WHERE table_schema IN ('scheduler', 'cron') AND table_name !~ '^_|^queue_(stats|histograms)$'
+            WHERE table_schema IN ('scheduler', 'cron') AND table_name !~ '^_|^queue_(stats|histograms)$|^unconsumed_queues$'
               AND column_name NOT IN ('oldest_ready_age', 'nodeport')
             GROUP BY 1""")
     )
