@@ -270,10 +270,11 @@ case $command in
     if [ $# = 0 ]; then
       # Much of a build keeps only one core busy, so the two profiles go side by side.
       { lint; rust_tests; } &
+      checks=$!
       trap wait EXIT
       build_for_tests
       cargo test -q --locked --release -p pg-scheduler
-      wait $!
+      wait "$checks"
     fi
     client_tests "$@"
     ;;
