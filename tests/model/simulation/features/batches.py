@@ -34,6 +34,11 @@ def note_batch(e):
     e.remember("batch", step=e.step.number)
 
 
+@note("close_batch", "cancel_batch")
+def note_closing(e):
+    e.remember("closing", id=e.args["id"], call=e.call)
+
+
 @action
 def close_batches(e):
     query(e, "SELECT scheduler.close_batch(id) FROM scheduler.batches WHERE state = 'open'")
@@ -58,6 +63,9 @@ def every_batch_finishes(world, view):
 @finally_
 def the_outcome_has_its_callback(world, view):
     is_whole = world.has_verify and not (world.marks["purged"] or world.did("purge_job", "redrive"))
+    closed_by = {fact.id: fact.call for fact in reversed(world.facts_of("closing"))}
     for batch in world.observer.rows(CALLBACKS) if is_whole else []:
-        if sorted(batch.ran) != sorted(["on_finish", "on_failure" if batch.failed else "on_success"]):
+        # One that was cancelled while open may have been half filled.
+        success = [] if closed_by.get(batch.id) == "cancel_batch" else ["on_success"]
+        if sorted(batch.ran) != (["on_failure", "on_finish"] if batch.failed else ["on_finish", *success]):
             yield f"batch {batch.id} has {batch.failed} failed members, and ran {batch.ran}"

@@ -98,7 +98,11 @@ def max_pending_refuses_only_what_does_not_fit(e):
     views = [e.before] + [other.view for other in e.others]
     pending = {job.id: job.queue for view in views for job in view.live.values() if job.id not in e.before.jobs}
     pending |= {job.id: job.queue for job in e.before.live.values()}
-    unsure = {fact.data.id for other in e.others for fact in other.facts if fact.kind == "added"} - pending.keys()
+    # A job that an open transaction has added, or added and ended, counts until that one ends.
+    unsure = {fact.data.id for other in e.others for fact in other.facts if fact.kind == "added"}
+    unsure = (
+        unsure | {id for other in e.others for id in other.view.jobs if id not in e.before.jobs}
+    ) - pending.keys()
     asked = [request["queue"] for request in e.requests] * len(e.args.get("payloads", [{}]))
     needs = Counter([*pending.values(), *asked])
     limits = {name: queue.max_pending for name, queue in e.before.queues.items() if queue.max_pending}
