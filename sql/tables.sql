@@ -123,7 +123,7 @@ CREATE INDEX _job_expiring ON scheduler._job (queue_id, expires_at, id) WHERE ex
 CREATE INDEX _job_unique ON scheduler._job (unique_key, queue_id, run_at) WHERE unique_key IS NOT NULL;
 CREATE INDEX _job_serial ON scheduler._job (serial_key, queue_id, state, id) WHERE serial_key IS NOT NULL;
 CREATE INDEX _job_run ON scheduler._job (schedule_id, run_id) WHERE schedule_id IS NOT NULL;
--- For the views.
+-- For the views and `find_jobs`.
 CREATE INDEX _job_schedule ON scheduler._job (schedule) WHERE schedule IS NOT NULL;
 CREATE INDEX _job_tags ON scheduler._job USING gin (tags) WITH (fastupdate = off) WHERE tags IS NOT NULL;
 
@@ -134,7 +134,7 @@ CREATE INDEX _done_shelf ON scheduler._done (queue_id, shelf, finished_at);
 CREATE INDEX _done_run ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL;
 CREATE INDEX _done_batch ON scheduler._done (batch_id) WHERE batch_id IS NOT NULL;
 CREATE INDEX _done_pinned ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL AND shelf >= 3;
--- For the views.
+-- For the views and `find_jobs`.
 CREATE INDEX _done_ended ON scheduler._done (queue_id, state) WHERE state <> 3 AND state <> 4;
 CREATE INDEX _done_dead ON scheduler._done (id) WHERE shelf <> 0 AND shelf IN (1, 4);
 CREATE INDEX _done_unique ON scheduler._done (unique_key) WHERE unique_key IS NOT NULL;

@@ -23,6 +23,7 @@ pub use server::{keepsake, occupants, savepoint, shield};
 pub use server::{settings, shared, transaction, value};
 pub use table::check as check_tables;
 pub use table::query::{Found, Index, Key, Query};
+pub use table::scan::Moment;
 pub use table::sequence::Sequence;
 pub use table::shape::Shape;
 pub use table::space::{InUse, Space};

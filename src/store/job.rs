@@ -239,6 +239,7 @@ pub static UNIQUE: Index<Job> = JOBS.index(c"_job_unique");
 pub static SERIAL: Index<Job> = JOBS.index(c"_job_serial");
 /// Schedule, run.
 pub static JOB_BY_RUN: Index<Job> = JOBS.index(c"_job_run");
+pub static JOB_BY_SCHEDULE: Index<Job> = JOBS.index(c"_job_schedule");
 
 pub static DONE: Table<Job> = Table::new(c"_done");
 pub static DONE_BY_ID: Index<Job> = DONE.index(c"_done_pkey");
@@ -246,6 +247,11 @@ pub static DONE_BY_ID: Index<Job> = DONE.index(c"_done_pkey");
 pub static DONE_BY_SHELF: Index<Job> = DONE.index(c"_done_shelf");
 /// Schedule, run.
 pub static DONE_BY_RUN: Index<Job> = DONE.index(c"_done_run");
+pub static DONE_BY_SCHEDULE: Index<Job> = DONE.index(c"_done_schedule");
+/// Queue, state: the jobs that are neither completed nor dead.
+pub static ENDED: Index<Job> = DONE.index(c"_done_ended");
+/// The jobs on the shelves of dead letters.
+pub static DEAD_BY_ID: Index<Job> = DONE.index(c"_done_dead");
 /// Schedule, run: the jobs on the pinned shelves.
 pub static PINNED: Index<Job> = DONE.index(c"_done_pinned");
 

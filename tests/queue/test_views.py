@@ -1,5 +1,9 @@
 """The job views use their indexes as tables do, and still hide what they must. Searches find what they should."""
 
+import itertools
+import json
+import random
+
 import pytest
 from support import claim_one, count, drain, fill, now, pages_read, raises, settle
 
@@ -14,6 +18,8 @@ def history(db, user):
         settle(ann, "q", *ending)
     ann.register("nightly", "@yearly", "q")
     ann.cancel(ann.run_now("nightly"))
+    fill(ann, "small", 2)
+    settle(ann, "small")
     fill(ann, "q", 30_000)
     drain(ann, "q")
     fill(ann, "q", 30_000)
@@ -41,7 +47,17 @@ QUERIES = {
     "scheduler.jobs WHERE queue = 'q' AND state = 'dead'": 1,
     "scheduler.jobs WHERE queue = 'q' AND state IN ('cancelled', 'skipped')": 1,
     "scheduler.jobs ORDER BY id DESC LIMIT 50": 50,
-    "(SELECT scheduler.find_jobs(tag => 't')) found": 3,
+    "scheduler.find_jobs(tag => 't')": 3,
+    "scheduler.find_jobs('q')": 50,
+    "scheduler.find_jobs('q', 'completed')": 50,
+    "scheduler.find_jobs('q', 'scheduled')": 1,
+    "scheduler.find_jobs(state => 'cancelled')": 1,
+    "scheduler.find_jobs('small')": 2,
+    "scheduler.find_jobs('small', 'ready')": 1,
+    "scheduler.find_jobs('small', 'completed')": 1,
+    "scheduler.find_jobs('small', 'scheduled')": 0,
+    "scheduler.find_jobs(schedule => 'nightly')": 1,
+    "scheduler.find_jobs(schedule => 'unknown')": 0,
 }
 
 
@@ -138,3 +154,63 @@ def test_a_search_finds_old_and_new_jobs_page_by_page(history, db):
     )
     with raises("54000", "error"):
         history.find_jobs(error="x" * 100_000)
+
+
+@pytest.mark.parametrize(
+    ("filters", "making"),
+    [
+        ("'q', 'dead'", "SELECT scheduler.dead_letter(id, token, 'no') FROM scheduler.claim('q', 10000)"),
+        ("'q', 'running'", "SELECT scheduler.claim('q', 10000)"),
+        ("schedule => 'steps'", "SELECT scheduler.run_now('steps') FROM generate_series(1, 2000)"),
+    ],
+)
+def test_a_page_costs_no_more_for_the_matches_behind_it(db, filters, making):
+    db.register(
+        "steps", "@yearly", overlap="allow", flow=json.dumps([{"name": name, "queue": "f"} for name in "abc"])
+    )
+    fill(db, "q", 6_000)
+    db.run(making)
+    db.run("VACUUM")
+    page = f"SELECT * FROM scheduler.find_jobs({filters}, max_jobs => 5)"
+    assert db.column(page) == db.column("SELECT id FROM scheduler.jobs ORDER BY id DESC LIMIT 5")
+    assert pages_read(db, page) < 60
+
+
+def test_every_way_to_a_page_finds_what_the_view_has(db):
+    rng = random.Random(1)
+    for _ in range(2):
+        db.unregister("s")
+        db.register(
+            "s", "@yearly", overlap="allow", flow=json.dumps([{"name": name, "queue": name} for name in "ab"])
+        )
+        for _ in range(150):
+            queue, delay = rng.choice("aaaabbc"), rng.choice(["0", "0", "1 day"])
+            id = db.enqueue(
+                queue,
+                priority=rng.randint(-2, 2),
+                delay=delay,
+                group_key=rng.choice([None, "g"]),
+                serial_key=rng.choice([None, None, "k"]),
+            )
+            ending = rng.choice(
+                [
+                    "ack(id, token)",
+                    "dead_letter(id, token, 'no')",
+                    "suspend(id, token, 'go')",
+                    "heartbeat(id, token)",
+                ]
+            )
+            finish = f"{ending} FROM scheduler.claim('{queue}', 1, '1 hour')"
+            db.run("SELECT scheduler." + rng.choice([f"cancel({id})", "run_now('s')", finish, finish, finish]))
+    jobs = db.rows("SELECT id, queue, state, schedule FROM scheduler.jobs ORDER BY id DESC")
+    states = {job.state for job in jobs}
+    assert states >= {"ready", "scheduled", "running", "blocked", "completed", "dead", "cancelled"}
+    for *wanted, before, most in itertools.product(
+        [None, *"abc"], [None, *states], [None, "s"], [None, 200], [3, 100]
+    ):
+        ids = [
+            id
+            for id, *has in jobs
+            if id < (before or id + 1) and all(w in (None, h) for w, h in zip(wanted, has, strict=True))
+        ]
+        assert db.find_jobs(*wanted, before=before, max_jobs=most) == ids[:most], (wanted, before)

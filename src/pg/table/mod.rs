@@ -7,7 +7,7 @@ mod indexing;
 mod layout;
 mod open;
 pub mod query;
-mod scan;
+pub mod scan;
 pub mod sequence;
 pub mod shape;
 pub mod space;

@@ -1,6 +1,6 @@
 //! Says what to read from a named B-tree index, so that no plan depends on statistics.
 
-use super::scan::{Condition, Reading, Request, Scan};
+use super::scan::{Condition, Moment, Reading, Request, Scan};
 use super::version::{Standing, Stored, Wait};
 use super::write::Table;
 use crate::pg::server::error::Result;
@@ -184,6 +184,10 @@ impl<R: Record> Query<R> {
 
     pub fn rows(&self) -> Scan<R> {
         Scan::start(&self.request, Reading::Committed)
+    }
+
+    pub fn rows_at(&self, moment: &Moment) -> Scan<R> {
+        Scan::start_at(&self.request, Reading::Committed, Some(moment))
     }
 
     /// Leaves out, unread, the rows that a transaction has changed or is changing since the scan began.

@@ -51,6 +51,28 @@ pub(super) enum Reading {
     NotGone,
 }
 
+/// What was committed at one instant, for scans that must not miss a row on its way from one index to another.
+pub struct Moment(pg_sys::Snapshot);
+
+impl Moment {
+    pub fn now() -> Self {
+        // SAFETY: a transaction is open, and its owner of resources holds the copy.
+        unsafe {
+            pg_sys::CommandCounterIncrement();
+            Self(pg_sys::RegisterSnapshot(pg_sys::GetLatestSnapshot()))
+        }
+    }
+}
+
+impl Drop for Moment {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            // SAFETY: it was registered in `now`. Each scan has registered it again for itself.
+            unsafe { pg_sys::UnregisterSnapshot(self.0) }
+        }
+    }
+}
+
 /// What the server points to during a scan.
 #[derive(Default)]
 struct Pinned {
@@ -79,6 +101,10 @@ pub struct Scan<R> {
 
 impl<R: Record> Scan<R> {
     pub(super) fn start(query: &Request, reading: Reading) -> Self {
+        Self::start_at(query, reading, None)
+    }
+
+    pub(super) fn start_at(query: &Request, reading: Reading, moment: Option<&Moment>) -> Self {
         let table = Open::new(query.table);
         let mut pinned = Box::new(Pinned { dirty: dirty_snapshot(), ..Default::default() });
         let (mut keys, mut count) = ([ScanKeyData::default(); 6], query.count);
@@ -122,8 +148,9 @@ impl<R: Record> Scan<R> {
                 count += 1;
             }
             pg_sys::CommandCounterIncrement();
-            let registered = matches!(reading, Reading::Committed | Reading::Keys)
-                .then(|| pg_sys::RegisterSnapshot(pg_sys::GetLatestSnapshot()));
+            let registered = matches!(reading, Reading::Committed | Reading::Keys).then(|| {
+                pg_sys::RegisterSnapshot(moment.map_or_else(|| pg_sys::GetLatestSnapshot(), |at| at.0))
+            });
             let checks_visibility = registered.is_some() && transaction::is_serializable();
             let snapshot = if checks_visibility || reading == Reading::NotGone {
                 pinned.not_yet_dead.snapshot_type = pg_sys::SnapshotType::SNAPSHOT_NON_VACUUMABLE;

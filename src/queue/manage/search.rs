@@ -1,40 +1,145 @@
 //! One page of jobs, newest first, by the filters that our own indexes serve. `find_jobs` in `sql/jobs.sql`
 //! has the others.
+//!
+//! No index holds a queue's jobs in the order of their ids, because every job would pay for it. So the ways to
+//! find the page take turns, a row each, and the first to finish ends the search.
 
 use crate::access::{self, Right};
 use crate::pg::role::Role;
-use crate::pg::{Index, Json, Query, Result, Text, Time};
+use crate::pg::{Json, Moment, Query, Result, Text, Time, check_interrupts};
 use crate::store::*;
 use crate::{arguments, check, sql_functions};
 use std::collections::{BTreeSet, HashSet};
+use std::{iter, mem};
 
-/// Where to look, and whether that is in descending order of id, so that a full page ends the scan.
-fn sources(
-    queues: &HashSet<i64>,
+struct Filter {
+    queues: HashSet<i64>,
     state: Option<State>,
-    schedule: Option<i64>,
+    /// Tells `ready` from `scheduled`.
+    wants_due: bool,
+    schedule: Option<Text>,
     before: i64,
-) -> (Vec<Query<Job>>, bool) {
-    let per_queue = |index: &Index<Job>| queues.iter().map(|queue| index.eq(*queue)).collect::<Vec<_>>();
-    let tables = |live: Query<Job>, done: Query<Job>| match state {
-        None => vec![live.backward(), done.backward()],
-        Some(State::Ready) => vec![live.backward()],
-        Some(_) => vec![done.backward()],
-    };
-    match (state, schedule) {
-        (Some(State::Running), _) => (per_queue(&RUNNING), false),
-        (Some(State::Blocked), _) => ([per_queue(&BLOCKED), per_queue(&SUSPENDED)].concat(), false),
-        (Some(State::Dead), _) => {
-            let shelves =
-                |shelves: Query<Job>| [shelves.clone().eq(Shelf::Dead), shelves.eq(Shelf::PinnedDead)];
-            (per_queue(&DONE_BY_SHELF).into_iter().flat_map(shelves).collect(), false)
+    most: usize,
+    now: Time,
+    moment: Moment,
+}
+
+/// What a scan is in descending order of.
+type Rank = fn(&Job) -> Option<i64>;
+const UNORDERED: Rank = |_| None;
+
+struct Way<'a> {
+    /// Each row read, with its id if it matches.
+    steps: Box<dyn Iterator<Item = Option<i64>> + 'a>,
+    /// How many more matches it must find for its end to prove that the page is whole.
+    missing: usize,
+}
+
+impl Filter {
+    fn matches(&self, job: &Job) -> bool {
+        self.queues.contains(&job.queue_id)
+            && job.id < self.before
+            && job.shelf != Some(Shelf::Hidden)
+            && self.state.is_none_or(|state| {
+                (job.state == state || (job.state, state) == (State::Suspended, State::Blocked))
+                    && (state != State::Ready || (job.run_at <= self.now) == self.wants_due)
+            })
+            && (self.schedule.is_none() || job.schedule == self.schedule)
+    }
+
+    /// Reads each source up to the end of the rank that fills a page.
+    fn way<'a>(&'a self, sources: impl Iterator<Item = Query<Job>> + 'a, rank: Rank) -> Way<'a> {
+        let steps = sources.flat_map(move |source| {
+            let (mut found, mut last) = (0, None);
+            let rows = source.rows_at(&self.moment).map_while(move |job| {
+                let has_same_rank = mem::replace(&mut last, rank(&job)) == last;
+                (found < self.most || has_same_rank)
+                    .then(|| self.matches(&job).then_some(job.id).inspect(|_| found += 1))
+            });
+            // An empty source costs a turn too.
+            iter::once(None).chain(rows)
+        });
+        Way { steps: Box::new(steps.fuse()), missing: 0 }
+    }
+
+    /// Of a source in each table, those that can hold the state, newest first.
+    fn tables(&self, live: Query<Job>, done: Query<Job>) -> impl Iterator<Item = Query<Job>> + use<> {
+        let is_live = self.state.map(|state| matches!(state, State::Ready | State::Running | State::Blocked));
+        let live = (is_live != Some(false)).then_some(live);
+        live.into_iter().chain((is_live != Some(true)).then_some(done)).map(Query::backward)
+    }
+
+    fn waiting_in(&self, queue: i64) -> impl Iterator<Item = Query<Job>> {
+        let in_time = |jobs: Query<Job>| match (self.state, self.wants_due) {
+            (None, _) => jobs,
+            (_, true) => jobs.at_most(self.now),
+            (_, false) => jobs.above(self.now),
+        };
+        let highest = READY.eq(queue).at_most(i32::MAX).first_key::<i32>();
+        iter::successors(highest, move |priority| READY.eq(queue).below(*priority).first_key())
+            .map(move |priority| READY.eq(queue).eq(priority))
+            .chain([GROUPED.eq(queue).eq(CONSUMERS)])
+            .map(in_time)
+            .chain([READY_COMMANDS.eq(queue), GROUPED.eq(queue).above(CONSUMERS)])
+    }
+
+    fn all_in(&self, queue: i64) -> impl Iterator<Item = Query<Job>> {
+        let shelf = |shelf: Shelf| DONE_BY_SHELF.eq(queue).eq(shelf);
+        let running = vec![RUNNING.eq(queue)];
+        let blocked = vec![BLOCKED.eq(queue), SUSPENDED.eq(queue)];
+        let kept = vec![shelf(Shelf::Kept), shelf(Shelf::PinnedKept)];
+        let dead = vec![shelf(Shelf::Dead), shelf(Shelf::PinnedDead)];
+        let others = match self.state {
+            None => [running, blocked, kept, dead].concat(),
+            Some(State::Ready) => Vec::new(),
+            Some(State::Running) => running,
+            Some(State::Blocked) => blocked,
+            Some(State::Completed) => kept,
+            Some(State::Dead) => dead,
+            Some(state) => vec![ENDED.eq(queue).eq(state)],
+        };
+        let waiting = matches!(self.state, None | Some(State::Ready)).then(|| self.waiting_in(queue));
+        waiting.into_iter().flatten().chain(others)
+    }
+
+    fn ways(&self) -> Vec<Way<'_>> {
+        let done = if self.state == Some(State::Dead) { &DEAD_BY_ID } else { &DONE_BY_ID };
+        let newest = self.tables(JOB_BY_ID.all().below(self.before), done.all().below(self.before));
+        let mut ways = vec![
+            self.way(newest, |job| Some(job.id)),
+            self.way(self.queues.iter().flat_map(|queue| self.all_in(*queue)), UNORDERED),
+        ];
+        if let Some(name) = &self.schedule {
+            ways.push(
+                self.way(self.tables(JOB_BY_SCHEDULE.named(name), DONE_BY_SCHEDULE.named(name)), UNORDERED),
+            );
+            if let Some(id) = SCHEDULE_BY_NAME.named(name).first().map(|schedule| schedule.id) {
+                let runs =
+                    self.tables(JOB_BY_RUN.eq(id).below(self.before), DONE_BY_RUN.eq(id).below(self.before));
+                // The rest of a short page may be the jobs of an earlier schedule of that name.
+                ways.push(Way { missing: self.most, ..self.way(runs, |job| job.run_id) });
+            }
         }
-        (_, Some(id)) => {
-            // The steps of one flow are in no order here, so only single jobs can stop early.
-            let is_ordered = SCHEDULE_BY_ID.get(id).is_some_and(|schedule| schedule.flow.is_none());
-            (tables(JOB_BY_RUN.eq(id).below(before), DONE_BY_RUN.eq(id).below(before)), is_ordered)
+        ways
+    }
+
+    fn page(&self) -> BTreeSet<i64> {
+        let (mut ways, mut page) = (self.ways(), BTreeSet::new());
+        loop {
+            check_interrupts();
+            for way in &mut ways {
+                match way.steps.next() {
+                    None if way.missing == 0 => return page,
+                    None | Some(None) => {}
+                    Some(Some(id)) => {
+                        way.missing = way.missing.saturating_sub(1);
+                        if page.insert(id) && page.len() > self.most {
+                            page.pop_first();
+                        }
+                    }
+                }
+            }
         }
-        _ => (tables(JOB_BY_ID.all().below(before), DONE_BY_ID.all().below(before)), true),
     }
 }
 
@@ -69,34 +174,18 @@ sql_functions!(
         let candidates = queue.as_ref().map_or(QUEUE_BY_NAME.all(), |name| QUEUE_BY_NAME.named(name));
         let readable =
             candidates.rows().filter(|queue| access::has(Role::current(), Right::Read, &*queue.row));
-        let queues: HashSet<_> = readable.map(|queue| queue.id).collect();
-        let (now, before) = (Time::now(), before.unwrap_or(i64::MAX));
-        let matches = |job: &Job| {
-            queues.contains(&job.queue_id)
-                && job.id < before
-                && job.shelf != Some(Shelf::Hidden)
-                && state.is_none_or(|state| {
-                    (job.state == state || (job.state, state) == (State::Suspended, State::Blocked))
-                        && (state != State::Ready || (job.run_at <= now) == wants_due)
-                })
-                && (schedule.is_none() || job.schedule == schedule)
+        let queues = readable.map(|queue| queue.id).collect();
+        let before = before.unwrap_or(i64::MAX);
+        let filter = Filter {
+            queues,
+            state,
+            wants_due,
+            schedule,
+            before,
+            most,
+            now: Time::now(),
+            moment: Moment::now(),
         };
-        let schedule_id = schedule
-            .as_ref()
-            .and_then(|name| SCHEDULE_BY_NAME.named(name).first())
-            .map(|schedule| schedule.id);
-        let (sources, is_ordered) = sources(&queues, state, schedule_id, before);
-        let mut page = BTreeSet::new();
-        for source in sources.iter().filter(|_| !queues.is_empty()) {
-            for job in
-                source.rows().filter(|job| matches(job)).take(if is_ordered { most } else { usize::MAX })
-            {
-                page.insert(job.id);
-                if page.len() > most {
-                    page.pop_first();
-                }
-            }
-        }
-        Ok(page.into_iter().rev().map(|id| JobId { id }).collect())
+        Ok(filter.page().into_iter().rev().map(|id| JobId { id }).collect())
     }
 );
