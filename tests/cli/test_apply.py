@@ -177,6 +177,11 @@ def test_every_argument_can_be_read_back(db):
         assert set(arguments[1:]) - columns <= {"reset"}
 
 
+def test_export_leaves_out_every_default(db):
+    db.register("s", "@yearly", "q")
+    assert tomllib.loads(printed(db, "export"))["schedules"] == {"s": {"schedule": "@yearly", "queue": "q"}}
+
+
 def test_export_has_only_what_the_role_could_apply(db, user, file):
     printed(db, "apply", file)
     monitor = user("IN ROLE pg_monitor")

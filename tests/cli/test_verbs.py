@@ -13,7 +13,7 @@ def test_status_prints_tables_or_json_and_fails_on_an_error_row(db, server):
     db.register("night\x1b[2Jly", "@daily", "emails")
     variables = {"PGHOST": "127.0.0.1", "PGPORT": str(server.port), "PGUSER": "postgres", "DATABASE_URL": ""}
     text = printed(db, "status", PGDATABASE=db.connection.info.dbname, **variables)
-    assert ("emails" in text, "night\\u{1b}[2Jly" in text) == (True, True)
+    assert ("emails" in text, "night\\u{1b}[2Jly" in text, " 00:00:00" in text) == (True, True, True)
     db.register("late", "@daily", "emails", expect_success_every="1ms")
     status = run(db, "status", "--json")
     sizes = [len(json.loads(status.stdout)[part]) for part in ("health", "queues", "schedules")]
@@ -110,7 +110,7 @@ def test_cancel_redrive_and_purge(db):
     assert answer(db, "cancel", first) == {"id": first, "changed": True}
     again = run(db, "cancel", first, second)
     assert (again.returncode, "it is cancelled" in again.stderr, state(db, second)) == (1, True, "cancelled")
-    assert ("job 999" in refusal(db, "redrive", 999, first), state(db, first)) == (True, "ready")
+    assert (refusal(db, "redrive", 999, first).count("job 999"), state(db, first)) == (1, "ready")
     settle(db, "q", "dead_letter", "no")
     assert answer(db, "purge", "q", "--older-than", "1h") == {"count": 0}
     assert (printed(db, "purge", "q"), count(db)) == ("purged 1 job\n", 1)

@@ -86,10 +86,18 @@ def test_sigterm_lets_the_running_job_finish_and_takes_no_more(db, work, tmp_pat
     assert (worker.wait(20), state(db, first)) == (0, "completed")
 
 
-def test_a_program_that_cannot_start_costs_no_attempt(db, spawn):
-    id = db.enqueue("q")
-    worker = spawn(PROGRAM, "work", "q", "--", "/no/such/program", DATABASE_URL=db.url)
-    assert (worker.wait(20), "cannot run /no/such/program" in worker.stderr.read()) == (2, True)
+@pytest.mark.parametrize("program", ["/no/such/program", "no-such-program", "/etc/passwd", "/tmp"])
+def test_a_missing_program_is_refused_before_any_job(db, spawn, program):
+    worker = spawn(PROGRAM, "work", "q", "--", program, DATABASE_URL=db.url)
+    assert (worker.wait(20), f"cannot run {program}" in worker.stderr.read()) == (2, True)
+
+
+def test_a_program_that_cannot_start_costs_no_attempt(db, spawn, tmp_path):
+    id, program = db.enqueue("q"), tmp_path / "script"
+    program.write_text("#!/no/such/interpreter\n")
+    program.chmod(0o755)
+    worker = spawn(PROGRAM, "work", "q", "--", program, DATABASE_URL=db.url)
+    assert (worker.wait(20), f"cannot run {program}" in worker.stderr.read()) == (2, True)
     assert (state(db, id), job(db, id).attempt) == ("ready", 0)
 
 

@@ -90,6 +90,7 @@ impl Kind {
                 "CASE WHEN command IS NULL THEN 'allow' WHEN catch_up = 'all' THEN 'queue' ELSE 'skip' END"
             }
             ("schedules", "keep_runs") => "20",
+            ("schedules", "cost") => "1",
             ("queues", "schedule_events") => "false",
             _ => option.default.as_deref().unwrap_or("NULL"),
         }

@@ -34,7 +34,9 @@ pub async fn each_job(
             Ok(answer) => answer.as_deref() == Some("t"),
             Err(problem) if problem.is_transient() => bail!("job {id}: {problem}"),
             Err(problem) => {
-                output::note(&format!("pg-scheduler: job {id}: {problem}"));
+                let job = format!("job {id}");
+                let subject = if problem.message.contains(&job) { String::new() } else { job + ": " };
+                output::note(&format!("pg-scheduler: {subject}{problem}"));
                 status = 2;
                 continue;
             }

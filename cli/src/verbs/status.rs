@@ -33,14 +33,15 @@ fn table(title: &str, columns: &[&str], rows: &[Value]) -> String {
     if rows.is_empty() {
         return format!("No {title}.\n");
     }
-    let cell = |value: &Value| match value {
+    let cell = |column: &str, value: &Value| match value {
         Value::Null => String::new(),
+        Value::String(time) if column.ends_with("_at") => time.replace('T', " "),
         Value::String(text) => text.clone(),
         other => other.to_string(),
     };
     let mut lines = vec![columns.iter().map(|column| column.to_uppercase()).collect::<Vec<_>>()];
     lines[0][0] = title.to_uppercase();
-    lines.extend(rows.iter().map(|row| columns.iter().map(|column| cell(&row[column])).collect()));
+    lines.extend(rows.iter().map(|row| columns.iter().map(|column| cell(column, &row[column])).collect()));
     output::table(&lines)
 }
 

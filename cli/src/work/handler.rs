@@ -4,7 +4,7 @@ use super::Options;
 use super::claim::Claim;
 use super::http::Endpoint;
 use super::log::Log;
-use super::program::Launcher;
+use super::program::{self, Launcher};
 use super::shell::Account;
 use std::ffi::OsString;
 use std::time::Duration;
@@ -46,7 +46,10 @@ impl Handler {
         Ok(match Endpoint::new(&options.web)? {
             Some(endpoint) => Self::Http(endpoint),
             None if options.shell => Self::Shell(launcher(), Account::own()),
-            None => Self::Program(launcher(), options.command.clone()),
+            None => {
+                program::require(&options.command[0])?;
+                Self::Program(launcher(), options.command.clone())
+            }
         })
     }
 

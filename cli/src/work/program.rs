@@ -6,10 +6,13 @@ use super::guard::{Guard, Ticket};
 use super::handler::{Failure, Outcome};
 use super::log::Log;
 use crate::database::settings::added_variable;
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use nix::sys::signal::Signal::{SIGHUP, SIGINT, SIGTERM};
-use std::ffi::OsString;
+use nix::unistd::{AccessFlags, access};
+use std::env;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::process::ExitStatusExt;
+use std::path::PathBuf;
 use std::process::ExitStatus;
 use std::time::Duration;
 use tokio::process::Command;
@@ -30,6 +33,20 @@ fn describe(command: &mut Command, claim: &Claim, ticket: &mut Ticket) -> anyhow
         let file = file.with_context(|| format!("cannot write a file for the job's {name}: set TMPDIR"))?;
         command.env(format!("PG_SCHEDULER_{}_FILE", name.to_uppercase()), file.unwrap_or_default());
     }
+    Ok(())
+}
+
+/// Fails now, rather than at the first job, if the program is not there. It searches as `execvp` does.
+pub fn require(program: &OsStr) -> anyhow::Result<()> {
+    let is_path = program.as_encoded_bytes().contains(&b'/');
+    let folders = if is_path { "".into() } else { env::var_os("PATH").unwrap_or("/bin:/usr/bin".into()) };
+    let is_program = |path: PathBuf| path.is_file() && access(&path, AccessFlags::X_OK).is_ok();
+    ensure!(
+        env::split_paths(&folders).any(|folder| is_program(folder.join(program))),
+        "cannot run {}: there is no such executable file{}",
+        program.display(),
+        if is_path { "" } else { " in PATH" }
+    );
     Ok(())
 }
 
