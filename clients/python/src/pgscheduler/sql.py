@@ -17,9 +17,10 @@ Rows: TypeAlias = Sequence[Sequence[Any]]
 LOCK_TIMEOUT = "set_config('lock_timeout', %s, true)"
 # The lock timeout for the halves of a statement that met a lock, of which there may be hundreds.
 AT_ONCE = "1ms"
-CLAIMED = """id::text, token::text, queue, payload::text, attempt::text, max_attempts::text, metadata::text,
+# The numbers are not cast, which would cost each job a little. `Job` takes them as text or as numbers.
+CLAIMED = """id, token, queue, payload::text, attempt, max_attempts, metadata::text,
     checkpoint::text, inputs::text, schedule, to_json(scheduled_for) #>> '{}',
-    date_part('epoch', lease_until - clock_timestamp())::text"""
+    date_part('epoch', lease_until - clock_timestamp())"""
 
 
 class Enqueued(NamedTuple):
