@@ -12,7 +12,7 @@ from .world import ROLES
 
 EXACT = ["keys", "serial", "flows", "roles", "limits", "redrive", "purge", "lapses", "delays", "transactions"]
 UNCERTAIN = ["schedules", "ticker", "commands", "rates", "retention", "streams", "sessions", "prepare"]
-BEYOND_THE_ORACLE = {"groups", "batches", "waits"}
+BEYOND_THE_ORACLE = {"groups", "batches", "waits", "duplicates", "fallbacks"}
 SINCE_0_2 = ["calendars", "backfills", "keep_runs", *sorted(BEYOND_THE_ORACLE)]
 OWNERS = {"p": "alice", "q": "bob"}
 

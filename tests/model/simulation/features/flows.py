@@ -1,7 +1,7 @@
 """Flows and `depends_on`."""
 
 from ..registry import check, note, operation
-from .jobs import request
+from .jobs import request, run_if
 
 
 def flow(c, scheduled=False):
@@ -11,7 +11,7 @@ def flow(c, scheduled=False):
         keys = [key for key in keys if key != step.get("unique_key")]
         if steps and c.chance(0.8):
             step["after"] = sorted({steps[-1]["name"], c.choice(steps)["name"]})
-            step |= c.some(run_if=(0.35, None, ["finished"]))
+            step |= run_if(c, 0.35)
         elif c.chance(0.1) and (parent := c.job()):
             step["depends_on"] = [c.label(parent)]
         if scheduled:
@@ -40,8 +40,8 @@ def revive_a_parent(c):
 def note_run_if(e):
     for asked, id in e.answers:
         job = e.after.jobs.get(id)
-        if job and id not in e.before.jobs and not job.schedule and asked.get("run_if") != "finished":
-            e.world.marks["needs success"].add(id)
+        if job and id not in e.before.jobs and not job.schedule:
+            e.world.marks[f"run_if {asked.get('run_if', 'succeeded')}"].add(id)
 
 
 def ancestors(world, job):
@@ -70,8 +70,17 @@ def no_job_goes_before_its_ancestors_end(e):
 def no_job_follows_a_failed_parent(e):
     for job in let_go(e.after):
         for parent in filter(None, map(e.after.jobs.get, job.depends_on)):
-            if job.id in e.world.marks["needs success"] and parent.state != "completed":
+            if job.id in e.world.marks["run_if succeeded"] and parent.state != "completed":
                 yield f"{e.world.describe(job)} went although it needs {e.world.describe(parent)}"
+
+
+@check()
+def no_fallback_follows_parents_that_all_completed(e):
+    for job in let_go(e.after):
+        parents = [e.after.jobs.get(id) for id in job.depends_on if id not in e.world.marks["revived"]]
+        completed = [parent for parent in parents if parent and parent.state == "completed"]
+        if job.id in e.world.marks["run_if failed"] and len(completed) == len(job.depends_on):
+            yield f"{e.world.describe(job)} went after {e.world.describe(*completed)}"
 
 
 @check("ack", "dead_letter", "cancel")

@@ -31,6 +31,12 @@ def request(c, keys=("u", "u", "v")):
     return args
 
 
+def run_if(c, probability):
+    return c.some(
+        run_if=(probability, None, ["finished", "failed"] if "fallbacks" in c.features else ["finished"])
+    )
+
+
 def may_race(c):
     """The oracle cannot tell when the ticker will see what a transaction has done."""
     return not ("oracle" in c.features and c.transaction)
@@ -40,7 +46,7 @@ def may_race(c):
 def enqueue(c):
     args = request(c) | {"payload": {"n": c.rng.randrange(1000)}}
     if c.chance(0.4, "flows") and (parents := {c.label(job) for _ in "12" if (job := c.job())}):
-        args |= {"depends_on": sorted(parents)} | c.some(run_if=(0.4, None, ["finished"]))
+        args |= {"depends_on": sorted(parents)} | run_if(c, 0.4)
     if c.chance(0.6, "batches") and (batches := [fact.step for fact in c.world.facts_of("batch")]):
         args["batch"] = f"#batch {c.choice(batches)}"
     if c.chance(0.1, "lapses") and may_race(c) and not args.keys() & {"unique_key", "delay"}:
