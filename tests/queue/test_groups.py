@@ -295,7 +295,13 @@ def test_a_group_with_one_due_job_at_a_time_keeps_its_weight(db):
     add(db, "light", 50)
     for _ in range(110):
         db.enqueue("q", {"of": "heavy"}, group_key="heavy", serial_key="s")
-    assert owners(settle(db) for _ in range(110)).count("heavy") > 90
+    served = []
+    for _ in range(110):
+        served.append(claimed := claim_one(db))
+        # This looks at the line, as the ticker may, while the group has nothing due.
+        db.wait(["q"], "1 ms")
+        db.ack(claimed.id, claimed.token)
+    assert owners(served).count("heavy") > 90
 
 
 def test_a_sweep_leaves_groups_at_their_limit_at_rest(db):

@@ -112,8 +112,16 @@ pub struct Turn {
     round: u64,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Claim,
+    /// To see what a claim would get.
+    Look,
+}
+
 /// What a turn found.
 pub struct Outcome {
+    pub purpose: Purpose,
     pub taken: u64,
     pub weight: i32,
     /// The member's first job that still waits, or `NOWHERE`.
@@ -259,14 +267,17 @@ impl Rota {
         let end = |ring: &mut Ring| {
             let id = ring.find(turn.seat)?;
             let is_first = ring.member(id).start.end(turn.round, outcome.reached);
-            let Member { start, place, is_stirred, .. } = *ring.member(id);
+            let Member { start, place, is_stirred, stride, .. } = *ring.member(id);
             if let (1.., Place::Due { priority, pass }) = (outcome.taken, place) {
                 ring.header.last_stride = UNIT / outcome.weight.clamp(1, MOST_WEIGHT) as u64;
                 ring.member(id).stride = Some(ring.header.last_stride);
                 ring.put(id, Place::Due { priority, pass: pass + outcome.taken * ring.header.last_stride });
             }
-            // One with a weight keeps its place until its next turn, by which it may have another job.
-            let stays = outcome.taken > 0 && outcome.weight > 1;
+            // One with a weight keeps its place until its next turn in a claim, by which it may have another job.
+            let stays = match outcome.purpose {
+                Purpose::Claim => outcome.taken > 0 && outcome.weight > 1,
+                Purpose::Look => stride.is_some_and(|stride| stride < UNIT),
+            };
             if is_first
                 && !stays
                 && (start.at == NOWHERE || (turn.seat.0.is_none() && outcome.reached == NOWHERE))

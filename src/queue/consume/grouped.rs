@@ -2,7 +2,7 @@
 
 use super::ungrouped::{self, Step};
 use crate::hints::pending;
-use crate::hints::rota::{BEGINNING, NOWHERE, Outcome, Point, Rota, Seat, Turn};
+use crate::hints::rota::{BEGINNING, NOWHERE, Outcome, Point, Purpose, Rota, Seat, Turn};
 use crate::pg::{Query, Stored, Time};
 use crate::queue::LiveQueue;
 use crate::store::*;
@@ -40,6 +40,7 @@ struct Walker<'a, F> {
     queue: &'a LiveQueue,
     runner: i64,
     rota: Rota,
+    purpose: Purpose,
     now: Time,
     visit: F,
     next_due: Time,
@@ -113,6 +114,7 @@ impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
     /// Returns whether the seat is still due, and yet has nothing for this walk.
     fn serve(&mut self, turn: &Turn) -> bool {
         let outcome = Outcome {
+            purpose: self.purpose,
             taken: 0,
             weight: 1,
             reached: NOWHERE,
@@ -154,6 +156,7 @@ pub(super) fn walk(
     queue: &LiveQueue,
     runner: i64,
     now: Time,
+    purpose: Purpose,
     visit: impl FnMut(Stored<Job>) -> Step,
 ) -> Time {
     let rota = Rota(queue.line(runner));
@@ -162,7 +165,8 @@ pub(super) fn walk(
         unseated = take_in(queue, runner, intake.start, now);
         rota.end_intake(intake, unseated);
     }
-    let mut walker = Walker { queue, runner, rota, now, visit, next_due: Time::MAX, is_stopped: false };
+    let mut walker =
+        Walker { queue, runner, rota, purpose, now, visit, next_due: Time::MAX, is_stopped: false };
     walker.seat_ungrouped(None);
     let mut passed = BTreeSet::<Seat>::new();
     while !walker.is_stopped

@@ -3,6 +3,7 @@
 use super::grouped;
 use super::ungrouped::{self, Step};
 use crate::hints::frontier::{Frontier, MOST_BANDS};
+use crate::hints::rota::Purpose;
 use crate::pg::{Index, Stored, Time};
 use crate::queue::LiveQueue;
 use crate::queue::limits::starts::{Allowance, Obstacle};
@@ -22,7 +23,7 @@ impl From<Obstacle> for Step {
 /// Visits due jobs in claim order.
 pub(super) fn walk(queue: &LiveQueue, runner: i64, now: Time, visit: impl FnMut(Stored<Job>) -> Step) {
     match grouped::has_groups(queue, runner) {
-        true => grouped::walk(queue, runner, now, visit),
+        true => grouped::walk(queue, runner, now, Purpose::Claim, visit),
         false => ungrouped::walk(queue, runner, now, visit),
     };
 }
@@ -75,7 +76,7 @@ pub fn outlook(queue: &LiveQueue, runner: i64, now: Time) -> Outlook {
         obstacle.map_or(Step::HoldAndStop, Step::from)
     };
     if grouped::has_groups(queue, runner) {
-        next_due = next_due.min(grouped::walk(queue, runner, now, consider));
+        next_due = next_due.min(grouped::walk(queue, runner, now, Purpose::Look, consider));
     } else if let Some(head) = heads.into_iter().next() {
         consider(head);
     }
