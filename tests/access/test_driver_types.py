@@ -30,7 +30,7 @@ def test_an_array_of_two_dimensions_is_not_flattened(db):
 
 def test_nanoseconds_are_not_taken_for_centuries(db):
     with raises("22023", "nanoseconds"):
-        db.enqueue("q", delay="5000000000")
+        db.enqueue("q", delay="2000000000")
     for delay in ("100 years", "876000 hours"):
         db.enqueue("q", delay=delay)
     assert count(db) == 2

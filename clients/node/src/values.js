@@ -7,7 +7,8 @@ import { traceContext } from "./tracing.js";
  * @param {string} name
  */
 export function interval(duration, name) {
-  if (typeof duration === "number" && Number.isFinite(duration)) return `${duration.toFixed(3)} milliseconds`;
+  // Postgres 14 takes no more than 25 days as milliseconds.
+  if (typeof duration === "number" && Number.isFinite(duration)) return `${(duration / 1000).toFixed(6)} seconds`;
   // Postgres would read "5000" as seconds.
   if (typeof duration === "string" && (Number.isNaN(Number(duration)) || duration === "0")) return duration;
   throw new TypeError(`${name} must be a number of milliseconds, or an interval with a unit such as "5 minutes"`);
