@@ -138,6 +138,17 @@ def test_dropping_a_queue_in_use_takes_force(db):
     assert db.enqueue("q") == claim_one(db).id
 
 
+def test_a_queue_is_in_use_by_a_step_or_a_command_of_a_schedule(db):
+    db.register("flow", "@yearly", "first", flow='[{"name": "a"}, {"name": "b", "queue": "second"}]')
+    db.register("command", "@yearly", command="SELECT 1")
+    for name in ("first", "second", "sql:postgres"):
+        db.configure_queue(name)
+        with raises("55000", "a schedule enqueues to it"):
+            db.drop_queue(name)
+    db.unregister("flow")
+    assert db.drop_queue("second")
+
+
 def test_dropping_a_queue_waits_for_an_open_enqueue(db, other, connect, background):
     db.configure_queue("q")
     with db.connection.transaction():

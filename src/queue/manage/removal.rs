@@ -2,13 +2,27 @@
 
 use crate::hints::duties::{Duty, Mark};
 use crate::hints::pending;
-use crate::pg::{Result, Text, Wait};
+use crate::pg::{Result, Text, Time, Wait};
 use crate::queue::limits::capacity::unfinished;
 use crate::queue::live::locking;
+use crate::queue::produce::enqueue::Request;
+use crate::queue::produce::flow::Flow;
 use crate::queue::transition::Eraser;
 use crate::queue::{Batch, LiveQueue};
 use crate::store::*;
 use crate::{access, error, sql_functions};
+
+fn enqueues_to(schedule: &Schedule, queue: &Text) -> bool {
+    let is_named = schedule.queue.as_ref() == Some(queue);
+    let Some(owner) = access::role_of(schedule.owner).filter(|_| !is_named) else { return is_named };
+    let request =
+        Request { queue: schedule.queue.clone(), command: schedule.command.clone(), ..Request::default() };
+    match &schedule.flow {
+        None => request.check(owner, Time::now()).is_ok_and(|draft| draft.queue == *queue),
+        Some(flow) => Flow::check(flow, &request, owner, Time::now())
+            .is_ok_and(|flow| flow.drafts().any(|draft| draft.queue == *queue)),
+    }
+}
 
 fn require_unused(queue: &LiveQueue) -> Result<()> {
     let obstacle = if unfinished(queue.id).iter().any(|jobs| jobs.first().is_some()) {
@@ -21,7 +35,7 @@ fn require_unused(queue: &LiveQueue) -> Result<()> {
     } else if SCHEDULE_BY_ID
         .all()
         .rows()
-        .any(|schedule| !schedule.finished && schedule.queue.as_ref() == Some(&queue.name))
+        .any(|schedule| !schedule.finished && enqueues_to(&schedule, &queue.name))
     {
         "a schedule enqueues to it"
     } else {
