@@ -214,3 +214,19 @@ def test_every_way_to_a_page_finds_what_the_view_has(db):
             if id < (before or id + 1) and all(w in (None, h) for w, h in zip(wanted, has, strict=True))
         ]
         assert db.find_jobs(*wanted, before=before, max_jobs=most) == ids[:most], (wanted, before)
+
+
+def test_no_query_of_our_views_is_compiled(db):
+    db.run("SET jit_above_cost = 0; CREATE TABLE _job AS SELECT 1 AS id")
+
+    def is_compiled(source):
+        return "JIT" in db.value(f"EXPLAIN (FORMAT JSON) SELECT count(*) FROM {source} WHERE random() < 2")[0]
+
+    assert is_compiled("public._job") == db.value("SELECT pg_jit_available()")
+    assert not any(is_compiled(f"scheduler.{view}") for view in ("queues", "schedules", "jobs", "groups"))
+
+
+def test_a_page_costs_no_more_beside_many_queues(db):
+    db.run("SELECT count(scheduler.enqueue('q' || n)) FROM generate_series(1, 3000) n")
+    assert db.find_jobs(max_jobs=1) == [3000]
+    assert pages_read(db, "SELECT * FROM scheduler.find_jobs(max_jobs => 1)") < 30

@@ -6,6 +6,8 @@
 //!
 //! A condition on a column that a view computes, or with an operator that is not leakproof, still cannot
 //! reach an index. Its constants are handed to the view's own `WHERE`, in place of `_wanted('column')`.
+//!
+//! It also turns JIT off for a plan that reads any of our tables.
 
 use super::catalog;
 use super::nodes::cells;
@@ -32,6 +34,13 @@ unsafe fn node_as<'a, T>(node: *mut Node, tag: NodeTag) -> Option<&'a mut T> {
     unsafe { is_a(node, tag).then(|| &mut *node.cast()) }
 }
 
+/// Whether the relation is the extension's, under one of the given names.
+fn is_ours(relation: Oid, among: impl Fn(&CStr) -> bool) -> bool {
+    // SAFETY: the lookup gives a new C string, or null.
+    let name = unsafe { pg_sys::get_rel_name(relation).as_ref().map(|name| CStr::from_ptr(name)) };
+    name.is_some_and(|name| among(name) && catalog::own_relation(name).is_ok_and(|ours| ours == relation))
+}
+
 /// # Safety
 /// `entry` is a subquery that the rewriter made of a view.
 unsafe fn is_our_view(entry: &RangeTblEntry) -> bool {
@@ -41,10 +50,7 @@ unsafe fn is_our_view(entry: &RangeTblEntry) -> bool {
             .next()
             .map_or(Oid::INVALID, |own| (*own).relid);
         let view = if cfg!(any(feature = "pg14", feature = "pg15")) { own } else { entry.relid };
-        let name = pg_sys::get_rel_name(view);
-        !name.is_null()
-            && VIEWS.contains(&CStr::from_ptr(name))
-            && catalog::own_relation(CStr::from_ptr(name)).is_ok_and(|ours| ours == view)
+        is_ours(view, |name| VIEWS.contains(&name))
     }
 }
 
@@ -239,6 +245,15 @@ unsafe fn visit(query: &mut Query) {
     }
 }
 
+/// The views' many subqueries look costly to the planner, and compiling them takes seconds longer than running them.
+fn skip_compiling(plan: &mut pg_sys::PlannedStmt) {
+    // SAFETY: the list is the plan's, and holds OIDs.
+    let mut relations = unsafe { cells(plan.relationOids).iter().map(|cell| cell.oid_value) };
+    if relations.any(|relation| is_ours(relation, |name| name.to_bytes().starts_with(b"_"))) {
+        plan.jitFlags = 0;
+    }
+}
+
 // Declared here so that the statement's own errors pass by untouched by pgrx.
 unsafe extern "C-unwind" {
     fn standard_planner(
@@ -258,7 +273,11 @@ unsafe extern "C-unwind" fn plan(
     // SAFETY: the arguments are the server's. This frame owns nothing, so a long jump may pass it.
     unsafe {
         pgrx::pgrx_extern_c_guard(|| visit(&mut *query));
-        NEXT.get().unwrap_or(standard_planner)(query, text, options, values)
+        let plan = NEXT.get().unwrap_or(standard_planner)(query, text, options, values);
+        if (*plan).jitFlags != 0 {
+            pgrx::pgrx_extern_c_guard(|| skip_compiling(&mut *plan));
+        }
+        plan
     }
 }
 

@@ -9,11 +9,14 @@ use crate::pg::role::Role;
 use crate::pg::{Json, Moment, Query, Result, Text, Time, check_interrupts};
 use crate::store::*;
 use crate::{arguments, check, sql_functions};
-use std::collections::{BTreeSet, HashSet};
+use std::cell::RefCell;
+use std::collections::{BTreeSet, HashMap};
 use std::{iter, mem};
 
 struct Filter {
-    queues: HashSet<i64>,
+    queue: Option<Text>,
+    /// By queue, as each is met: whether its jobs are wanted and may be read.
+    open_queues: RefCell<HashMap<i64, bool>>,
     state: Option<State>,
     /// Tells `ready` from `scheduled`.
     wants_due: bool,
@@ -36,15 +39,21 @@ struct Way<'a> {
 }
 
 impl Filter {
+    fn takes(&self, queue: &Queue) -> bool {
+        self.queue.as_ref().is_none_or(|name| *name == queue.name)
+            && access::has(Role::current(), Right::Read, queue)
+    }
+
     fn matches(&self, job: &Job) -> bool {
-        self.queues.contains(&job.queue_id)
-            && job.id < self.before
+        let is_open = || QUEUE_BY_ID.get(job.queue_id).is_some_and(|queue| self.takes(&queue));
+        job.id < self.before
             && job.shelf != Some(Shelf::Hidden)
             && self.state.is_none_or(|state| {
                 (job.state == state || (job.state, state) == (State::Suspended, State::Blocked))
                     && (state != State::Ready || (job.run_at <= self.now) == self.wants_due)
             })
             && (self.schedule.is_none() || job.schedule == self.schedule)
+            && *self.open_queues.borrow_mut().entry(job.queue_id).or_insert_with(is_open)
     }
 
     /// Reads each source up to the end of the rank that fills a page.
@@ -105,9 +114,11 @@ impl Filter {
     fn ways(&self) -> Vec<Way<'_>> {
         let done = if self.state == Some(State::Dead) { &DEAD_BY_ID } else { &DONE_BY_ID };
         let newest = self.tables(JOB_BY_ID.all().below(self.before), done.all().below(self.before));
+        let queues = self.queue.as_ref().map_or(QUEUE_BY_NAME.all(), |name| QUEUE_BY_NAME.named(name));
+        let queues = queues.rows().filter(|queue| self.takes(queue));
         let mut ways = vec![
             self.way(newest, |job| Some(job.id)),
-            self.way(self.queues.iter().flat_map(|queue| self.all_in(*queue)), UNORDERED),
+            self.way(queues.flat_map(|queue| self.all_in(queue.id)), UNORDERED),
         ];
         if let Some(name) = &self.schedule {
             ways.push(
@@ -171,21 +182,9 @@ sql_functions!(
         if before.is_some_and(|before| before <= 0) {
             return Ok(Vec::new());
         }
-        let candidates = queue.as_ref().map_or(QUEUE_BY_NAME.all(), |name| QUEUE_BY_NAME.named(name));
-        let readable =
-            candidates.rows().filter(|queue| access::has(Role::current(), Right::Read, &*queue.row));
-        let queues = readable.map(|queue| queue.id).collect();
-        let before = before.unwrap_or(i64::MAX);
-        let filter = Filter {
-            queues,
-            state,
-            wants_due,
-            schedule,
-            before,
-            most,
-            now: Time::now(),
-            moment: Moment::now(),
-        };
+        let (before, open_queues) = (before.unwrap_or(i64::MAX), RefCell::default());
+        let (now, moment) = (Time::now(), Moment::now());
+        let filter = Filter { queue, open_queues, state, wants_due, schedule, before, most, now, moment };
         Ok(filter.page().into_iter().rev().map(|id| JobId { id }).collect())
     }
 );
