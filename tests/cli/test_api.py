@@ -5,7 +5,7 @@ from urllib.parse import quote
 
 import pytest
 from dashboard_support import ODD_NAME, api_at, ask
-from support import PROGRAM, claim_one, count, drain, fill, job, pages_read, schedule, settle
+from support import PROGRAM, claim_one, count, drain, fill, job, pages_read, schedule, settle, transaction
 
 from harness.client import until
 from harness.cluster import ROOT
@@ -187,6 +187,25 @@ def test_any_address_but_loopback_needs_a_secret(db, spawn, dashboard):
         assert [ask(base, f"GET {path}", authorization=authorization)[0] for path in ("/", "/api/queues")] == [
             status
         ] * 2
+
+
+def test_changes_that_wait_hold_up_no_page_or_probe(db, other, dashboard, background):
+    base, id = dashboard(db), db.enqueue("q")
+    with transaction(other):
+        other.cancel(id)
+        changes = [background(ask, base, f"POST /api/jobs/{id}/cancel") for _ in range(6)]
+        db.until(
+            "SELECT count(*) = 6 FROM pg_stat_activity WHERE wait_event_type = 'Lock' AND datname = current_database()"
+        )
+        assert [ask(base, f"GET {path}")[0] for path in ("/healthz", "/api/queues")] == [200, 200]
+    assert [change.result() for change in changes] == [(200, {"changed": False})] * 6
+
+
+def test_a_text_is_found_as_it_was_written(db, api):
+    id = db.enqueue("q", {"said": 'a "b"', "path": "C:\\tmp"}, tags=['c"d'])
+    db.enqueue("q", {"said": "a b"})
+    for text in ['A "b"', "c:\\tmp", 'c"d', '"path": "C']:
+        assert api(f"GET /api/search/ids?text={quote(text)}")["ids"] == [id], text
 
 
 def test_it_reports_an_outage_and_reconnects(new_cluster, dashboard):

@@ -5,7 +5,7 @@ from datetime import timedelta
 
 import pytest
 from program import answer, printed, refusal, run, saved_forms
-from support import queue, schedule, utc
+from support import queue, schedule, transaction, utc
 
 FILE = """\
 # Réveil
@@ -98,6 +98,15 @@ def test_it_prunes_a_queue_that_it_created_once_that_is_out_of_use(db, file):
     db.cancel(id)
     db.configure_queue("idle")
     assert (changes(db, file, "--prune"), names(db)) == ([("remove", "busy")], ["idle", "kept", "older"])
+
+
+def test_pruning_does_not_wait_for_a_producer(db, other, file):
+    file.write_text("[queues.busy]")
+    printed(db, "apply", file)
+    file.write_text("")
+    with transaction(other):
+        other.enqueue("busy")
+        assert "an open transaction is using it" in run(db, "apply", file, "--prune", "--dry-run").stderr
 
 
 def test_a_calendar_comes_before_its_schedule_and_goes_after_it(db, file):

@@ -73,6 +73,19 @@ def test_importing_again_replaces_only_that_crontab_and_keeps_history(db, file, 
         assert actions(db, file) == wanted
 
 
+def test_a_namesake_with_the_same_command_replaces_nothing_unasked(db, file, tmp_path):
+    (tmp_path / "other").mkdir()
+    (namesake := tmp_path / "other/shop.cron").write_text("0 5 1 1 * backup")
+    file.write_text("0 1 1 1 * backup")
+    printed(db, "import-crontab", file)
+    assert str(file) in refusal(db, "import-crontab", namesake)
+    assert [row.schedule for row in imported(db)] == ["0 1 1 1 *"]
+    assert actions(db, namesake, "--name", "second") + actions(db, namesake, "--name", "shop") == [
+        "create",
+        "change",
+    ]
+
+
 def test_a_system_crontab_names_its_users(db, file):
     file.write_text("0 0 1 1 *\troot  one\n@yearly www-data two\n")
     assert "add --system" in refusal(db, "import-crontab", file)

@@ -133,7 +133,7 @@ def test_pause_and_resume_take_a_schedule_or_a_queue_and_never_guess(db):
 
 def test_run_waits_for_a_whole_flow_and_logs_shows_it(db, background):
     db.register("s", "@yearly", "q", flow=json.dumps([{"name": "a"}, {"name": "b", "after": ["a"]}]))
-    assert printed(db, "logs", "s") == "No runs.\n"
+    assert printed(db, "logs", "s") == "No runs that this role may read.\n"
     for ending, code, wanted in [(("ack", '"sent"'), 0, "completed"), (("dead_letter", "no\ndisk"), 1, "dead")]:
         waiting = background(run, db, "run", "s", "--wait", "--json")
         settle(db, "q", "ack", '"read"')
@@ -145,6 +145,17 @@ def test_run_waits_for_a_whole_flow_and_logs_shows_it(db, background):
     assert [entry["state"] for entry in answer(db, "logs", "s", "-n", "2")] == ["completed", "dead"]
     assert state(db, int(printed(db, "run", "s"))) == "ready"
     assert all("absent" in refusal(db, verb, "absent") for verb in ("run", "logs"))
+
+
+def test_run_waits_for_the_steps_after_one_whose_key_was_taken(db, background):
+    steps = [{"name": "a", "unique_key": "k"}, {"name": "b", "after": ["a"]}]
+    db.register("s", "@yearly", "q", flow=json.dumps(steps))
+    db.enqueue("q", unique_key="k")
+    waiting = background(run, db, "run", "s", "--wait")
+    db.until("SELECT count(*) = 2 FROM scheduler.jobs")
+    settle(db)
+    settle(db, "q", "dead_letter", "no")
+    assert waiting.result().returncode == 1
 
 
 def test_run_prints_the_error_of_a_command(db):

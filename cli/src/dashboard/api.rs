@@ -2,7 +2,7 @@
 //! number in a payload is ever rounded.
 
 use super::{Shared, State, statements};
-use crate::database::Problem;
+use crate::database::{Database, Problem};
 use axum::Router;
 use axum::body::Bytes;
 use axum::extract::{DefaultBodyLimit, Query, RawPathParams};
@@ -96,16 +96,12 @@ impl Route {
         }
     }
 
-    async fn answer(&self, shared: &Shared, body: &[u8], texts: Vec<(String, String)>) -> Response {
+    async fn answer(&self, database: &Database, body: &[u8], texts: Vec<(String, String)>) -> Response {
         let fields = match self.gather(body, texts) {
             Ok(fields) => fields,
             Err(message) => return refusal(StatusCode::BAD_REQUEST, &message),
         };
-        match shared
-            .database
-            .text(&self.sql(&fields), &[serde_json::to_string(&fields).ok().as_deref()])
-            .await
-        {
+        match database.text(&self.sql(&fields), &[serde_json::to_string(&fields).ok().as_deref()]).await {
             Ok(Some(answer)) => json_response(StatusCode::OK, answer),
             Ok(None) => refusal(StatusCode::NOT_FOUND, "there is no such thing, or this role may not see it"),
             Err(problem) => problem.into_response(),
@@ -120,6 +116,7 @@ pub(super) fn routes() -> Router<Arc<Shared>> {
             heading.strip_suffix(')').and_then(|open| open.split_once(" (")).unwrap_or((&heading, ""));
         let (method, path) = route.split_once(' ').expect("a route has a method and a path");
         let method: Method = method.parse().expect("a valid method");
+        let is_read = method == Method::GET;
         let route = Arc::new(Route { declaration: fields.into(), statement });
         let handler = async move |shared: State,
                                   path: RawPathParams,
@@ -128,7 +125,7 @@ pub(super) fn routes() -> Router<Arc<Shared>> {
             let from_query = query.0.into_iter().filter(|(_, value)| !value.is_empty());
             let texts =
                 from_query.chain(path.iter().map(|(name, value)| (name.into(), value.into()))).collect();
-            route.answer(&shared, &body, texts).await
+            route.answer(if is_read { &shared.database } else { &shared.for_changes }, &body, texts).await
         };
         router = router.route(path, on(MethodFilter::try_from(method).expect("a common method"), handler));
     }

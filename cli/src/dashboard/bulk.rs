@@ -1,7 +1,7 @@
 //! Cancels, redrives or purges a list of jobs. One that is refused does not hold back the others.
 
 use super::State;
-use super::api::{ask, json_response, refusal};
+use super::api::{json_response, refusal};
 use axum::body::Bytes;
 use axum::extract::Path;
 use axum::http::StatusCode;
@@ -36,8 +36,8 @@ pub(super) async fn apply(shared: State, Path(action): Path<String>, body: Bytes
     );
     let (mut count, mut refused, mut parts) = (0, Vec::new(), vec![ids.as_slice()]);
     while let Some(part) = parts.pop() {
-        match (ask(&shared, &sql, &[Some(&json!(part).to_string())]).await, part) {
-            (Ok(changed), _) => count += changed.as_i64().unwrap_or(0),
+        match (shared.for_changes.text(&sql, &[Some(&json!(part).to_string())]).await, part) {
+            (Ok(changed), _) => count += changed.and_then(|text| text.parse::<i64>().ok()).unwrap_or(0),
             (Err(problem), []) => return problem.into_response(),
             (Err(problem), _) if problem.is_transient() => return problem.into_response(),
             (Err(problem), [id]) => refused.push(json!({"id": id, "error": problem.to_string()})),

@@ -42,7 +42,7 @@ pub(super) async fn metrics(shared: State) -> Result<impl IntoResponse, Problem>
 
 /// Says only whether the database and the extension answer, because it asks for no password.
 pub(super) async fn healthz(shared: State) -> impl IntoResponse {
-    match shared.database.check().await {
+    match shared.for_probes.check().await {
         Ok(()) => (StatusCode::OK, "ok\n"),
         Err(_) => (StatusCode::SERVICE_UNAVAILABLE, "the database does not answer\n"),
     }

@@ -54,6 +54,9 @@ impl Options {
 
 struct Shared {
     database: Database,
+    /// A change can wait long for another transaction.
+    for_changes: Database,
+    for_probes: Database,
     options: Options,
     address: SocketAddr,
     history: watch::Sender<live::History>,
@@ -96,7 +99,15 @@ pub async fn serve(database: Database, options: Options) -> anyhow::Result<()> {
         .await
         .with_context(|| format!("cannot listen on {address}"))?;
     let (address, mut signals) = (listener.local_addr()?, StopSignals::new()?);
-    let shared = Arc::new(Shared { database, options, address, history: watch::Sender::default() });
+    let (for_changes, for_probes) = (database.apart()?, database.apart()?);
+    let shared = Arc::new(Shared {
+        database,
+        for_changes,
+        for_probes,
+        options,
+        address,
+        history: watch::Sender::default(),
+    });
     tokio::spawn(live::sample_forever(shared.clone()));
     println!("The dashboard is at http://{address}/");
     tokio::select! {

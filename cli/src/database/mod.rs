@@ -60,6 +60,11 @@ impl Database {
         })))
     }
 
+    /// Another pool for the same database, so that waits in one hold up nothing in the other.
+    pub fn apart(&self) -> anyhow::Result<Self> {
+        Self::new(&self.0.url)
+    }
+
     /// One connection, whose statements may take any time.
     pub async fn session(&self) -> Result<Session, Problem> {
         let pool = self.0.clone();
@@ -137,7 +142,8 @@ impl Session {
         };
         let (outcome, connection) = done.map_err(Problem::unreachable)?;
         abandon.0 = None;
-        self.connection = Some(connection).filter(|_| !outcome.as_ref().is_err_and(Problem::is_transient));
+        self.connection =
+            Some(connection).filter(|_| !outcome.as_ref().is_err_and(Problem::spoils_connection));
         outcome
     }
 

@@ -44,6 +44,11 @@ impl Problem {
         self.sqlstate.is_none() || self.is_among(&["08", "25006", "40", "53", "55P03", "57"])
     }
 
+    /// Whether a new connection, perhaps to another host, may fare better.
+    pub(super) fn spoils_connection(&self) -> bool {
+        self.is_transient() && !self.is_among(&["55P03"])
+    }
+
     /// Whether a value was malformed or past a limit.
     pub fn is_bad_value(&self) -> bool {
         self.is_among(&["22", "54"])

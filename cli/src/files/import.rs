@@ -2,7 +2,7 @@
 
 use super::crontab::{self, Line};
 use super::kind::Kind;
-use super::reconcile::{self, Source, fingerprint};
+use super::reconcile::{self, Adopts, Source, fingerprint};
 use super::{Argument, Entry, is_stream};
 use crate::database::Database;
 use crate::input::Input;
@@ -146,6 +146,7 @@ pub async fn import(database: &Database, options: Import, as_json: bool) -> anyh
         output::note("without --name, a later import cannot remove the lines that the crontab has lost");
     }
     let kinds = Kind::load_all(&mut session).await?;
-    let source = Source { input, name, prunes: true, adopts: true, is_dry_run: options.dry_run };
+    let adopts = if options.name.is_some() { Adopts::All } else { Adopts::Unclaimed };
+    let source = Source { input, name, prunes: true, adopts, is_dry_run: options.dry_run };
     reconcile::run(&mut session, &kinds, options.entries(lines), &source, as_json).await
 }

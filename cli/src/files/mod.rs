@@ -68,7 +68,13 @@ pub async fn apply(database: &Database, options: Apply, as_json: bool) -> anyhow
     let mut session = database.session().await?;
     let kinds = Kind::load_all(&mut session).await?;
     let entries = document::parse(&input, &kinds)?;
-    let source = Source { input, name, prunes: options.prune, adopts: false, is_dry_run: options.dry_run };
+    let source = Source {
+        input,
+        name,
+        prunes: options.prune,
+        adopts: reconcile::Adopts::None,
+        is_dry_run: options.dry_run,
+    };
     reconcile::run(&mut session, &kinds, entries, &source, as_json).await
 }
 

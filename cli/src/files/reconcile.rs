@@ -18,9 +18,17 @@ pub struct Source {
     /// The name that it is remembered by, as the creator of what it creates.
     pub name: Option<String>,
     pub prunes: bool,
-    /// Whether it also counts as the creator of schedules that were there before.
-    pub adopts: bool,
+    pub adopts: Adopts,
     pub is_dry_run: bool,
+}
+
+/// Of which schedules that were there before it also counts as the creator.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Adopts {
+    None,
+    /// It is an error to name one that another file created.
+    Unclaimed,
+    All,
 }
 
 /// Eight hexadecimal digits that stand for the text.
@@ -102,7 +110,19 @@ async fn define_all(
     let names: Vec<_> = entries.iter().map(|entry| entry.name.clone()).collect();
     let mut before = kind.read(session, Scope::Named(&names)).await?;
     for entry in entries {
-        let old = before.get(&entry.name).filter(|_| !(source.adopts && source.name.is_some()));
+        let old = before.get(&entry.name);
+        if source.adopts == Adopts::Unclaimed
+            && let Some(other) =
+                old.and_then(|old| old.origin.as_ref()).filter(|tag| source.tag().as_ref() != Some(tag))
+        {
+            let problem = format!(
+                "schedule {:?} is from the {}. Give this one another --name to keep both, or the start of that schedule's name to replace it",
+                entry.name,
+                other.trim_start_matches(ORIGIN)
+            );
+            return Err(source.input.error(entry.line, problem));
+        }
+        let old = old.filter(|_| source.adopts == Adopts::None || source.name.is_none());
         match old.map_or_else(|| source.tag(), |old| old.origin.clone()) {
             Some(tag) if kind.has_tags() => entry.add_tag(&tag),
             Some(tag) => origin::record(session, kind, &entry.name, &tag).await?,
@@ -138,10 +158,17 @@ async fn prune(
             continue;
         }
         session.run("SAVEPOINT removal").await?;
+        if kind.table == "queues" {
+            // Producers would wait in line behind the removal.
+            session.run("SET LOCAL lock_timeout = '100ms'").await?;
+        }
         match session.query(&format!("SELECT scheduler.{}($1)", kind.remover), &[Some(&name)]).await {
-            Err(problem) if problem.sqlstate.as_deref() == Some("55000") => {
+            Err(Problem { sqlstate: Some(code), message, .. })
+                if ["55000", "55P03"].contains(&code.as_str()) =>
+            {
                 session.run("ROLLBACK TO removal").await?;
-                output::note(&format!("{gone}, but stays: {}", problem.message));
+                let reason = if code == "55000" { &message } else { "an open transaction is using it" };
+                output::note(&format!("{gone}, but stays: {reason}"));
             }
             outcome => {
                 outcome?;

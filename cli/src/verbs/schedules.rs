@@ -6,10 +6,12 @@ use anyhow::bail;
 use std::process::ExitCode;
 use std::time::Duration;
 
-/// The jobs of `$1`'s run, which are several if it is a flow.
+/// The jobs of the run that this transaction has just made of `$2`, which are several if it is a flow.
+/// `$1` stands for the first, and is another's job if that one holds its `unique_key`.
 const RUN: &str = "
-    SELECT id FROM scheduler.jobs
-    WHERE schedule = $2 AND scheduled_for = (SELECT scheduled_for FROM scheduler.jobs WHERE id = $1::bigint)
+    SELECT id FROM scheduler.jobs WHERE schedule = $2 AND scheduled_for = (
+        SELECT scheduled_for FROM scheduler.jobs
+        WHERE id = (SELECT scheduler.find_jobs(schedule => $2, max_jobs => 1)) AND created_at >= now())
     UNION SELECT $1::bigint ORDER BY id";
 const ENTRIES: &str = "
     SELECT concat_ws('  ', date_trunc('second', coalesce(started_at, run_at)), 'job ' || id, step, state,
@@ -56,7 +58,12 @@ async fn ending(database: &Database, id: &str) -> Result<String, Problem> {
 
 pub async fn run(database: &Database, options: Run, as_json: bool) -> anyhow::Result<ExitCode> {
     let name = Some(options.schedule.as_str());
-    let id = database.text("SELECT scheduler.run_now($1)", &[name]).await?.unwrap_or_default();
+    let mut session = database.session().await?;
+    session.begin().await?;
+    let id = session.text("SELECT scheduler.run_now($1)", &[name]).await?.unwrap_or_default();
+    let ids = first_column(session.query(RUN, &[Some(&id), name]).await?)?;
+    session.run("COMMIT").await?;
+    drop(session);
     if !as_json {
         output::line(&id)?;
     } else if !options.wait {
@@ -65,7 +72,7 @@ pub async fn run(database: &Database, options: Run, as_json: bool) -> anyhow::Re
     if !options.wait {
         return Ok(ExitCode::SUCCESS);
     }
-    let (ids, mut states) = (first_column(database.query(RUN, &[Some(&id), name]).await?)?, Vec::new());
+    let mut states = Vec::new();
     for id in &ids {
         states.push(ending(database, id).await?);
     }
@@ -112,7 +119,7 @@ pub async fn logs(database: &Database, options: Logs, as_json: bool) -> anyhow::
         true => output::line(
             database.text(&format!("SELECT {AS_JSON}"), &[Some(&array(ids))]).await?.unwrap_or_default(),
         ),
-        false if ids.is_empty() => output::line("No runs."),
+        false if ids.is_empty() => output::line("No runs that this role may read."),
         false => print_entries(database, &ids).await,
     }
 }

@@ -127,8 +127,13 @@ impl Job {
     }
 
     fn report(&self, what: &str, outcome: Result<(), Problem>) {
-        let caveat =
-            outcome.err().map_or(String::new(), |problem| format!(", but that was not recorded: {problem}"));
+        let caveat = match outcome {
+            Ok(()) => String::new(),
+            Err(problem) if problem.sqlstate.as_deref() == Some("55000") => {
+                ", but it had been cancelled, settled or taken back".into()
+            }
+            Err(problem) => format!(", but that was not recorded: {problem}"),
+        };
         self.shared.log.about(self.claim.id, &format!("{what}{caveat}"));
     }
 

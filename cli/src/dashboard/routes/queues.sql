@@ -81,5 +81,5 @@ SELECT coalesce(json_agg(t ORDER BY name), '[]') FROM scheduler.topics t
 
 --- GET /api/locks (max_locks integer)
 SELECT coalesce(json_agg(l ORDER BY name), '[]') FROM (
-    SELECT * FROM scheduler.locks ORDER BY name LIMIT coalesce(a.max_locks, 100)
+    SELECT * FROM scheduler.locks WHERE NOT starts_with(owner, 'applied-from:') ORDER BY name LIMIT coalesce(a.max_locks, 100)
 ) l

@@ -22,8 +22,11 @@ const CONDITIONS: &[(&str, &str)] = &[
     ("cause", "@cause = ?"),
     (
         "text",
-        "strpos(lower(concat_ws(E'\\n', payload, command, last_error, unique_key COLLATE \"default\", \
-         serial_key COLLATE \"default\", tags)), lower(?)) > 0",
+        // The payload is searched as JSON, in which a quote or a backslash is escaped.
+        "(strpos(lower(concat_ws(E'\\n', payload, command, last_error, unique_key COLLATE \"default\", \
+          serial_key COLLATE \"default\", array_to_string(tags, E'\\n'))), lower(?)) > 0 \
+         OR (SELECT to_json(?)::text <> concat('\"', ?, '\"')) \
+         AND strpos(lower(payload::text), (SELECT lower(left(substr(to_json(?)::text, 2), -1)))) > 0)",
     ),
     ("created_after", "created_at > (SELECT ?::timestamptz)"),
     ("created_before", "created_at < (SELECT ?::timestamptz)"),
