@@ -123,15 +123,19 @@ def test_delayed_priorities_cost_a_claim_nothing(db):
     assert sorted(costs)[-3] < 50
 
 
+def wal_written(db, sql, *values):
+    if db.value("SHOW wal_consistency_checking"):
+        pytest.skip("every record holds whole pages")
+    return db.value(f"EXPLAIN (ANALYZE, WAL, FORMAT JSON) {sql}", *values)[0]["Plan"]["WAL Bytes"]
+
+
 def test_a_large_result_is_written_once_however_many_children_read_it(db):
     db.configure_queue("parent", keep_completed="0")
     steps = flow(db, {"name": "p", "queue": "parent"}, *({"name": f"c{n}", "after": ["p"]} for n in range(100)))
     result = {"noise": db.value("SELECT string_agg(md5(n::text), '') FROM generate_series(1, 3000) n")}
     claimed = claim_one(db, "parent")
-    plan = db.value(
-        "EXPLAIN (ANALYZE, WAL, FORMAT JSON) SELECT scheduler.ack(%s, %s, %s)", claimed.id, claimed.token, result
-    )
-    assert plan[0]["Plan"]["WAL Bytes"] < 8 * len(json.dumps(result))
+    written = wal_written(db, "SELECT scheduler.ack(%s, %s, %s)", claimed.id, claimed.token, result)
+    assert written < 8 * len(json.dumps(result))
     hidden = "SELECT finished_at FROM scheduler._done WHERE id = %s"
     finished_at = db.value(hidden, claimed.id)
     until(lambda: db.value(hidden, claimed.id) > finished_at)
@@ -166,8 +170,7 @@ def test_a_large_payload_is_written_once_in_its_whole_life(db):
     assert db.find_jobs(payload=payloads[0], max_jobs=99) == added[:0:-2]
     written = 0
     for ending in ("heartbeat(id, token), scheduler.fail(id, token, 'no')", "ack(id, token)"):
-        sql = f"EXPLAIN (ANALYZE, WAL, FORMAT JSON) SELECT scheduler.{ending} FROM scheduler.claim('q', 100)"
-        written += db.value(sql)[0]["Plan"]["WAL Bytes"]
+        written += wal_written(db, f"SELECT scheduler.{ending} FROM scheduler.claim('q', 100)")
     # Each of these five versions would hold it again.
     assert written < 50 * 5 * 1_600
     assert [job(db, id).payload for id in added] == payloads[1:] + payloads[:1]
