@@ -69,6 +69,22 @@ def test_a_worker_says_that_the_extension_is_missing(server):
         Worker(app, ["q"]).run()
 
 
+def test_a_wide_worker_fills_its_places_and_no_more(db, app, work):
+    gate = threading.Event()
+
+    @app.task(queue="q")
+    async def hold():
+        while not gate.is_set():
+            await asyncio.sleep(0.05)
+
+    db.enqueue_many("q", [{}] * 3_000)
+    work("q", concurrency=501)
+    until(lambda: count(db, "state = 'running'") >= 501)
+    assert count(db, "attempt > 0") == 501
+    gate.set()
+    until(lambda: count(db, "state = 'completed' AND attempt = 1") == 3_000, 60)
+
+
 def test_a_bad_lease_is_refused_before_there_is_a_job(app):
     with pytest.raises(psycopg.DataError, match="lease"):
         Worker(app, ["q"], lease=-1).run()

@@ -13,6 +13,7 @@ import selectors
 import socket
 import threading
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import psycopg
@@ -67,7 +68,10 @@ def has_hung_up(pgconn: pq.abc.PGconn) -> bool:
     return pgconn.status != pq.ConnStatus.OK or _await_socket(pgconn, selectors.EVENT_READ, 0)
 
 
-def exchange(pgconn: pq.abc.PGconn, statement: Statement[T], timeout: float) -> T:
+def exchange(
+    pgconn: pq.abc.PGconn, statement: Statement[T], timeout: float, meanwhile: Callable[[], None] | None = None
+) -> T:
+    """Calls `meanwhile` once the statement has been sent."""
     values = [None if value is None else value.encode() for value in statement.values]
     timeout += sum(len(value) for value in values if value) / SLOWEST_BYTES_PER_SECOND
 
@@ -79,6 +83,8 @@ def exchange(pgconn: pq.abc.PGconn, statement: Statement[T], timeout: float) -> 
     pgconn.send_query_params(numbered(statement.sql, "$").encode(), values)
     while pgconn.flush():
         receive(selectors.EVENT_READ | selectors.EVENT_WRITE)
+    if meanwhile:
+        meanwhile()
     results = []
     while True:
         while pgconn.is_busy():
@@ -137,9 +143,11 @@ class Link:
             raise psycopg.OperationalError("the connection was abandoned")
         return self._connection
 
-    def run(self, statement: Statement[T], timeout: float | None = None) -> T:
+    def run(
+        self, statement: Statement[T], timeout: float | None = None, meanwhile: Callable[[], None] | None = None
+    ) -> T:
         try:
-            return exchange(self.connection().pgconn, statement, timeout or self.address.timeout)
+            return exchange(self.connection().pgconn, statement, timeout or self.address.timeout, meanwhile)
         except BaseException as error:
             if not isinstance(error, psycopg.Error) or is_disconnect(error):
                 self.close()

@@ -13,7 +13,7 @@ from ..app import App
 from ..failures import Backoff, is_passing
 from ..job import Job
 from ..link import Link
-from .ledger import Ledger, ring
+from .ledger import SMALLEST_SHARE, Ledger, ring
 from .outcome import settle
 
 MOST_IN_CLAIM = 10_000
@@ -56,6 +56,7 @@ class Claimer:
         self._has_registered = False
         self._expects_more = False
         self._found_empty: str | None = None
+        self._unstarted: sql.Rows = []
 
     def stop(self) -> None:
         """A claim under way is left to finish, so that its jobs can be given back."""
@@ -132,18 +133,37 @@ class Claimer:
                 return
             self.is_claiming = True
         try:
-            wanted = min(self._ledger.room(), self._ledger.share(), MOST_IN_CLAIM)
-            jobs = [Job(row, self.database) for row in self._link.run(sql.claim(queue, wanted, **self._terms))]
-            if jobs:
-                self._ledger.admit(jobs)
-            if self._stopping.is_set():
-                self._ledger.running.difference_update(jobs)
-                self._ledger.release(jobs)
-            else:
-                self._start(jobs)
+            wanted = self._wanted()
+            while True:
+                claim = sql.claim(queue, wanted, **self._terms)
+                self._unstarted = rows = self._link.run(claim, meanwhile=self._start_claimed)
+                self._expects_more = len(rows) == wanted and len(self._queues) == 1
+                # With many places left, the server works on the next claim while these jobs are started.
+                if (
+                    not self._expects_more
+                    or self._stopping.is_set()
+                    or (wanted := self._wanted()) < SMALLEST_SHARE
+                ):
+                    break
         finally:
-            self.is_claiming = False
-        self._expects_more = len(jobs) == wanted and len(self._queues) == 1
-        if not jobs and self._found_empty == queue:
+            try:
+                self._start_claimed()
+            finally:
+                self.is_claiming = False
+        if not rows and self._found_empty == queue:
             self._stopping.wait(LOCKED_PAUSE)
-        self._found_empty = None if jobs else queue
+        self._found_empty = None if rows else queue
+
+    def _wanted(self) -> int:
+        return min(self._ledger.room() - len(self._unstarted), self._ledger.share(), MOST_IN_CLAIM)
+
+    def _start_claimed(self) -> None:
+        rows, self._unstarted = self._unstarted, []
+        if not (jobs := [Job(row, self.database) for row in rows]):
+            return
+        self._ledger.admit(jobs)
+        if self._stopping.is_set():
+            self._ledger.running.difference_update(jobs)
+            self._ledger.release(jobs)
+        else:
+            self._start(jobs)
