@@ -49,8 +49,10 @@ export class Keeper {
       asksForPassword,
       silence: this.#settings.silence,
     };
+    // It keeps almost nothing, and yet V8 would let its young heap grow to 200 MB.
+    const resourceLimits = { maxYoungGenerationSizeMb: 8 };
     // The application's flags could preload its code, or forbid a file as the entry point.
-    const thread = new Thread(new URL("./lease-thread.js", import.meta.url), { workerData, execArgv: [] });
+    const thread = new Thread(new URL("./lease-thread.js", import.meta.url), { workerData, resourceLimits, execArgv: [] });
     await once(thread, "message");
     // A later error is left to end the process, since its running jobs would lose their leases unawares.
     this.#thread = thread.on("message", (message) => this.#receive(message));
