@@ -5,7 +5,19 @@ import re
 import sys
 import time
 
-from bench import consumers, node_client, python_client, queues, report, scale, schedules, sharing, storage
+from bench import (
+    consumers,
+    features,
+    node_client,
+    python_client,
+    queues,
+    regression,
+    report,
+    scale,
+    schedules,
+    sharing,
+    storage,
+)
 from bench.lab import Lab, Result
 from harness.cluster import ROOT
 
@@ -22,14 +34,27 @@ DEFAULT = [
     schedules.lateness,
     schedules.pg_cron,
     schedules.executor_memory,
-    queues.features,
+    features.features,
     storage.wal,
     storage.idle,
 ]
-CASES = {case.__name__: case for case in [*DEFAULT, queues.snapshot_large, scale.ten_million, scale.steady]}
-CASES |= {case.__name__: case for case in [python_client.python_drain, python_client.python_memory]}
-CASES |= {case.__name__: case for case in [sharing.groups, sharing.batches, sharing.suspension, storage.disk]}
-CASES |= {case.__name__: case for case in node_client.CASES}
+LONG = [
+    queues.snapshot_large,
+    features.feature_snapshot,
+    regression.plain,
+    scale.search,
+    scale.ten_million,
+    scale.steady,
+    storage.disk,
+    sharing.groups,
+    sharing.batches,
+    sharing.suspension,
+    python_client.python_drain,
+    python_client.python_awa,
+    python_client.python_memory,
+    *node_client.CASES,
+]
+CASES = {case.__name__: case for case in DEFAULT + LONG}
 OUTPUT = ROOT / "target/bench"
 
 

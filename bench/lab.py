@@ -105,9 +105,10 @@ class Lab:
 
     @staticmethod
     @contextlib.contextmanager
-    def open() -> Iterator[Lab]:
+    def open(bin_folder: Path | None = None) -> Iterator[Lab]:
         libraries = "pg_scheduler,pg_cron"
         with Cluster(
+            bin_folder,
             fsync="on",
             shared_preload_libraries=libraries,
             shared_buffers="2GB",

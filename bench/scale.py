@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import psycopg
 
+from bench.dashboard import page_times
 from bench.lab import (
     CLAIM_AND_ACK,
     ENQUEUE,
@@ -54,6 +55,25 @@ def ten_million(lab: Lab) -> Iterator[Result]:
                 yield compare(
                     f"time of {source} with 10 million {state}, against 1 million", times[0], times[1], "ms"
                 )
+            yield from page_times(lab, large, f"10 million {state}")
+
+
+def search(lab: Lab) -> Iterator[Result]:
+    with lab.database() as db:
+        finish(db, 1_000_000)
+        with contextlib.closing(lab.cluster.connect(db.connection.info.dbname)) as admin:
+            admin.run("CREATE TABLE copy AS TABLE scheduler._done; GRANT SELECT ON copy TO app")
+            admin.run("VACUUM ANALYZE")
+        for name, argument, condition in [
+            ("payload", """payload => '{"order": 1}'""", """payload @> '{"order": 1}'"""),
+            ("error", "error => 'disk'", "last_error ILIKE '%disk%'"),
+            ("time", "created_before => '2000-01-01'", "created_at < '2000-01-01'"),
+        ]:
+            sides = f"SELECT scheduler.find_jobs({argument})", f"SELECT id FROM copy WHERE {condition}"
+            ours, scan = interleave(*(functools.partial(timed, db, sql) for sql in sides))
+            yield compare(
+                f"a search of a million by {name} that finds nothing, against a scan", ours, scan, "ms", 2
+            )
 
 
 def many_queues(lab: Lab) -> Iterator[Result]:

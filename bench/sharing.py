@@ -5,14 +5,13 @@ import functools
 import time
 from collections.abc import Callable, Iterator
 
-from bench.lab import CLAIM_AND_ACK, PAYLOAD, Lab, Result, compare, fill, interleave, payloads
+from bench.lab import CLAIM_AND_ACK, DISK_PAIRS, PAIRS, PAYLOAD, Lab, Result, compare, fill, interleave, payloads
 from bench.queues import old_snapshot
 from harness.client import Client
 
-CLAIMS = 4_000
-ROUNDS = 5
+CLAIMS = 2_000
 # Enough for every round, with and without the snapshot.
-JOBS = 2 * ROUNDS * CLAIMS + 10_000
+JOBS = 2 * DISK_PAIRS * CLAIMS + 10_000
 MILLION = 1_000_000
 
 
@@ -61,7 +60,7 @@ def against_plain(
         ]
         for suffix in ("", ", behind an old snapshot"):
             with old_snapshot(db) if suffix else contextlib.nullcontext():
-                ours, theirs = interleave(*sides, rounds=ROUNDS)
+                ours, theirs = interleave(*sides, rounds=DISK_PAIRS)
             yield compare(f"{work}{suffix}, against a plain queue", ours, theirs, "jobs/s", *targets)
 
 
@@ -71,12 +70,12 @@ def groups(lab: Lab) -> Iterator[Result]:
     with lab.database() as db:
         add(db, MILLION, "group_key => 'old'")
         counts = []
-        for tenant in range(ROUNDS):
+        for tenant in range(PAIRS):
             db.claim("q", 100)
             id = db.enqueue("q", group_key=f"new {tenant}")
             counts.append(float(next(count for count in range(1, MILLION) if db.claim("q")[0].id == id)))
     yield compare(
-        "claims until a new group's job runs behind a million, against 1", counts, [1.0] * ROUNDS, "claims", 2
+        "claims until a new group's job runs behind a million, against 1", counts, [1.0] * PAIRS, "claims", 2
     )
 
 
@@ -97,7 +96,7 @@ def batches(lab: Lab) -> Iterator[Result]:
 
     for suffix in ("", ", behind an old snapshot"):
         large, small = interleave(
-            *(functools.partial(rate, size, bool(suffix)) for size in (MILLION, 100_000)), rounds=1
+            *(functools.partial(rate, size, bool(suffix)) for size in (MILLION, 100_000)), rounds=3
         )
         yield compare(f"a batch of a million{suffix}, against one of 100,000", large, small, "jobs/s", 0.9)
 

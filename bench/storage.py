@@ -47,6 +47,9 @@ def wal(lab: Lab) -> Iterator[Result]:
             )
             ours, pgmq = interleave(*sides, rounds=3)
         yield compare(f"WAL for a job's life {work}, against pgmq", ours, pgmq, "bytes", *targets)
+    yield compare(
+        "WAL for a job's life one at a time, against 1 kB", ours, [1000.0] * len(ours), "bytes", 1.3, 0.9
+    )
 
 
 def disk(lab: Lab) -> Iterator[Result]:

@@ -84,18 +84,23 @@ build_release() {
   rm -rf source
 }
 
-# Installs each release into its own copy of the server, and links to that from the staged one.
+# Usage: stage_release NAME COMMIT. Installs it into its own copy of the server, and links to that from the staged one.
+stage_release() {
+  local name copy
+  name=release-$2-$(server_name)${CARGO_PROFILE_RELEASE_OPT_LEVEL:+-O$CARGO_PROFILE_RELEASE_OPT_LEVEL}
+  cached "$name" build_release "$1" "$2"
+  copy=$(scripts/stage.sh "$PG_CONFIG" "$2")
+  # The files of a `make install` were copied along with the server.
+  rm -f "$("$copy" --sharedir)"/extension/pg_scheduler*
+  cp -p --remove-destination "$CACHE/$name"/lib/* "$("$copy" --pkglibdir)"
+  cp -p "$CACHE/$name"/share/extension/* "$("$copy" --sharedir)/extension"
+  ln -sfn "$(dirname "$copy")" "$(dirname "$STAGED_PG_CONFIG")/release-$1"
+}
+
 stage_releases() {
-  local version commit name copy
+  local version commit
   while read -r -u 3 version commit _; do
-    name=release-$commit-$(server_name)
-    cached "$name" build_release "$version" "$commit"
-    copy=$(scripts/stage.sh "$PG_CONFIG" "$commit")
-    # The files of a `make install` were copied along with the server.
-    rm -f "$("$copy" --sharedir)"/extension/pg_scheduler*
-    cp -p --remove-destination "$CACHE/$name"/lib/* "$("$copy" --pkglibdir)"
-    cp -p "$CACHE/$name"/share/extension/* "$("$copy" --sharedir)/extension"
-    ln -sfn "$(dirname "$copy")" "$(dirname "$STAGED_PG_CONFIG")/release-$version"
+    stage_release "$version" "$commit"
   done 3< <(grep -v '^#' sql/versions.txt)
 }
 
@@ -316,6 +321,9 @@ case $command in
     [[ " $* " != *\ python_* && " $* " != *\ all\ * ]] || need_python_peers
     need_node bench/node
     stage
+    [[ " $* " != *\ plain\ * && " $* " != *\ all\ * ]] || stage_releases
+    [ -z "${BENCH_BASE:-}" ] || stage_release base "$(git rev-parse "$BENCH_BASE")"
+    [[ " $* " != *\ ten_million\ * && " $* " != *\ all\ * ]] || build_program
     python -m bench "$@"
     ;;
   fuzz)

@@ -1,9 +1,10 @@
-"""Usage: drain.py ours|threads|pgqueuer|procrastinate URL JOBS. Run by bench/python_client.py.
+"""Usage: drain.py ours|threads|pgqueuer|procrastinate|awa URL JOBS. Run by bench/python_client.py.
 
 Fills a queue, and times one worker process from its first handler until the database shows every job done.
 """
 
 import asyncio
+import dataclasses
 import itertools
 import json
 import mmap
@@ -21,6 +22,7 @@ PAYLOAD = {"order": 1234567, "email": "someone@example.com", "template": "receip
 # The most jobs that any side has in hand. procrastinate fetches them one by one, and gains nothing from more.
 CONCURRENCY = {"procrastinate": 20}.get(SIDE, 500)
 db = psycopg.connect(URL, autocommit=True)
+FIRST_LSN = db.execute("SELECT pg_current_wal_insert_lsn()::text").fetchone()
 figures: dict[str, float] = {}
 numbers, all_handled = itertools.count(1), threading.Event()
 
@@ -59,7 +61,8 @@ async def measure(worker: Any, unfinished: str) -> None:
     if working.done():
         all_handled.set()
         working.result()
-    print(json.dumps(figures))
+    wal = db.execute("SELECT (pg_current_wal_insert_lsn() - %s::pg_lsn)::float8", FIRST_LSN).fetchall()[0][0]
+    print(json.dumps(figures | {"wal": wal / JOBS}))
 
 
 async def ours() -> None:
@@ -118,5 +121,29 @@ async def procrastinate() -> None:
     await measure(app.run_worker_async(concurrency=CONCURRENCY), unfinished)
 
 
+async def awa() -> None:
+    from awa import AsyncClient
+
+    empty = dataclasses.make_dataclass("Empty", list(PAYLOAD))
+    client = AsyncClient(URL)
+    await client.migrate()
+    await client.install_queue_storage()
+
+    @client.task(empty, queue="q")
+    async def handle(_: object) -> None:
+        handled()
+
+    for count in chunks(10_000):
+        await client.enqueue_many_copy([empty(**PAYLOAD)] * count, queue="q")
+
+    async def work() -> None:
+        await client.start([("q", CONCURRENCY)])
+        await asyncio.Future()
+
+    # Its view of the jobs is slow to read, so its time ends with its last handler.
+    await measure(work(), "SELECT WHERE false")
+    await client.shutdown()
+
+
 # pgqueuer's command and ours both choose uvloop.
-uvloop.run({"pgqueuer": pgqueuer, "procrastinate": procrastinate}.get(SIDE, ours)())
+uvloop.run({"pgqueuer": pgqueuer, "procrastinate": procrastinate, "awa": awa}.get(SIDE, ours)())
