@@ -174,7 +174,9 @@ def claims_take_only_waiting_jobs(e):
 def only_a_live_claim_settles(e):
     if e.succeeded and not (e.job and e.job.state == "running"):
         yield f"{e.call} was accepted for a job that is not running"
-    if e.error == "55000" and e.job and e.job.state == "running" and e.job.lease_ends_at > e.after.ended_at:
+    # The ticker's fire of a schedule that replaces its runs may have cancelled it just before.
+    is_live = e.job and e.job.state == "running" and (not e.job.schedule or e.job.id in e.after.live)
+    if e.error == "55000" and is_live and e.job.lease_ends_at > e.after.ended_at:
         yield f"{e.call} was refused for {e.world.describe(e.job)}"
 
 

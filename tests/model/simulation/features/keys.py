@@ -9,7 +9,8 @@ from ..registry import check, note, operation
 def debounce(c):
     """Replaces a job, often while its consumer is at work."""
     job = c.job("running") or c.job("ready", "scheduled", "blocked")
-    if not (job and job.unique_key):
+    # A key under `unique_for` follows other rules, which `duplicates.py` checks.
+    if not job or job.unique_key in (None, "held"):
         return
     if c.chance(0.5, "sessions") and not c.transaction:
         yield c.step("begin")
