@@ -35,7 +35,7 @@ ALTER TABLE scheduler._job
     ADD due_by timestamptz, ADD runs_on_failure boolean, ADD awaited_signal text COLLATE "C",
     ADD awaited_batch bigint, ADD wake jsonb, ADD payload_is_apart boolean;
 DROP INDEX scheduler._job_ready, scheduler._job_command, scheduler._job_expiring, scheduler._job_unique, scheduler._job_serial;
-CREATE INDEX _job_ready ON scheduler._job (queue_id, priority DESC, run_at, id)
+CREATE INDEX _job_ready ON scheduler._job (queue_id, priority DESC, run_at, id) WITH (fillfactor = 98)
 WHERE state = 0 AND runner = 0 AND group_id IS NULL;
 CREATE INDEX _job_command ON scheduler._job (queue_id, runner, priority DESC, run_at, id)
 WHERE state = 0 AND runner <> 0 AND group_id IS NULL;

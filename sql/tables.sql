@@ -105,7 +105,8 @@ CREATE TABLE scheduler._job (
     payload_is_apart boolean
 -- Vacuum would truncate under load too, only for the table to grow again. The ticker does it once all is quiet.
 ) WITH (autovacuum_vacuum_scale_factor = 0.05, vacuum_truncate = false);
-CREATE INDEX _job_ready ON scheduler._job (queue_id, priority DESC, run_at, id)
+-- Jobs join this one at the end, so room that a split left behind would stay empty.
+CREATE INDEX _job_ready ON scheduler._job (queue_id, priority DESC, run_at, id) WITH (fillfactor = 98)
 WHERE state = 0 AND runner = 0 AND group_id IS NULL;
 CREATE INDEX _job_command ON scheduler._job (queue_id, runner, priority DESC, run_at, id)
 WHERE state = 0 AND runner <> 0 AND group_id IS NULL;

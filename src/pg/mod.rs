@@ -27,7 +27,7 @@ pub use table::scan::Moment;
 pub use table::sequence::Sequence;
 pub use table::shape::Shape;
 pub use table::space::{InUse, Space};
-pub use table::version::{Bookmark, Change, Standing, Stored, Wait};
+pub use table::version::{Bookmark, Change, Standing, Stored, Trace, Wait};
 pub use table::write::Table;
 
 /// Call once, while the library is being preloaded.

@@ -1,6 +1,7 @@
 //! Memory of the server that is freed early.
 
 use pgrx::pg_sys;
+use std::sync::Once;
 
 /// # Safety
 /// `parent` is a live context.
@@ -33,4 +34,11 @@ pub(in crate::pg) fn in_scratch_memory<T>(work: impl FnOnce() -> T) -> T {
         pg_sys::MemoryContextDelete(scratch);
         result
     }
+}
+
+/// glibc gives freed memory back to the kernel from 128 kB on, so each batch would fault its pages in again.
+/// Once it has seen a larger block freed, it keeps twice that much.
+pub(in crate::pg) fn keep_freed_memory() {
+    static ONCE: Once = Once::new();
+    ONCE.call_once(|| _ = std::hint::black_box(&mut Vec::<u8>::new()).try_reserve_exact(2 << 20));
 }

@@ -31,6 +31,11 @@ impl Cells {
         self.push(field);
     }
 
+    /// A bit for each cell that is not NULL.
+    pub(in crate::pg) fn present(&self) -> u64 {
+        self.nulls[..self.used].iter().rev().fold(0, |bits, is_null| bits << 1 | u64::from(!is_null))
+    }
+
     /// The last cell must be unused.
     pub(in crate::pg) fn insert_null(&mut self, place: usize) {
         self.values[place..].rotate_right(1);

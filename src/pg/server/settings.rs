@@ -2,6 +2,7 @@
 
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_sys};
 use std::ffi::CStr;
+use std::io::Write;
 
 /// The ceiling of `max_executors` and of `max_tickers`.
 pub const MOST_OF_A_KIND: usize = 64;
@@ -76,10 +77,11 @@ pub fn max_tickers() -> usize {
 pub fn session_label() -> super::text::Text {
     // SAFETY: the setting is a C string of ASCII, or null before the session is set up.
     let name = unsafe { pg_sys::application_name.as_ref().map_or(c"", |name| CStr::from_ptr(name)) };
-    let separator = if name.is_empty() { "" } else { ":" };
-    super::text::Text::from_bytes(
-        &[name.to_bytes(), format!("{separator}{}", super::process::pid()).as_bytes()].concat(),
-    )
+    let mut label = Vec::with_capacity(name.count_bytes() + 12);
+    label.extend(name.to_bytes());
+    label.extend((!name.is_empty()).then_some(b':'));
+    let _ = write!(label, "{}", super::process::pid());
+    super::text::Text::from_bytes(&label)
 }
 
 /// Overrides a setting for the rest of a worker's life, whatever the database or the role says.

@@ -3,13 +3,14 @@
 use super::indexing::Origin;
 use super::version::{Change, Stored, Wait};
 use super::write::Table;
-use crate::pg::server::memory::in_scratch_memory;
+use crate::pg::server::memory::{in_scratch_memory, keep_freed_memory};
 use crate::pg::server::record::{Cells, Record};
 use crate::pg::server::value::Field;
 use pgrx::pg_sys::{self, ItemPointerData};
 use std::borrow::Borrow;
 
 const AT_ONCE: usize = 128;
+const FEWEST_TO_EMPTY_PAGES: usize = 16;
 
 fn cells_of<'a, R: Record + 'a>(rows: impl ExactSizeIterator<Item = &'a R>) -> Vec<Cells> {
     let mut cells = vec![Cells::new(); rows.len()];
@@ -66,15 +67,21 @@ impl<R: Record> Table<R> {
 
     pub fn finish_rewrites(&'static self, rows: &mut [Stored<R>]) {
         let mut deleted: Vec<_> = rows.iter_mut().filter(|stored| stored.version.awaits_successor).collect();
+        let mut places: Vec<_> = deleted.iter().map(|stored| stored.version.place).collect();
         for chunk in deleted.chunks_mut(AT_ONCE) {
-            let places =
+            let new =
                 self.insert_chunk(&mut cells_of(chunk.iter().map(|stored| &*stored.row)), Origin::Update);
-            chunk.iter_mut().zip(places).for_each(|(stored, place)| stored.version = place.into());
+            chunk.iter_mut().zip(&new).for_each(|(stored, place)| stored.version = (*place).into());
+            places.extend(new);
+        }
+        if deleted.len() >= FEWEST_TO_EMPTY_PAGES {
+            self.open_to_write().reuse_pages(places.into_iter());
         }
     }
 
     fn insert_chunk(&'static self, rows: &mut [Cells], origin: Origin) -> Vec<ItemPointerData> {
         let table = self.open_to_write();
+        keep_freed_memory();
         // Callers use their cells again.
         let mut spread = table.layout.has_dropped_columns().then(|| rows.to_vec());
         spread.iter_mut().flatten().for_each(|cells| table.layout.spread(cells));

@@ -1,6 +1,7 @@
 //! What a backend works out once about an index, a DBA's own included.
 
-use crate::pg::server::nodes::cells;
+use super::leaf::MOST_KEY_COLUMNS;
+use crate::pg::server::nodes::{cells, columns};
 use crate::pg::server::record::Cells;
 use crate::pg::server::transaction::era;
 use pgrx::is_a;
@@ -92,6 +93,16 @@ impl Test {
     }
 }
 
+/// The columns that an index's rows must have, as bits.
+#[derive(Clone, Copy)]
+pub(super) struct Sieve(u64);
+
+impl Sieve {
+    pub fn may_pass(self, present: u64) -> bool {
+        self.0 & !present == 0
+    }
+}
+
 pub(super) struct IndexLayout {
     pub oid: Oid,
     pub name: Vec<u8>,
@@ -107,9 +118,16 @@ pub(super) struct IndexLayout {
     pub has_fixed_key: bool,
     /// A B-tree that is completely built.
     pub is_searchable: bool,
+    /// A searchable one whose columns are few, all in its key, and passed by value.
+    pub takes_runs: bool,
 }
 
 impl IndexLayout {
+    pub fn sieve(&self) -> Sieve {
+        let bit = |test: &Test| if let Test::Present(column) = test { 1 << column } else { 0 };
+        Sieve(self.tests.iter().map(bit).fold(0, |all, bit| all | bit))
+    }
+
     /// # Safety
     /// The index's table is open. The executor state and the current context outlive the result.
     pub unsafe fn describe(oid: Oid, executor: *mut pg_sys::EState) -> Self {
@@ -121,6 +139,11 @@ impl IndexLayout {
             let has_fixed_key = (*(*index).rd_index).indisprimary || name == b"_schedule_name_key";
             let is_searchable =
                 (*(*index).rd_index).indisvalid && (*(*index).rd_rel).relam == pg_sys::BTREE_AM_OID;
+            let keys = columns((*index).rd_att);
+            let takes_runs = is_searchable
+                && keys.len() == (*info).ii_NumIndexKeyAttrs as usize
+                && keys.len() <= MOST_KEY_COLUMNS
+                && keys.iter().all(|key| key.attbyval);
             pg_sys::index_close(index, pg_sys::AccessShareLock as _);
             let parts = cells((*info).ii_Predicate);
             let tests: Vec<_> =
@@ -130,7 +153,7 @@ impl IndexLayout {
                 false => pg_sys::ExecPrepareQual((*info).ii_Predicate, executor),
             };
             let numbers = (*info).ii_IndexAttrNumbers.into_iter().take((*info).ii_NumIndexAttrs as usize);
-            let columns: Option<_> = numbers.map(|number| usize::try_from(number - 1).ok()).collect();
+            let columns: Option<Vec<_>> = numbers.map(|number| usize::try_from(number - 1).ok()).collect();
             let columns = columns.unwrap_or_default();
             Self {
                 oid,
@@ -138,10 +161,11 @@ impl IndexLayout {
                 held: Held::default(),
                 tests,
                 predicate,
-                columns,
                 info,
                 has_fixed_key,
                 is_searchable,
+                takes_runs: takes_runs && !columns.is_empty(),
+                columns,
             }
         }
     }

@@ -1,9 +1,10 @@
 //! Adds row versions to every index of a table, a DBA's own included.
 
 use super::index::IndexLayout;
+use super::leaf::{self, Entry, MOST_KEY_COLUMNS, Run};
 use super::open::Open;
 use crate::pg::server::record::Cells;
-use pgrx::pg_sys::{self, ItemPointerData};
+use pgrx::pg_sys::{self, Datum, ItemPointerData, Relation};
 
 /// What a version follows, which decides the indexes that need it.
 #[derive(Clone, Copy, PartialEq)]
@@ -14,6 +15,18 @@ pub(super) enum Origin {
     /// A HOT update that changed a column of a summarizing index, such as BRIN.
     #[cfg(not(any(feature = "pg14", feature = "pg15")))]
     HotUpdate,
+}
+
+impl Origin {
+    fn reaches(self, index: &IndexLayout) -> bool {
+        // SAFETY: the description lives as long as the table's layout.
+        let info = unsafe { &*index.info };
+        #[cfg(not(any(feature = "pg14", feature = "pg15")))]
+        if self == Self::HotUpdate && !info.ii_Summarizing {
+            return false;
+        }
+        info.ii_ReadyForInserts
+    }
 }
 
 impl Open {
@@ -46,51 +59,98 @@ impl Open {
     }
 
     /// Takes one index at a time, which keeps its pages in the processor's cache.
+    /// For many rows, the current memory context must be short-lived.
     pub(super) fn index(&self, rows: &[Cells], places: &[ItemPointerData], origin: Origin) {
-        let mut key = Cells::new();
-        for index in &self.layout.indexes {
-            let (info, mut opened) = (index.info, None);
-            // SAFETY: the places hold these rows, and the index is closed after its last. What it caches
-            // meanwhile lives in the current context.
-            unsafe {
-                #[cfg(not(any(feature = "pg14", feature = "pg15")))]
-                if origin == Origin::HotUpdate && !(*info).ii_Summarizing {
+        let (mut key, mut entries) = (Cells::new(), Vec::new());
+        let has_runs = rows.len() >= leaf::SHORTEST_RUN && leaf::may_add_runs();
+        let present = rows.iter().fold(0, |all, row| all | row.present());
+        for (index, sieve) in self.layout.indexes.iter().zip(&self.layout.sieves) {
+            if !sieve.may_pass(present) || !origin.reaches(index) {
+                continue;
+            }
+            let mut writer = None;
+            for (row, place) in rows.iter().zip(places.iter().copied()) {
+                if !index.tests.iter().all(|test| test.holds(row)) || !self.key_of(index, row, &mut key) {
                     continue;
                 }
-                for (row, mut place) in rows.iter().zip(places.iter().copied()) {
-                    let may_belong =
-                        index.tests.iter().all(|test| test.holds(row)) && (*info).ii_ReadyForInserts;
-                    if !may_belong || !self.key_of(index, row, &mut key) {
-                        continue;
-                    }
-                    let relation = *opened.get_or_insert_with(|| {
-                        ((*info).ii_AmCache, (*info).ii_Context) =
-                            (std::ptr::null_mut(), pg_sys::CurrentMemoryContext);
-                        self.open_index(index)
-                    });
-                    let check = match (*info).ii_Unique && !(origin == Origin::Update && index.has_fixed_key)
-                    {
-                        true => pg_sys::IndexUniqueCheck::UNIQUE_CHECK_YES,
-                        false => pg_sys::IndexUniqueCheck::UNIQUE_CHECK_NO,
-                    };
-                    let (values, nulls) = (key.values.as_mut_ptr(), key.nulls.as_mut_ptr());
-                    pg_sys::index_insert(
-                        relation,
-                        values,
-                        nulls,
-                        &mut place,
-                        self.relation,
-                        check,
-                        false,
-                        info,
-                    );
-                }
-                if let Some(relation) = opened {
-                    #[cfg(any(feature = "pg17", feature = "pg18"))]
-                    pg_sys::index_insert_cleanup(relation, info);
-                    pg_sys::RelationClose(relation);
+                let writer = writer.get_or_insert_with(|| Writer::open(self, index, origin));
+                let width = index.columns.len();
+                if has_runs && index.takes_runs && !key.nulls[..width].contains(&true) {
+                    let values =
+                        std::array::from_fn(|at| if at < width { key.values[at] } else { Datum::null() });
+                    entries.push(Entry { values, place });
+                } else {
+                    writer.add(&key.values, &key.nulls, place);
                 }
             }
+            if let Some(writer) = writer {
+                writer.add_in_runs(&entries);
+                writer.close();
+                entries.clear();
+            }
+        }
+    }
+}
+
+/// An index that is open for new entries. What it caches meanwhile lives in the current memory context.
+struct Writer {
+    heap: Relation,
+    index: Relation,
+    info: *mut pg_sys::IndexInfo,
+    must_be_new: bool,
+}
+
+impl Writer {
+    fn open(table: &Open, index: &IndexLayout, origin: Origin) -> Self {
+        let info = index.info;
+        // SAFETY: the description lives as long as the table's layout.
+        let is_unique = unsafe {
+            ((*info).ii_AmCache, (*info).ii_Context) = (std::ptr::null_mut(), pg_sys::CurrentMemoryContext);
+            (*info).ii_Unique
+        };
+        let must_be_new = is_unique && !(origin == Origin::Update && index.has_fixed_key);
+        Self { heap: table.relation, index: table.open_index(index), info, must_be_new }
+    }
+
+    fn add(&self, values: &[Datum], nulls: &[bool], mut place: ItemPointerData) {
+        let check = match self.must_be_new {
+            true => pg_sys::IndexUniqueCheck::UNIQUE_CHECK_YES,
+            false => pg_sys::IndexUniqueCheck::UNIQUE_CHECK_NO,
+        };
+        let (values, nulls) = (values.as_ptr().cast_mut(), nulls.as_ptr().cast_mut());
+        // SAFETY: the place holds the row that has this key, which the server only reads.
+        unsafe {
+            pg_sys::index_insert(self.index, values, nulls, &mut place, self.heap, check, false, self.info)
+        };
+    }
+
+    /// After each run that is declined, twice as many go one by one, so scattered keys waste few descents.
+    fn add_in_runs(&self, mut entries: &[Entry]) {
+        let mut fewest_alone = 1;
+        while !entries.is_empty() {
+            let run = match entries.len() < leaf::SHORTEST_RUN {
+                true => Run::Declined(entries.len()),
+                // SAFETY: only an index that takes runs gets entries, and they are of the versions just written.
+                false => unsafe { leaf::add_run(self.heap, self.index, entries, self.must_be_new) },
+            };
+            let (added, alone) = match run {
+                Run::Added(count) => (count, 0),
+                Run::Declined(count) => (0, count.max(fewest_alone)),
+            };
+            fewest_alone = if added == 0 { 2 * alone } else { 1 };
+            let rest = &entries[added..];
+            let (alone, rest) = rest.split_at(alone.min(rest.len()));
+            alone.iter().for_each(|entry| self.add(&entry.values, &[false; MOST_KEY_COLUMNS], entry.place));
+            entries = rest;
+        }
+    }
+
+    fn close(self) {
+        // SAFETY: opened by `open`, closed once.
+        unsafe {
+            #[cfg(any(feature = "pg17", feature = "pg18"))]
+            pg_sys::index_insert_cleanup(self.index, self.info);
+            pg_sys::RelationClose(self.index);
         }
     }
 }

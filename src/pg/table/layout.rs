@@ -1,6 +1,6 @@
 //! What a backend works out once about one of our tables.
 
-use super::index::{Held, IndexLayout};
+use super::index::{Held, IndexLayout, Sieve};
 use super::shape::Shape;
 use crate::error;
 use crate::pg::server::error::Result;
@@ -19,6 +19,10 @@ pub(super) struct Layout {
     pub is_stale: Cell<bool>,
     pub held: Held,
     pub indexes: Vec<IndexLayout>,
+    /// For each index, so that the many which do not apply to a row cost no visit.
+    pub sieves: Vec<Sieve>,
+    /// By the last batch and by the one before.
+    pub emptied_pages: [Cell<Vec<u32>>; 2],
     /// The places of dropped columns, in ascending order.
     dropped: Vec<usize>,
     /// A column was added with a default, which is what a tuple that ends before it reads as.
@@ -60,7 +64,8 @@ impl Layout {
             let slot = pg_sys::MakeSingleTupleTableSlot(description, &raw const pg_sys::TTSOpsVirtual);
             (*pg_sys::MakePerTupleExprContext(executor)).ecxt_scantuple = slot;
             let describe = |cell: &pg_sys::ListCell| IndexLayout::describe(cell.oid_value, executor);
-            let indexes = cells(pg_sys::RelationGetIndexList(relation)).iter().map(describe).collect();
+            let indexes: Vec<_> =
+                cells(pg_sys::RelationGetIndexList(relation)).iter().map(describe).collect();
             pg_sys::MemoryContextSwitchTo(previous);
             pg_sys::MemoryContextSetParent(memory, pg_sys::TopMemoryContext);
             let columns = columns(description);
@@ -70,7 +75,9 @@ impl Layout {
                 serial: Cell::new(0),
                 is_stale: Cell::new(false),
                 held: Held::default(),
+                sieves: indexes.iter().map(IndexLayout::sieve).collect(),
                 indexes,
+                emptied_pages: Default::default(),
                 dropped: (0..columns.len()).filter(|place| columns[*place].attisdropped).collect(),
                 has_missing_values: columns.iter().any(|column| column.atthasmissing),
                 memory,

@@ -1,12 +1,15 @@
 //! Reads and writes our tables below the executor. `README.md` lists the duties that this takes on.
 
+mod btree;
 mod bulk;
 mod guard;
 mod index;
 mod indexing;
 mod layout;
+mod leaf;
 mod open;
 pub mod query;
+mod reuse;
 pub mod scan;
 pub mod sequence;
 pub mod shape;

@@ -71,12 +71,21 @@ impl Open {
         Self { relation: layout.held.open(lock, layout.is_stale.get(), open), layout, lock }
     }
 
+    pub fn pages(&self) -> u32 {
+        pages_of(self.relation)
+    }
+
     /// The caller closes it. Its lock stays until the transaction ends.
     pub fn open_index(&self, index: &IndexLayout) -> Relation {
         // SAFETY: the table has been locked since it was known to have this index.
         let open = || unsafe { pg_sys::index_open(index.oid, self.lock as _) };
         index.held.open(self.lock, self.layout.is_stale.get(), open)
     }
+}
+
+pub(super) fn pages_of(relation: Relation) -> u32 {
+    // SAFETY: every caller has the relation open.
+    unsafe { pg_sys::RelationGetNumberOfBlocksInFork(relation, pg_sys::ForkNumber::MAIN_FORKNUM) }
 }
 
 /// What is known of a relation that need not be opened. A lock on any of ours keeps the extension in place.

@@ -3,14 +3,14 @@
 //! No step waits in line for its lock, where others would have to wait behind it. Only vacuum empties a page.
 
 use super::indexing::Origin;
-use super::open::Open;
+use super::open::{Open, pages_of};
 use super::shape::Shape;
 use crate::pg::server::interrupts::check_interrupts;
 use crate::pg::server::nodes::{cells, columns};
 use crate::pg::server::process;
 use crate::pg::server::record::Cells;
 use crate::pg::server::time::MILLISECOND;
-use pgrx::pg_sys::{self, ForkNumber::MAIN_FORKNUM, Oid, Relation};
+use pgrx::pg_sys::{self, Oid, Relation};
 use std::ffi::CStr;
 use std::ops::Range;
 
@@ -43,11 +43,6 @@ impl Drop for Space {
             unsafe { pg_sys::RelationClose(self.heap) };
         }
     }
-}
-
-fn pages_of(relation: Relation) -> u32 {
-    // SAFETY: every caller has the relation open.
-    unsafe { pg_sys::RelationGetNumberOfBlocksInFork(relation, MAIN_FORKNUM) }
 }
 
 impl Space {

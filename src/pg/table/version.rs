@@ -44,7 +44,15 @@ impl Bookmark {
     }
 }
 
+/// Where a row once was. Any other may be there now, or none.
+#[derive(Clone, Copy)]
+pub struct Trace(pub(super) ItemPointerData);
+
 impl<R> Stored<R> {
+    pub fn trace(&self) -> Trace {
+        Trace(self.version.place)
+    }
+
     /// This transaction must have just written the row.
     pub fn bookmark(&self) -> Bookmark {
         Bookmark { place: self.version.place, era: transaction::era() }

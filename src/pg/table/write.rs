@@ -3,10 +3,11 @@
 use super::indexing::Origin;
 use super::open::{self, Open};
 use super::shape::Shape;
-use super::version::{Bookmark, Change, Standing, Stored, Wait};
+use super::version::{Bookmark, Change, Standing, Stored, Trace, Wait};
 use crate::pg::server::interrupts::check_interrupts;
 use crate::pg::server::record::{Cells, Record};
 use crate::pg::server::transaction;
+use pgrx::itemptr::item_pointer_get_block_number;
 use pgrx::pg_sys::{self, CmdType, ItemPointerData, Oid, TM_Result};
 use std::ffi::CStr;
 use std::marker::PhantomData;
@@ -142,6 +143,20 @@ impl<R: Record> Table<R> {
         let table = bookmark.is_valid().then(|| Open::new(&self.shape))?;
         // SAFETY: `fetch` pins the page, and the table was checked against `R` when it was opened.
         table.fetch(bookmark.place, |tuple, _, _| unsafe { table.read(tuple, None) })
+    }
+
+    /// The row that is there now, if no other open transaction has written it or is changing it.
+    pub fn follow(&'static self, Trace(place): Trace) -> Option<Stored<R>> {
+        let table = Open::new(&self.shape);
+        // SAFETY: the page exists and `fetch` pins it. After the increment, this command sees a stable version.
+        unsafe {
+            (item_pointer_get_block_number(&place) < table.pages()).then_some(())?;
+            pg_sys::CommandCounterIncrement();
+            let command = Some(pg_sys::GetCurrentCommandId(false));
+            table.fetch(place, |tuple, _, standing| {
+                (standing == Standing::Stable).then(|| table.read(tuple, command))
+            })?
+        }
     }
 
     /// Waits for every transaction that uses the table, and keeps others out until this one ends.
