@@ -1,7 +1,7 @@
 from datetime import timedelta
 
 import pytest
-from support import claim_one, count, ids, job, now, queue, raises, reaches, state
+from support import claim_one, count, fill, ids, job, now, queue, raises, reaches, state
 
 from harness.client import until
 
@@ -103,3 +103,15 @@ def test_an_id_that_no_job_ever_had_is_not_found(db):
     for call in [db.cancel, db.redrive, db.reschedule, db.wait_job, lambda id: db.ack(id, 1)]:
         with raises("42704", "12345"):
             call(12345)
+
+
+@pytest.mark.parametrize("jobs_ahead", [1, 2_000], ids=["another_row_is_there", "the_page_is_gone"])
+def test_an_ack_finds_its_job_after_the_table_was_rewritten(db, other, jobs_ahead):
+    fill(db, "ahead", jobs_ahead)
+    id = db.enqueue("q")
+    claimed = claim_one(db)
+    other.drop_queue("ahead", force=True)
+    fill(other, "behind", 5)
+    other.run("VACUUM FULL scheduler._job")
+    db.ack(claimed.id, claimed.token)
+    assert (state(db, id), count(db, "state = 'ready'")) == ("completed", 5)

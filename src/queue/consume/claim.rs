@@ -1,7 +1,7 @@
 //! Handing due jobs to a consumer.
 
 use super::ungrouped::{self, Step};
-use super::{grouped, ready};
+use super::{grouped, ready, recent};
 use crate::access::Right;
 use crate::hints::offers::Claim;
 use crate::pg::role::Role;
@@ -191,6 +191,7 @@ impl Terms {
         let claimant =
             Claimant { runner: CONSUMERS, worker, lease: self.lease.unwrap_or(queue.lease).length() };
         let jobs = Batch::run(|batch| Ok(take(batch, queue, &claimant, most)))?;
+        recent::remember(&jobs);
         Ok(jobs.into_iter().map(|job| Claimed::new(queue, *job.row)).collect())
     }
 }

@@ -5,6 +5,7 @@ pub mod current;
 mod grouped;
 pub mod handover;
 pub mod ready;
+mod recent;
 mod settle;
 mod ungrouped;
 mod wait;

@@ -1,6 +1,6 @@
 //! What the holder of a claim can do with it.
 
-use super::claim;
+use super::{claim, recent};
 use crate::pg::role::Role;
 use crate::pg::{Array, Change, Interval, Json, Result, Stored, Text, Time, Wait};
 use crate::queue::transition::suspension::Awaited;
@@ -35,7 +35,7 @@ fn while_held(
     settle: impl FnMut(&mut Batch, &LiveQueue, Stored<Job>) -> Change,
 ) -> Result<()> {
     JOBS.expect_write();
-    if Batch::run(|batch| if_held(batch, (id, None), (token, transition), settle))? {
+    if Batch::run(|batch| if_held(batch, (id, recent::find(id)), (token, transition), settle))? {
         return Ok(());
     }
     require_issued(id)?;
