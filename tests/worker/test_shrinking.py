@@ -69,3 +69,20 @@ def test_a_table_that_a_transaction_has_open_is_passed_and_nobody_waits_behind_t
     id = db.enqueue("later")
     shrink(db, ["_job"])
     assert claim_one(db, "later").id == id
+
+
+def test_a_step_does_not_keep_its_lock_while_a_standby_is_away(new_cluster):
+    db = new_cluster(autovacuum="off").start().install()
+    burst(db)
+    # Any other commit of the ticker would rightly wait for the standby.
+    counted = "SELECT completed_total = %s AND completed = completed_total FROM scheduler.queues, scheduler._stat WHERE period = 0"
+    db.until(counted, sum(BURST.values()))
+    db.purge("q", ["completed"])
+    db.run("VACUUM")
+    before = size(db, ["_job"])
+    db.run("ALTER SYSTEM SET synchronous_standby_names = 'away'")
+    db.run("SELECT pg_reload_conf()")
+    db.run("SET synchronous_commit = local; SET lock_timeout = '5 s'")
+    db.run("SELECT scheduler._installed()")
+    until(lambda: size(db, ["_job"]) < before // 2)
+    assert db.enqueue("q")

@@ -96,3 +96,21 @@ pub fn force(name: &CStr, value: &CStr) {
         )
     };
 }
+
+/// As `SET LOCAL`.
+pub(in crate::pg) fn set_local(name: &CStr, value: &CStr) {
+    use pg_sys::{GucAction::GUC_ACTION_LOCAL, GucContext::PGC_SUSET, GucSource::PGC_S_SESSION};
+    // SAFETY: both are C strings, and a transaction is open.
+    unsafe {
+        pg_sys::set_config_option(
+            name.as_ptr(),
+            value.as_ptr(),
+            PGC_SUSET,
+            PGC_S_SESSION,
+            GUC_ACTION_LOCAL,
+            true,
+            0,
+            false,
+        )
+    };
+}

@@ -7,9 +7,9 @@ use super::open::{Open, pages_of};
 use super::shape::Shape;
 use crate::pg::server::interrupts::check_interrupts;
 use crate::pg::server::nodes::{cells, columns};
-use crate::pg::server::process;
 use crate::pg::server::record::Cells;
 use crate::pg::server::time::MILLISECOND;
+use crate::pg::server::{process, settings};
 use pgrx::pg_sys::{self, Oid, Relation};
 use std::ffi::CStr;
 use std::ops::Range;
@@ -74,8 +74,10 @@ impl Space {
         (bytes * step as usize).div_ceil(FREE_WHEN_EMPTY) as u32
     }
 
-    /// Held until the transaction ends.
+    /// Held until the transaction ends. No step changes what the rows say, so its commit need not make others
+    /// wait for the disk or for a standby.
     fn shut_out_all(&self) -> Result<(), InUse> {
+        settings::set_local(c"synchronous_commit", c"off");
         // SAFETY: the server releases the locks.
         let try_lock =
             |oid| unsafe { pg_sys::ConditionalLockRelationOid(oid, pg_sys::AccessExclusiveLock as _) };
@@ -204,6 +206,8 @@ impl Space {
 
     /// It reads the whole table, so that must be small.
     pub fn rebuild(self, index: &str) -> Result<(), InUse> {
+        // Nobody should wait while its pages are read in.
+        (0..self.pages()).for_each(|page| self.with_items(page, |_| ()));
         self.shut_out_all()?;
         drop(self);
         pgrx::Spi::run(&format!("REINDEX INDEX {index}")).map_err(|_| InUse)

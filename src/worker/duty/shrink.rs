@@ -15,10 +15,10 @@ const SMALL: u32 = 32;
 const PAGES_CUT_AT_ONCE: u32 = 512;
 const PAGES_SEARCHED_AT_ONCE: u32 = 16_384;
 const BYTES_MOVED_AT_ONCE: usize = 32 << 10;
-/// The largest table that an index is built from while it is locked.
-const MOST_PAGES_INDEXED: u32 = 512;
+/// The largest table that an index is built from while it is locked, and the most that its rows may fill.
+const MOST_PAGES_INDEXED: (u32, u32) = (2_048, 512);
 /// Roughly, for telling whether the present traffic would fill a table again.
-const ROWS_IN_PAGE: i64 = 10;
+const IDS_IN_PAGE: i64 = 30;
 /// An old snapshot can make moving useless.
 const MOVE_AGAIN_AFTER: i64 = 2 * MINUTE;
 
@@ -26,6 +26,8 @@ const MOVE_AGAIN_AFTER: i64 = 2 * MINUTE;
 pub struct Shrinker {
     /// When the ids were last counted, how many had been handed out, and how many a minute before that.
     traffic: Option<(Time, i64, i64)>,
+    /// The table, or its TOAST table, that the last step cut. That goes on down to what it needs.
+    cut: Option<(usize, bool)>,
     /// By table: the page that moving has got down to, or when it ended.
     moves: HashMap<usize, Moving>,
     /// By index: its pages at the first look after it was built, since it may need more than its table.
@@ -71,23 +73,28 @@ impl Shrinker {
 
     fn step(&mut self, table: usize, is_toast: bool) -> std::result::Result<Progress, InUse> {
         let Some(space) = Space::of(TABLES[table], is_toast) else { return Ok(Progress::None) };
-        let churn = u32::try_from(self.ids_in_a_minute() / ROWS_IN_PAGE).unwrap_or(u32::MAX / 4);
-        let pages = space.pages();
-        let needed = churn.saturating_add(space.pages_in_use());
-        if pages > SMALL.max(needed.saturating_mul(3)) {
-            if space.cut_empty_end(PAGES_CUT_AT_ONCE)? {
-                return Ok(Progress::Made);
-            }
-            if !is_toast {
-                return self.move_rows(table, &space, SMALL.max(needed + needed / 2));
+        let churn = u32::try_from(self.ids_in_a_minute() / IDS_IN_PAGE).unwrap_or(u32::MAX / 4);
+        let (pages, in_use) = (space.pages(), space.pages_in_use());
+        let needed = churn.saturating_add(in_use);
+        let (is_oversized, goal) =
+            (pages > SMALL.max(needed.saturating_mul(3)), SMALL.max(needed.saturating_add(needed / 2)));
+        let was_cut = self.cut.take_if(|cut| *cut == (table, is_toast)).is_some();
+        if (is_oversized || (was_cut && pages > goal)) && space.cut_empty_end(PAGES_CUT_AT_ONCE)? {
+            self.cut = Some((table, is_toast));
+            return Ok(Progress::Made);
+        }
+        if is_oversized && !is_toast {
+            match self.move_rows(table, &space, goal)? {
+                Progress::None => {}
+                progress => return Ok(progress),
             }
         }
-        if pages > MOST_PAGES_INDEXED {
+        if pages > MOST_PAGES_INDEXED.0 || in_use > MOST_PAGES_INDEXED.1 {
             return Ok(Progress::None);
         }
         let mut is_bloated = |(name, pages): &(String, u32)| {
             let least = self.rebuilt.get_mut(name).map_or(0, |least| *least.get_or_insert(*pages));
-            *pages > SMALL.saturating_add(needed.max(least).saturating_mul(2))
+            *pages > SMALL.saturating_add(needed.max(least.saturating_mul(2)))
         };
         let Some((index, _)) = space.indexes().into_iter().find(|index| is_bloated(index)) else {
             return Ok(Progress::None);
