@@ -51,11 +51,7 @@ impl Pruning {
 }
 
 pub fn jobs(turn: &mut Turn, shelf: Shelf) -> Result<()> {
-    // A sweep comes by for every shelf of every queue, and most are empty.
-    let mut jobs = DONE_BY_SHELF.eq(turn.lane).eq(shelf).at_least(Time(turn.from().key)).rows().peekable();
-    if jobs.peek().is_none() {
-        return Ok(());
-    }
+    let jobs = DONE_BY_SHELF.eq(turn.lane).eq(shelf).at_least(Time(turn.from().key)).rows();
     // A chore erases what a dropped queue has left, but for the jobs that it must hide.
     let keep = LiveQueue::with_id(turn.lane)
         .map_or((shelf == Shelf::Hidden).then_some(HIDDEN_FOR), |queue| queue.retention(shelf));

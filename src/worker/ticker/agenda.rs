@@ -124,7 +124,10 @@ impl Agenda {
         let find = || {
             let lanes =
                 std::iter::successors(duty::lane_after(duty, last), |lane| duty::lane_after(duty, *lane));
-            lanes.take(LANES_SWEPT_AT_ONCE).collect::<Vec<_>>()
+            lanes
+                .take(LANES_SWEPT_AT_ONCE)
+                .map(|lane| (lane, duty::may_have_rows(duty, lane)))
+                .collect::<Vec<_>>()
         };
         let (found, before) = (transaction::run(|| may_work().then(find)), self.sweep.setback.take());
         self.sweep.add_cost(Time::now() - now);
@@ -143,13 +146,15 @@ impl Agenda {
             Ok(None) => return Outcome::Postponed,
             Err(_) => return Outcome::Failed,
         };
-        self.sweep.progress = lanes.get(LANES_SWEPT_AT_ONCE - 1).map(|last| (*last, doubts_ended));
+        self.sweep.progress = lanes.get(LANES_SWEPT_AT_ONCE - 1).map(|(last, _)| (*last, doubts_ended));
         if self.sweep.progress.is_none() {
             self.sweep.doubts_cleared = Some(doubts_ended);
         }
         self.sweep.count_lanes(lanes.len());
         let next_sweep = self.sweep.next_at_latest();
-        lanes.into_iter().for_each(|id| self.with_lane(id, |lane| lane.sweep(next_sweep)));
+        for (id, _) in lanes.into_iter().filter(|(_, may_have_rows)| *may_have_rows) {
+            self.with_lane(id, |lane| lane.sweep(next_sweep));
+        }
         Outcome::Succeeded
     }
 
