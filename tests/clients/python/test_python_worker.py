@@ -69,6 +69,15 @@ def test_a_worker_says_that_the_extension_is_missing(server):
         Worker(app, ["q"]).run()
 
 
+def test_short_handlers_leave_a_wide_worker_with_few_threads(db, app, work):
+    app.task(queue="q", name="short")(lambda: None)
+    before = threading.active_count()
+    db.enqueue_many("q", [{}] * 3_000, metadata={"task": "short"})
+    work(concurrency=1_000)
+    until(lambda: count(db, "state = 'completed'") == 3_000)
+    assert threading.active_count() - before < 200
+
+
 def test_a_wide_worker_fills_its_places_and_no_more(db, app, work):
     gate = threading.Event()
 

@@ -6,6 +6,7 @@ import asyncio
 import contextlib
 import contextvars
 import functools
+import threading
 from importlib import import_module
 from importlib.util import find_spec
 from queue import SimpleQueue
@@ -27,6 +28,7 @@ class Runner:
         self._transactions = WorkerTransactions(app.address)
         self._calls: SimpleQueue[tuple[Job, Handler] | None] = SimpleQueue()
         self._threads = 0
+        self._hiring = threading.Lock()
         self._in_threads: set[Job] = set()
         self.loop: asyncio.AbstractEventLoop | None = None
         self._owns_loop = False
@@ -45,22 +47,40 @@ class Runner:
             if handler.is_async:
                 coroutines.append((job, handler))
             else:
-                self._in_threads.add(job)
                 self._calls.put((job, handler))
-        while self._threads < len(self._in_threads):
-            start_thread("handler", self._serve)
-            self._threads += 1
+        if not self._calls.empty():
+            self._keep_a_thread_free()
         if coroutines:
             loop = self.loop or self._start_loop()
             loop.call_soon_threadsafe(self._create_tasks, loop, coroutines)
 
+    def _keep_a_thread_free(self) -> None:
+        """So every job starts at once, and yet short handlers need only a few threads."""
+        if self._threads > len(self._in_threads):
+            return
+        with self._hiring:
+            if self._threads <= len(self._in_threads):
+                try:
+                    start_thread("handler", self._serve)
+                except RuntimeError as error:
+                    log.error("Jobs may wait for a thread: %s", error)
+                else:
+                    self._threads += 1
+
     def _serve(self) -> None:
+        # The thread that started this one goes first. Otherwise each would start the next before any handler ran.
+        with self._hiring:
+            pass
         while call := self._calls.get():
+            self._in_threads.add(call[0])
+            self._keep_a_thread_free()
             outcome = contextvars.Context().run(attempt, call[0], call[1], self._transactions)
             self._in_threads.discard(call[0])
             self._finish(outcome)
             # An idle thread must not keep a large payload or a traceback alive.
             del call, outcome
+        # Each thread passes the end on to the next.
+        self._calls.put(None)
 
     def _start_loop(self) -> asyncio.AbstractEventLoop:
         loop: asyncio.AbstractEventLoop = import_module(
@@ -94,8 +114,7 @@ class Runner:
         self._ledger.finish(outcome)
 
     def close(self) -> None:
-        for _ in range(self._threads):
-            self._calls.put(None)
+        self._calls.put(None)
         if self.loop and self._owns_loop:
             self._owns_loop = False
             with contextlib.suppress(RuntimeError):
