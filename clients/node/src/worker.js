@@ -25,8 +25,8 @@ import { interval, milliseconds, refuseOthers } from "./values.js";
  * @property {(worker: Worker) => Keeper} join
  * @property {(worker: Worker) => Promise<void>} leave
  *
- * @typedef {{ number: number, unsettled: number }} Lot
- * @typedef {{ attempt: Attempt, lot: Lot, outcome: Outcome }} Held
+ * @typedef {{ number: number, unsettled: number, running: (Held | undefined)[] }} Lot
+ * @typedef {{ attempt: Attempt, lot: Lot, place: number, outcome: Outcome }} Held
  */
 
 /** With more places than this, several exchanges are under way, so that the server works while handlers do. */
@@ -60,8 +60,9 @@ export class Worker {
 
   #freePlaces;
   #exchanges = 0;
-  /** @type {Set<Held>} */
-  #running = new Set();
+  /** @type {Set<Lot>} Not of jobs: a busy Set's discarded tables would carry each one into V8's old heap. */
+  #lots = new Set();
+  #runningCount = 0;
   /** @type {Held[]} */
   #finished = [];
   #settling = 0;
@@ -152,7 +153,7 @@ export class Worker {
 
   /** @param {Set<string>} keys */
   lose(keys) {
-    for (const { attempt } of this.#running) if (keys.has(keyOf(attempt))) attempt.abort();
+    for (const { attempt } of this.#running()) if (keys.has(keyOf(attempt))) attempt.abort();
   }
 
   async #drain() {
@@ -175,11 +176,26 @@ export class Worker {
   }
 
   #releaseRunning() {
-    for (const held of this.#running) {
+    for (const held of this.#running()) {
+      this.#endRun(held);
       held.attempt.abort("was released, because the worker is stopping");
       this.#settleAlone(held);
     }
-    this.#running.clear();
+  }
+
+  #running() {
+    return [...this.#lots].flatMap(({ running }) => running.filter((held) => held !== undefined));
+  }
+
+  /**
+   * @param {Held} held
+   * @returns {boolean} Whether it was still running.
+   */
+  #endRun({ lot, place }) {
+    if (lot.running[place] === undefined) return false;
+    lot.running[place] = undefined;
+    this.#runningCount--;
+    return true;
   }
 
   #giveUp() {
@@ -206,7 +222,7 @@ export class Worker {
       this.#exchange(finished, queue, wanted);
     }
     this.#keeper.flush();
-    if (!isStopping || this.#running.size > 0) return;
+    if (!isStopping || this.#runningCount > 0) return;
     if (this.#exchanges + this.#settling === 0) this.#onIdle();
     else if (!this.#hasGrace && this.#timers.length === 0) this.#after(LAST_TRIES, () => this.#giveUp());
   }
@@ -253,15 +269,18 @@ export class Worker {
    */
   #runAll(queue, delivery) {
     const jobs = parseJobs(delivery.jobs);
-    const lot = { number: delivery.lot, unsettled: jobs.length };
+    /** @type {Lot} */
+    const lot = { number: delivery.lot, unsettled: jobs.length, running: [] };
+    this.#lots.add(lot);
     this.#freePlaces -= jobs.length;
     for (const fields of jobs) {
       // It is released unless its handler comes to another outcome in time.
-      const held = { attempt: new Attempt(this.#store, queue, fields), lot, outcome: RELEASED };
+      const held = { attempt: new Attempt(this.#store, queue, fields), lot, place: lot.running.length, outcome: RELEASED };
       if (this.#stopped) {
         this.#settleAlone(held);
       } else {
-        this.#running.add(held);
+        lot.running.push(held);
+        this.#runningCount++;
         held.attempt.run(this.#tasks).then((outcome) => this.#finish(held, outcome));
       }
     }
@@ -273,7 +292,7 @@ export class Worker {
    * @param {Outcome} outcome
    */
   #finish(held, outcome) {
-    if (!this.#running.delete(held)) return;
+    if (!this.#endRun(held)) return;
     held.outcome = outcome;
     if (outcome.kind === "ack" && (outcome.values[0]?.length ?? 0) <= LONGEST_SHARED_RESULT) this.#finished.push(held);
     else this.#settleAlone(held);
@@ -299,6 +318,8 @@ export class Worker {
   /** @param {Held} held */
   #vacate({ lot }) {
     this.#freePlaces++;
-    if (--lot.unsettled === 0) this.#keeper.forget(lot.number);
+    if (--lot.unsettled > 0) return;
+    this.#lots.delete(lot);
+    this.#keeper.forget(lot.number);
   }
 }
