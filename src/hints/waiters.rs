@@ -36,8 +36,10 @@ impl Bell {
         Self::of(name)
     }
 
+    /// A batch rings one for each job, so neighbours share cache lines.
     pub fn job(id: i64) -> Self {
-        Self::of(id)
+        let start = (process::database().to_u32() as usize).wrapping_mul(7_919);
+        Self((start.wrapping_add(id as usize) % BUCKET_COUNT) as u16)
     }
 
     pub fn streams() -> Self {

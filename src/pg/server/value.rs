@@ -2,6 +2,7 @@
 
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::marker::PhantomData;
+use std::ptr::NonNull;
 use std::rc::Rc;
 
 /// The copied tuple or value that a by-reference datum points into.
@@ -124,13 +125,17 @@ word_value!(f32, FLOAT4OID, |word| f32::from_bits(word as u32), |value| value.to
 /// A variable-length value, possibly still compressed or out of line.
 #[derive(Clone)]
 pub(in crate::pg) struct Varlena {
-    pointer: *mut pg_sys::varlena,
+    /// Its spare value keeps an optional one small, and a job has many.
+    pointer: NonNull<pg_sys::varlena>,
     owner: Owner,
 }
 
 impl Varlena {
     pub fn borrow(datum: Datum, owner: &Owner) -> Self {
-        Self { pointer: datum.cast_mut_ptr(), owner: owner.clone() }
+        Self {
+            pointer: NonNull::new(datum.cast_mut_ptr()).expect("a value has an address"),
+            owner: owner.clone(),
+        }
     }
 
     pub fn from_content(content: &[u8]) -> Self {
@@ -141,7 +146,7 @@ impl Varlena {
         let size = (head.len() + tail.len()) as u32 + 4;
         let header = (size << if cfg!(target_endian = "little") { 2 } else { 0 }).to_ne_bytes();
         let copy = aligned_copy(&[&header, head, tail]);
-        Self { pointer: copy.as_ptr().cast_mut().cast(), owner: Some(copy) }
+        Self { pointer: NonNull::from(&*copy).cast(), owner: Some(copy) }
     }
 
     /// # Safety
@@ -156,7 +161,7 @@ impl Varlena {
     }
 
     pub fn datum(&self) -> Datum {
-        self.pointer.into()
+        self.pointer.as_ptr().into()
     }
 
     /// The size of the content, found without decompressing it.
@@ -166,21 +171,25 @@ impl Varlena {
             if self.is_toasted() {
                 pg_sys::toast_raw_datum_size(self.datum()) - 4
             } else {
-                pgrx::varsize_any_exhdr(self.pointer)
+                pgrx::varsize_any_exhdr(self.pointer.as_ptr())
             }
         }
     }
 
     fn is_toasted(&self) -> bool {
         // SAFETY: the pointer is a live varlena.
-        unsafe { pgrx::varatt_is_1b_e(self.pointer) || pgrx::varatt_is_4b_c(self.pointer) }
+        unsafe { pgrx::varatt_is_1b_e(self.pointer.as_ptr()) || pgrx::varatt_is_4b_c(self.pointer.as_ptr()) }
     }
 
     /// The content. A value that was toasted is expanded into the current memory context.
     pub fn content(&self) -> &[u8] {
         // SAFETY: the pointer is a live varlena, and no value is kept past its transaction.
         unsafe {
-            let plain = if self.is_toasted() { pg_sys::pg_detoast_datum(self.pointer) } else { self.pointer };
+            let plain = if self.is_toasted() {
+                pg_sys::pg_detoast_datum(self.pointer.as_ptr())
+            } else {
+                self.pointer.as_ptr()
+            };
             pgrx::varlena_to_byte_slice(plain)
         }
     }
@@ -191,16 +200,22 @@ impl Varlena {
             return self.content();
         }
         // SAFETY: as `content`.
-        unsafe { pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_slice(self.pointer, 0, length as i32)) }
+        unsafe {
+            pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_slice(
+                self.pointer.as_ptr(),
+                0,
+                length as i32,
+            ))
+        }
     }
 
     /// Calls `read` with the aligned, uncompressed form that arrays and JSON are read in.
     pub fn with_plain<P, T>(&self, read: impl FnOnce(*mut P) -> T) -> T {
         // SAFETY: the pointer is a live varlena; a copy made here is freed here.
         unsafe {
-            let plain = pg_sys::pg_detoast_datum(self.pointer);
+            let plain = pg_sys::pg_detoast_datum(self.pointer.as_ptr());
             let result = read(plain.cast());
-            if plain != self.pointer {
+            if plain != self.pointer.as_ptr() {
                 pg_sys::pfree(plain.cast());
             }
             result
@@ -278,7 +293,7 @@ impl<T: Element> Array<T> {
         // SAFETY: the elements point into the array itself, or into an expanded copy that lasts as
         // long as the current memory context. The server fills `count` entries of both outputs.
         unsafe {
-            let array = pg_sys::pg_detoast_datum(self.0.pointer).cast();
+            let array = pg_sys::pg_detoast_datum(self.0.pointer.as_ptr()).cast();
             let (length, alignment) = (Self::LENGTH, Self::ALIGNMENT);
             pg_sys::deconstruct_array(
                 array,

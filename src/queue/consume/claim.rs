@@ -162,7 +162,7 @@ impl Claimed {
     }
 
     /// A copy that can be read without a snapshot.
-    pub fn detached(mut self) -> Self {
+    pub(super) fn detached(mut self) -> Self {
         for json in [&mut self.payload, &mut self.metadata, &mut self.checkpoint, &mut self.inputs] {
             *json = json.as_ref().map(Json::detached);
         }
