@@ -61,7 +61,8 @@ pub async fn run(database: &Database, options: Run, as_json: bool) -> anyhow::Re
     let mut session = database.session().await?;
     session.begin().await?;
     let id = session.text("SELECT scheduler.run_now($1)", &[name]).await?.unwrap_or_default();
-    let ids = first_column(session.query(RUN, &[Some(&id), name]).await?)?;
+    let ids =
+        if options.wait { first_column(session.query(RUN, &[Some(&id), name]).await?)? } else { Vec::new() };
     session.run("COMMIT").await?;
     drop(session);
     if !as_json {
