@@ -78,6 +78,17 @@ def test_short_handlers_leave_a_wide_worker_with_few_threads(db, app, work):
     assert threading.active_count() - before < 200
 
 
+def test_a_worker_that_can_start_no_handler_thread_stops_and_gives_its_job_back(db, app, monkeypatch):
+    def refuse(*_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr("pgscheduler.worker.runner.start_thread", refuse)
+    id = app.task(queue="q")(lambda: None).enqueue()
+    with pytest.raises(RuntimeError, match="new thread"):
+        Worker(app, ["q"], grace=0).run()
+    assert (job(db, id).state, job(db, id).attempt) == ("ready", 0)
+
+
 def test_a_wide_worker_fills_its_places_and_no_more(db, app, work):
     gate = threading.Event()
 

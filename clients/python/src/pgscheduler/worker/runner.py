@@ -55,7 +55,7 @@ class Runner:
             loop.call_soon_threadsafe(self._create_tasks, loop, coroutines)
 
     def _keep_a_thread_free(self) -> None:
-        """So every job starts at once, and yet short handlers need only a few threads."""
+        """So no job waits for another to end, and yet short handlers need only a few threads."""
         if self._threads > len(self._in_threads):
             return
         with self._hiring:
@@ -63,6 +63,8 @@ class Runner:
                 try:
                     start_thread("handler", self._serve)
                 except RuntimeError as error:
+                    if self._threads == 0:
+                        raise
                     log.error("Jobs may wait for a thread: %s", error)
                 else:
                     self._threads += 1
