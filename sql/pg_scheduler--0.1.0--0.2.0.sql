@@ -34,6 +34,7 @@ ALTER TABLE scheduler._job
     ADD group_id bigint, ADD group_key text COLLATE "C", ADD cost integer, ADD batch_id bigint,
     ADD due_by timestamptz, ADD runs_on_failure boolean, ADD awaited_signal text COLLATE "C",
     ADD awaited_batch bigint, ADD wake jsonb, ADD payload_is_apart boolean;
+ALTER INDEX scheduler._job_pkey SET (deduplicate_items = off);
 DROP INDEX scheduler._job_ready, scheduler._job_command, scheduler._job_expiring, scheduler._job_unique, scheduler._job_serial;
 CREATE INDEX _job_ready ON scheduler._job (queue_id, priority DESC, run_at, id) WITH (fillfactor = 98)
 WHERE state = 0 AND runner = 0 AND group_id IS NULL;

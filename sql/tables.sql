@@ -49,7 +49,8 @@ CREATE TABLE scheduler._queue (
 -- Unfinished jobs. Every index but the key is partial, so a job pays only for what it uses.
 -- Trailing NULLs are not stored, so the columns come in the order that a plain job fills them.
 CREATE TABLE scheduler._job (
-    id bigint PRIMARY KEY,
+    -- Merging a job's two entries frees too little to save a split.
+    id bigint PRIMARY KEY WITH (deduplicate_items = off),
     queue_id bigint NOT NULL,
     runner bigint NOT NULL,
     run_at timestamptz NOT NULL,

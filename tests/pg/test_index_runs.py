@@ -64,17 +64,22 @@ def test_the_trees_are_sound_after_concurrent_batches_and_after_their_replay(new
         assert_sound(replayed)
 
 
-def test_a_standby_that_compares_pages_keeps_up(new_cluster):
-    primary = new_cluster(wal_consistency_checking="generic").start()
+@pytest.mark.parametrize("records", ["btree", "generic"])
+def test_a_standby_that_compares_pages_finds_them_equal(new_cluster, records):
+    primary = new_cluster(wal_consistency_checking=records).start()
     db = primary.install()
     standby = new_cluster(primary=primary).start()
-    for _ in range(5):
-        fill(db, "q", 20)
-        db.run("SELECT count(scheduler.ack(id, token)) FROM scheduler.claim('q', 20)")
-        # This marks the dead entries, which the standby never hears of.
-        until(lambda: db.claim("q") == db.find_jobs(state="running") == [])
+    churn(db, 0, rounds=20)
     copy = standby.connect()
-    until(lambda: count(copy) == 100)
+    until(lambda: count(copy, "state = 'completed'") == count(db, "state = 'completed'") > 0)
+
+
+@pytest.mark.parametrize("deduplicates", [True, False])
+def test_equal_keys_share_an_entry_unless_the_index_forbids_it(db, deduplicates):
+    db.run(f"CREATE INDEX own ON scheduler._job (priority) WITH (deduplicate_items = {deduplicates})")
+    fill(db, "q", 1_000)
+    db.run("CREATE EXTENSION pageinspect")
+    assert db.value("SELECT bool_or(tids IS NOT NULL) FROM bt_page_items('scheduler.own', 1)") == deduplicates
 
 
 def test_a_batch_takes_a_few_records_and_one_for_each_row_that_it_deletes(db):

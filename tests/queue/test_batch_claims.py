@@ -77,12 +77,13 @@ def test_every_index_holds_the_rows_of_a_batch(db):
     assert len(db.rows(f"SELECT bt_index_parent_check(indexrelid, heapallindexed => true) FROM {indexes}")) == 17
 
 
-def test_draining_a_backlog_reuses_the_pages_that_it_empties(new_cluster):
+@pytest.mark.parametrize("at_once", [32, 100, 500])
+def test_draining_a_backlog_reuses_the_pages_that_it_empties(new_cluster, at_once):
     # Any older transaction on a shared server would keep the rows from being pruned.
     db = new_cluster(autovacuum="off").start().install()
     fill(db, "q", 30_000)
     size = "SELECT pg_relation_size('scheduler._job')"
     before = db.value(size)
-    while held := db.claim("q", 200):
+    while held := db.claim("q", at_once):
         db.ack_many(ids(held), [each.token for each in held])
     assert (count(db, "state = 'completed'"), db.value(size) < 1.3 * before) == (30_000, True)

@@ -15,6 +15,15 @@ struct InsertKey {
     columns: [ScanKeyData; 0],
 }
 
+/// A `BTOptions`.
+#[repr(C)]
+struct Options {
+    header: i32,
+    fillfactor: i32,
+    unused: f64,
+    deduplicates: bool,
+}
+
 unsafe extern "C-unwind" {
     fn _bt_mkscankey(index: Relation, tuple: IndexTuple) -> *mut InsertKey;
     fn _bt_search(
@@ -50,8 +59,11 @@ impl Probe {
 
     /// Whether one entry can stand for several rows with equal keys.
     pub fn may_list_places(&self) -> bool {
-        // SAFETY: the key is the server's, and still allocated.
-        unsafe { (*self.key).may_list_places }
+        // SAFETY: the key is still allocated, and the index is open. It has no options unless one was set.
+        unsafe {
+            let options = (*self.index).rd_options.cast::<Options>().as_ref();
+            (*self.key).may_list_places && options.is_none_or(|options| options.deduplicates)
+        }
     }
 
     /// Without a place, it compares equal to every entry with these values.

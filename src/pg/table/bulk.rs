@@ -75,7 +75,7 @@ impl<R: Record> Table<R> {
             places.extend(new);
         }
         if deleted.len() >= FEWEST_TO_EMPTY_PAGES {
-            self.open_to_write().reuse_pages(places.into_iter());
+            self.open_to_write().reuse_pages(&places);
         }
     }
 

@@ -9,6 +9,7 @@ use crate::pg::server::nodes::{cells, columns};
 use crate::pg::server::record::Cells;
 use pgrx::pg_sys::{self, Oid, Relation};
 use std::cell::{Cell, OnceCell};
+use std::collections::BTreeSet;
 use std::ffi::CStr;
 
 pub(super) struct Layout {
@@ -22,7 +23,7 @@ pub(super) struct Layout {
     /// For each index, so that the many which do not apply to a row cost no visit.
     pub sieves: Vec<Sieve>,
     /// By the last batch and by the one before.
-    pub emptied_pages: [Cell<Vec<u32>>; 2],
+    pub emptied_pages: [Cell<BTreeSet<u32>>; 2],
     /// The places of dropped columns, in ascending order.
     dropped: Vec<usize>,
     /// A column was added with a default, which is what a tuple that ends before it reads as.

@@ -74,8 +74,8 @@ impl Space {
         (bytes * step as usize).div_ceil(FREE_WHEN_EMPTY) as u32
     }
 
-    /// Held until the transaction ends. No step changes what the rows say, so its commit need not make others
-    /// wait for the disk or for a standby.
+    /// Held until the transaction ends. No step changes what the rows say, so others need not wait while
+    /// its commit reaches a standby, or the disk unless it drops a file.
     fn shut_out_all(&self) -> Result<(), InUse> {
         settings::set_local(c"synchronous_commit", c"off");
         // SAFETY: the server releases the locks.

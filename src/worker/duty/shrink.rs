@@ -16,7 +16,8 @@ const PAGES_CUT_AT_ONCE: u32 = 512;
 const PAGES_SEARCHED_AT_ONCE: u32 = 16_384;
 const BYTES_MOVED_AT_ONCE: usize = 32 << 10;
 /// The largest table that an index is built from while it is locked, and the most that its rows may fill.
-const MOST_PAGES_INDEXED: (u32, u32) = (2_048, 512);
+const MOST_PAGES_INDEXED: u32 = 2_048;
+const MOST_USED_PAGES_INDEXED: u32 = 512;
 /// Roughly, for telling whether the present traffic would fill a table again.
 const IDS_IN_PAGE: i64 = 30;
 /// An old snapshot can make moving useless.
@@ -89,7 +90,7 @@ impl Shrinker {
                 progress => return Ok(progress),
             }
         }
-        if pages > MOST_PAGES_INDEXED.0 || in_use > MOST_PAGES_INDEXED.1 {
+        if pages > MOST_PAGES_INDEXED || in_use > MOST_USED_PAGES_INDEXED {
             return Ok(Progress::None);
         }
         let mut is_bloated = |(name, pages): &(String, u32)| {
