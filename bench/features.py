@@ -54,7 +54,8 @@ def wear(db: Client, options: str) -> None:
     step = f"""SELECT count(scheduler.enqueue('q', {PAYLOAD}{options.replace(":parent", "id")})), count(scheduler.ack(id, token)) AS acked
                FROM scheduler.claim('q', 100)"""
     for _ in range(WEAR // 100):
-        assert db.value(step) == 100
+        acked = db.value(step)
+        assert acked == 100
 
 
 def feature_snapshot(lab: Lab) -> Iterator[Result]:

@@ -15,8 +15,10 @@ from bench.lab import Lab, Result, compare, interleave
 from harness.client import until
 from harness.cluster import ROOT, free_port
 
-JOBS = 100_000
-MEMORY_JOBS = 1_000_000
+# As many as in graphile-worker's own test.
+JOBS = 200_000
+# V8 enlarges its heaps during the first million.
+MEMORY_JOBS = 2_500_000
 # The client claims no more than it runs. So it runs as many as graphile-worker claims at once, and then as few as that runs.
 AS_CLAIMED, AS_RUN = 500, 24
 # What the four workers of pg-boss fetch together.
@@ -95,8 +97,8 @@ def node_client_enqueue(lab: Lab) -> Iterator[Result]:
 
 def node_client_memory(lab: Lab) -> Iterator[Result]:
     sizes = on_postgres(lab, "memory", "client", MEMORY_JOBS, AS_CLAIMED)
-    early, late = statistics.median(sizes[20:30]), statistics.median(sizes[90:])
-    work = f"the Node worker's memory in the last tenth of {MEMORY_JOBS:,} jobs, against the third"
+    early, late = statistics.median(sizes[55:60]), statistics.median(sizes[95:])
+    work = "the Node worker's memory after 2.5 million jobs, against after 1.5 million"
     yield compare(work, [late], [early], "MB", 1.1)
 
 

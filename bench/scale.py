@@ -13,6 +13,7 @@ from bench.dashboard import page_times
 from bench.lab import (
     CLAIM_AND_ACK,
     ENQUEUE,
+    SHORT_PAIRS,
     Lab,
     Result,
     compare,
@@ -98,7 +99,7 @@ def many_queues(lab: Lab) -> Iterator[Result]:
         for db, queues, sleepers in [(many, 920, 80), (one, 1, 0)]:
             db.run(f"SELECT scheduler.enqueue_many('q' || n, {payloads(10)}) FROM generate_series(1, {queues}) n")
             db.run(f"SELECT scheduler.configure_queue('idle' || n) FROM generate_series(0, {sleepers} - 1) n")
-        rates = interleave(lambda: rate(many, 920, 80), lambda: rate(one, 1, 1))
+        rates = interleave(lambda: rate(many, 920, 80), lambda: rate(one, 1, 1), rounds=SHORT_PAIRS)
     yield compare(
         "1,000 queues and 80 sleeping consumers, against one and one", rates[0], rates[1], "jobs/s", 0.8, 0.95
     )
