@@ -96,7 +96,7 @@ def batches(lab: Lab) -> Iterator[Result]:
 
     for suffix in ("", ", behind an old snapshot"):
         large, small = interleave(
-            *(functools.partial(rate, size, bool(suffix)) for size in (MILLION, 100_000)), rounds=3
+            *(functools.partial(rate, size, bool(suffix)) for size in (MILLION, 100_000)), rounds=7
         )
         yield compare(f"a batch of a million{suffix}, against one of 100,000", large, small, "jobs/s", 0.9)
 
