@@ -62,7 +62,6 @@ export class Worker {
   #exchanges = 0;
   /** @type {Set<Lot>} Not of jobs: a busy Set's discarded tables would carry each one into V8's old heap. */
   #lots = new Set();
-  #runningCount = 0;
   /** @type {Held[]} */
   #finished = [];
   #settling = 0;
@@ -194,7 +193,6 @@ export class Worker {
   #endRun({ lot, place }) {
     if (lot.running[place] === undefined) return false;
     lot.running[place] = undefined;
-    this.#runningCount--;
     return true;
   }
 
@@ -222,7 +220,7 @@ export class Worker {
       this.#exchange(finished, queue, wanted);
     }
     this.#keeper.flush();
-    if (!isStopping || this.#runningCount > 0) return;
+    if (!isStopping || this.#running().length > 0) return;
     if (this.#exchanges + this.#settling === 0) this.#onIdle();
     else if (!this.#hasGrace && this.#timers.length === 0) this.#after(LAST_TRIES, () => this.#giveUp());
   }
@@ -280,7 +278,6 @@ export class Worker {
         this.#settleAlone(held);
       } else {
         lot.running.push(held);
-        this.#runningCount++;
         held.attempt.run(this.#tasks).then((outcome) => this.#finish(held, outcome));
       }
     }
