@@ -35,7 +35,8 @@ impl Open {
             let buffer = pg_sys::ReadBuffer(self.relation, page);
             let content = pg_sys::BufferGetPage(buffer);
             pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_EXCLUSIVE as _);
-            if pg_sys::PageGetHeapFreeSpace(content) < WORTH_OFFERING {
+            // After a truncation the number may be that of a page that must stay all zeros.
+            if !pg_sys::PageIsNew(content) && pg_sys::PageGetHeapFreeSpace(content) < WORTH_OFFERING {
                 // The hint that an update leaves. Without it, a page that was pruned half-way is not pruned again.
                 (*content.cast::<pg_sys::PageHeaderData>()).pd_flags |= pg_sys::PD_PAGE_FULL as u16;
             }
