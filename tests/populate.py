@@ -78,6 +78,10 @@ def check_that_waiting_work_goes_on(ann):
     ann.suspend(waiter.id, waiter.token, "later")
     woken = claim_one(ann, "waits")
     ann.ack(woken.id, woken.token)
+    held, capped = ann.rows("""SELECT * FROM scheduler.enqueue_jobs('[{"queue": "waits", "unique_key": "once"},
+        {"queue": "waits", "unique_key": "k", "on_conflict": "replace", "delay": "1 day", "max_delay": "1 ms"}]')""")
+    assert (held.id, held.duplicate, capped.duplicate) == (woken.id, True, False)
+    assert [each.id for each in until(lambda: ann.claim("waits"))] == [capped.id]
     assert (woken.inputs["@wake"]["payload"], ann.enqueue("waits", unique_key="once")) == (LARGE, waiter.id)
 
 
