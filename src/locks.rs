@@ -106,10 +106,11 @@ sql_functions!(
             drop(gate);
             standing.wait_for_writer();
         };
-        let window = Window::read(limit.id, period.length(), Time::now());
+        let now = Time::now();
+        let window = Window::read(limit.id, period.length(), now);
         let is_allowed = window.used < max_calls.into();
         if is_allowed {
-            window.add(1);
+            window.add(1, now);
         }
         Ok(is_allowed)
     }

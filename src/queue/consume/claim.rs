@@ -78,6 +78,10 @@ pub fn take_if(
         } else if let Some(obstacle) = allowance.obstacle(&job) {
             return obstacle.into();
         } else {
+            // The walk sees what has committed since the clock was read, and no job starts before its cause.
+            if claimed.is_empty() || stats::due_since(&job) > allowance.now {
+                allowance.now = Time::now();
+            }
             let token = tokens.for_job(claimed.len());
             let edit = |job: &mut Job| start(job, queue, claimant, token, allowance.now);
             let change = match most {

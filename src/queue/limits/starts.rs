@@ -59,7 +59,7 @@ fn scope_of(queue: i64, group: Option<i64>) -> i64 {
 
 pub struct Allowance<'a> {
     queue: &'a LiveQueue,
-    /// Moves on when the gate is taken.
+    /// When the jobs start. It is after the end of each one that was not counted as running.
     pub now: Time,
     /// It will start jobs, so it takes the queue's gate before it counts.
     is_claim: bool,
@@ -96,14 +96,14 @@ impl<'a> Allowance<'a> {
         scope: i64,
     ) -> Budget {
         if self.is_claim && self.gate.is_none() {
-            (self.gate, self.now) = (Some(Window::gate(self.queue.id)), Time::now());
+            self.gate = Some(Window::gate(self.queue.id));
+        }
+        let slots = concurrency.map(|limit| (running(limit.into()), limit.into()));
+        if self.is_claim {
+            self.now = Time::now();
         }
         let window = || Window::read(scope, self.queue.rate_period.length(), self.now);
-        Budget {
-            slots: concurrency.map(|limit| (running(limit.into()), limit.into())),
-            rate: rate_limit.map(|limit| (window(), limit.into())),
-            started: 0,
-        }
+        Budget { slots, rate: rate_limit.map(|limit| (window(), limit.into())), started: 0 }
     }
 
     /// Whether not even the cheapest job could start.
@@ -143,7 +143,7 @@ impl<'a> Allowance<'a> {
     pub fn close(self) {
         for budget in self.groups.values().chain([&self.whole]).filter(|budget| budget.started > 0) {
             if let Some((window, _)) = &budget.rate {
-                window.add(budget.started);
+                window.add(budget.started, self.now);
                 // The ticker must learn when the rate next frees up, to notify then.
                 self.queue.stir();
             }

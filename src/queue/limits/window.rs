@@ -44,16 +44,11 @@ impl Window {
     }
 
     /// The gate must have been held since `read`.
-    pub fn add(&self, count: i64) {
-        let expires_at = self.at + self.period;
-        STARTS.insert(Starts {
-            scope: self.scope,
-            at: self.at,
-            total: self.total + count,
-            count,
-            expires_at,
-        });
-        let mark = Mark { due: expires_at + Self::KEPT_FOR, from: Start::Key(self.at.0) };
+    pub fn add(&self, count: i64, now: Time) {
+        let at = self.at.max(now);
+        let expires_at = at + self.period;
+        STARTS.insert(Starts { scope: self.scope, at, total: self.total + count, count, expires_at });
+        let mark = Mark { due: expires_at + Self::KEPT_FOR, from: Start::Key(at.0) };
         pending::mark(Duty::PruneStarts, self.scope, mark);
     }
 }

@@ -44,6 +44,7 @@ pub fn finish_if_done(batch: &mut Batch, id: i64) -> Result<bool> {
     if !finished.has_nothing_left() || is_growing {
         return Ok(!finished.has_nothing_left());
     }
+    batch.catch_up();
     finished.finished_at = Some(*stored.finished_at.get_or_insert(batch.now));
     stored.prune_at = Some(batch.now + KEPT_FOR);
     let outcome = if finished.failed == 0 { stored.on_success.take() } else { stored.on_failure.take() };

@@ -71,6 +71,18 @@ impl Batch {
         self.deadline.is_some_and(|deadline| Time::now() > deadline)
     }
 
+    /// Reads the clock again. Call it after seeing what others did, to date what follows from that.
+    pub fn catch_up(&mut self) {
+        self.now = Time::now();
+    }
+
+    /// As `catch_up`, if the job has changed since the clock was read.
+    pub(super) fn catch_up_with(&mut self, job: &Job) {
+        if job.started_at.max(job.ready_at).unwrap_or(job.created_at) > self.now {
+            self.catch_up();
+        }
+    }
+
     /// `None` once the queue has been dropped.
     pub fn queue(&mut self, id: i64) -> Option<Rc<LiveQueue>> {
         self.queues.entry(id).or_insert_with(|| LiveQueue::with_id(id)).clone()

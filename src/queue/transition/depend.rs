@@ -102,6 +102,7 @@ pub fn tell_children_of(batch: &mut Batch, id: i64) -> bool {
 }
 
 fn pass_parents(batch: &mut Batch, queue: &LiveQueue, mut child: Stored<Job>) -> Change {
+    batch.catch_up();
     let has_completed = |edge: Stored<Edge>| edge.outcome == Some(State::Completed);
     if child.runs_on_failure == RunsOn::Failure && EDGE_BY_CHILD.eq(child.id).rows().all(has_completed) {
         child.last_error = Some(Text::new("skipped because every job that it depends on completed"));
@@ -152,6 +153,7 @@ pub(super) fn reconsider(batch: &mut Batch, id: i64) -> bool {
         let outcome = edge.outcome.map_or("", State::word);
         child.last_error =
             Some(Text::new(&format!("skipped because job {} ended as {outcome}", edge.parent)));
+        batch.catch_up();
         return batch.finish(&queue, child, Transition::Skip, Wait::Skip).done();
     }
     // A redrive may have committed between the first look and the lock.

@@ -75,6 +75,7 @@ impl Batch {
             return change;
         }
         let mut job = job.row;
+        self.catch_up_with(&job);
         if job.state == State::Running && job.runner != CONSUMERS && state == State::Cancelled {
             pending::mark(Duty::Recall, ONLY_LANE, Mark::whole_lane());
         }

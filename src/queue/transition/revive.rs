@@ -88,6 +88,7 @@ impl Batch {
         }
         let _reservation = capacity::reserve(queue, 1)?;
         self.members.count_ending(&job, -1);
+        self.catch_up();
         match job.state {
             State::Skipped => job.last_error = None,
             _ => job.run_at = self.now,

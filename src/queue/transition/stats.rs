@@ -8,7 +8,7 @@ use crate::queue::LiveQueue;
 use crate::store::*;
 
 /// Since when a ready job has waited for a consumer.
-pub(super) fn due_since(job: &Job) -> Time {
+pub fn due_since(job: &Job) -> Time {
     job.run_at.max(job.created_at).max(job.ready_at.unwrap_or(Time::MIN))
 }
 
