@@ -26,16 +26,69 @@ BEGIN
 END
 $$;
 
--- Tables. New columns are added at the end and without a rewrite.
+-- Tables.
+
+DROP INDEX scheduler._job_ready, scheduler._job_command, scheduler._job_expiring, scheduler._job_unique, scheduler._job_serial;
+ALTER INDEX scheduler._job_pkey SET (deduplicate_items = off);
+ALTER INDEX scheduler._job_running SET (fillfactor = 98);
+ALTER INDEX scheduler._done_shelf SET (fillfactor = 98);
+
+-- Four columns change places, by trading types, values and names. So the tables stay the same objects, with their
+-- grants, publications and settings.
+DO $$
+DECLARE
+    tables regclass[] := '{scheduler._job,scheduler._done}';
+    moved name[] := '{created_at,priority,payload,lease_until}';
+    relation regclass;
+    indexes text[] := '{}';
+    definition text;
+BEGIN
+    IF EXISTS (SELECT FROM pg_attribute WHERE attrelid = ANY (tables) AND attname = ANY (moved) AND cardinality(attacl) > 0) THEN
+        RAISE 'a grant on one of the columns % of scheduler._job or _done would pass to another', array_to_string(moved, ', ')
+            USING ERRCODE = 'object_not_in_prerequisite_state', HINT = 'Revoke it, update, and grant it again.';
+    END IF;
+    -- Our views are defined again below. Until then they keep only their columns.
+    FOR relation, definition IN
+        SELECT attrelid, string_agg(format('NULL::%s%s AS %I', format_type(atttypid, atttypmod),
+                                           ' COLLATE ' || nullif(attcollation, 0)::regcollation, attname), ', ' ORDER BY attnum)
+        FROM pg_attribute
+        WHERE attrelid = ANY ('{scheduler._readable_job,scheduler._estimate,scheduler.queues,scheduler.workers}'::regclass[])
+        GROUP BY attrelid
+    LOOP
+        EXECUTE format('CREATE OR REPLACE VIEW %s AS SELECT %s', relation, definition);
+    END LOOP;
+    FOR relation, definition IN
+        SELECT DISTINCT indexrelid, pg_get_indexdef(indexrelid) FROM pg_index
+        JOIN pg_depend ON (classid, objid, refobjid) = ('pg_class'::regclass, indexrelid, indrelid)
+        JOIN pg_attribute ON (attrelid, attnum) = (indrelid, refobjsubid)
+        WHERE indrelid = ANY (tables) AND attname = ANY (moved)
+    LOOP
+        EXECUTE format('DROP INDEX %s', relation);
+        indexes := indexes || definition;
+    END LOOP;
+    FOREACH relation IN ARRAY tables LOOP
+        EXECUTE format($sql$
+            ALTER TABLE %1$s
+                ALTER created_at TYPE integer USING priority, ALTER priority TYPE jsonb USING payload,
+                ALTER payload DROP NOT NULL, ALTER payload TYPE timestamptz USING lease_until,
+                ALTER lease_until TYPE timestamptz USING nullif(created_at, run_at);
+            ALTER TABLE %1$s RENAME lease_until TO spare; ALTER TABLE %1$s RENAME payload TO lease_until;
+            ALTER TABLE %1$s RENAME priority TO payload; ALTER TABLE %1$s RENAME created_at TO priority;
+            ALTER TABLE %1$s RENAME spare TO created_at
+        $sql$, relation);
+    END LOOP;
+    FOREACH definition IN ARRAY indexes LOOP
+        EXECUTE definition;
+    END LOOP;
+END
+$$;
 
 ALTER TABLE scheduler._job
     ADD ready_at timestamptz, ADD inherits_attempts boolean, ADD replacements bigint, ADD superseded_by bigint,
     ADD database text, ADD trigger smallint,
     ADD group_id bigint, ADD group_key text COLLATE "C", ADD cost integer, ADD batch_id bigint,
     ADD due_by timestamptz, ADD runs_on_failure boolean, ADD awaited_signal text COLLATE "C",
-    ADD awaited_batch bigint, ADD wake jsonb, ADD payload_is_apart boolean;
-ALTER INDEX scheduler._job_pkey SET (deduplicate_items = off);
-DROP INDEX scheduler._job_ready, scheduler._job_command, scheduler._job_expiring, scheduler._job_unique, scheduler._job_serial;
+    ADD awaited_batch bigint, ADD wake jsonb, ADD payload_is_apart boolean, ADD tally_id bigint;
 CREATE INDEX _job_ready ON scheduler._job (queue_id, priority DESC, run_at, id) WITH (fillfactor = 98)
 WHERE state = 0 AND runner = 0 AND group_id IS NULL;
 CREATE INDEX _job_command ON scheduler._job (queue_id, runner, priority DESC, run_at, id)
@@ -59,7 +112,7 @@ ALTER TABLE scheduler._done
     ADD database text, ADD trigger smallint,
     ADD group_id bigint, ADD group_key text COLLATE "C", ADD cost integer, ADD batch_id bigint,
     ADD due_by timestamptz, ADD runs_on_failure boolean, ADD awaited_signal text COLLATE "C",
-    ADD awaited_batch bigint, ADD wake jsonb, ADD payload_is_apart boolean;
+    ADD awaited_batch bigint, ADD wake jsonb, ADD payload_is_apart boolean, ADD tally_id bigint;
 CREATE INDEX _done_batch ON scheduler._done (batch_id) WHERE batch_id IS NOT NULL;
 CREATE INDEX _done_pinned ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL AND shelf >= 3;
 CREATE INDEX _done_ended ON scheduler._done (queue_id, state) WHERE state <> 3 AND state <> 4;
@@ -142,7 +195,9 @@ ALTER TABLE scheduler._chore
     ADD lane bigint DEFAULT 0, ADD successor bigint, DROP CONSTRAINT _chore_pkey, ADD PRIMARY KEY (lane, id);
 CREATE INDEX _chore_superseded ON scheduler._chore (subject) WHERE successor IS NOT NULL;
 
-ALTER TABLE scheduler._tally DROP CONSTRAINT _tally_pkey, ADD PRIMARY KEY (queue_id, id);
+ALTER TABLE scheduler._tally
+    ADD is_open boolean, ADD stands_in_for bigint, DROP CONSTRAINT _tally_pkey, ADD PRIMARY KEY (queue_id, id);
+CREATE INDEX _tally_stand_in ON scheduler._tally (stands_in_for) WHERE stands_in_for IS NOT NULL;
 ALTER TABLE scheduler._outbox DROP CONSTRAINT _outbox_pkey, ADD PRIMARY KEY (topic_id, seq);
 
 ALTER TABLE scheduler._schedule
@@ -432,7 +487,8 @@ SELECT j.id, q.name AS queue,
        END AS state,
        CASE WHEN j.payload_is_apart THEN p.payload ELSE j.payload END AS payload,
        j.priority, j.attempt, coalesce(j.max_attempts, q.max_attempts) AS max_attempts, j.run_at,
-       j.created_at, j.started_at, j.finished_at, j.lease_until, j.worker, j.schedule, j.scheduled_for,
+       coalesce(j.created_at, j.run_at) AS created_at,
+       j.started_at, j.finished_at, j.lease_until, j.worker, j.schedule, j.scheduled_for,
        j.progress, j.message, j.result, j.last_error,
        CASE WHEN j.unique_key IS NULL
               OR NOT EXISTS (SELECT FROM scheduler._chore WHERE subject = j.id AND successor IS NOT NULL)
@@ -887,7 +943,8 @@ WITH any_job AS NOT MATERIALIZED (SELECT id FROM scheduler._job UNION ALL SELECT
     FROM scheduler._job
     WHERE state NOT BETWEEN scheduler._state('suspended') AND scheduler._state('blocked')
        OR num_nonnulls(finished_at, shelf) > 0 OR attempt < 0
-       OR num_nonnulls(token, lease, lease_until) <> CASE state WHEN scheduler._state('running') THEN 3 ELSE 0 END
+       OR num_nonnulls(token, lease_until) <> CASE state WHEN scheduler._state('running') THEN 2 ELSE 0 END
+       OR (lease IS NOT NULL AND token IS NULL)
        OR (awaits_parents AND state <> scheduler._state('blocked'))
        OR (runner = 0) <> (command IS NULL) OR (group_id IS NULL) <> (group_key IS NULL)
        OR CASE state WHEN scheduler._state('suspended') THEN num_nonnulls(awaited_signal, awaited_batch, expires_at) = 0

@@ -48,22 +48,24 @@ CREATE TABLE scheduler._queue (
 
 -- Unfinished jobs. Every index but the key is partial, so a job pays only for what it uses.
 -- Trailing NULLs are not stored, so the columns come in the order that a plain job fills them.
+-- An update logs a row from its first changed byte on, so the payload comes before all that a claim changes.
 CREATE TABLE scheduler._job (
     -- Merging a job's two entries frees too little to save a split.
     id bigint PRIMARY KEY WITH (deduplicate_items = off),
     queue_id bigint NOT NULL,
     runner bigint NOT NULL,
     run_at timestamptz NOT NULL,
-    created_at timestamptz NOT NULL,
     priority integer NOT NULL,
+    payload jsonb NOT NULL,
     attempt integer NOT NULL,
     state smallint NOT NULL,
-    payload jsonb NOT NULL,
+    lease_until timestamptz,
     worker text COLLATE "C",
     started_at timestamptz,
     token bigint,
     lease bigint,
-    lease_until timestamptz,
+    -- NULL while it equals run_at.
+    created_at timestamptz,
     finished_at timestamptz,
     shelf smallint,
     max_attempts integer,
@@ -103,10 +105,11 @@ CREATE TABLE scheduler._job (
     awaited_signal text COLLATE "C",
     awaited_batch bigint,
     wake jsonb,
-    payload_is_apart boolean
+    payload_is_apart boolean,
+    tally_id bigint
 -- Vacuum would truncate under load too, only for the table to grow again. The ticker does it once all is quiet.
 ) WITH (autovacuum_vacuum_scale_factor = 0.05, vacuum_truncate = false);
--- Jobs join this one at the end, so room that a split left behind would stay empty.
+-- Jobs join this one, _job_running and _done_shelf at the end, so room that a split left behind would stay empty.
 CREATE INDEX _job_ready ON scheduler._job (queue_id, priority DESC, run_at, id) WITH (fillfactor = 98)
 WHERE state = 0 AND runner = 0 AND group_id IS NULL;
 CREATE INDEX _job_command ON scheduler._job (queue_id, runner, priority DESC, run_at, id)
@@ -119,7 +122,7 @@ CREATE INDEX _job_group_running ON scheduler._job (queue_id, group_id, lease_unt
 CREATE INDEX _job_suspended ON scheduler._job (queue_id) WHERE state = -1;
 CREATE INDEX _job_batch ON scheduler._job (batch_id, state) WHERE batch_id IS NOT NULL;
 CREATE INDEX _job_awaits_batch ON scheduler._job (awaited_batch) WHERE awaited_batch IS NOT NULL;
-CREATE INDEX _job_running ON scheduler._job (queue_id, lease_until) WHERE state = 1;
+CREATE INDEX _job_running ON scheduler._job (queue_id, lease_until) WITH (fillfactor = 98) WHERE state = 1;
 CREATE INDEX _job_blocked ON scheduler._job (queue_id) WHERE state = 2;
 CREATE INDEX _job_expiring ON scheduler._job (queue_id, expires_at, id) WHERE expires_at IS NOT NULL;
 CREATE INDEX _job_unique ON scheduler._job (unique_key, queue_id, run_at) WHERE unique_key IS NOT NULL;
@@ -132,7 +135,7 @@ CREATE INDEX _job_tags ON scheduler._job USING gin (tags) WITH (fastupdate = off
 -- Finished jobs.
 CREATE TABLE scheduler._done (LIKE scheduler._job, PRIMARY KEY (id))
 WITH (autovacuum_vacuum_scale_factor = 0.05, vacuum_truncate = false);
-CREATE INDEX _done_shelf ON scheduler._done (queue_id, shelf, finished_at);
+CREATE INDEX _done_shelf ON scheduler._done (queue_id, shelf, finished_at) WITH (fillfactor = 98);
 CREATE INDEX _done_run ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL;
 CREATE INDEX _done_batch ON scheduler._done (batch_id) WHERE batch_id IS NOT NULL;
 CREATE INDEX _done_pinned ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL AND shelf >= 3;
@@ -255,8 +258,11 @@ CREATE TABLE scheduler._tally (
     duration bigint,
     outcome smallint,
     error text,
+    is_open boolean,
+    stands_in_for bigint,
     PRIMARY KEY (queue_id, id)
 ) WITH (vacuum_truncate = false);
+CREATE INDEX _tally_stand_in ON scheduler._tally (stands_in_for) WHERE stands_in_for IS NOT NULL;
 
 CREATE TABLE scheduler._total (
     id bigint PRIMARY KEY,

@@ -110,7 +110,8 @@ WITH any_job AS NOT MATERIALIZED (SELECT id FROM scheduler._job UNION ALL SELECT
     FROM scheduler._job
     WHERE state NOT BETWEEN scheduler._state('suspended') AND scheduler._state('blocked')
        OR num_nonnulls(finished_at, shelf) > 0 OR attempt < 0
-       OR num_nonnulls(token, lease, lease_until) <> CASE state WHEN scheduler._state('running') THEN 3 ELSE 0 END
+       OR num_nonnulls(token, lease_until) <> CASE state WHEN scheduler._state('running') THEN 2 ELSE 0 END
+       OR (lease IS NOT NULL AND token IS NULL)
        OR (awaits_parents AND state <> scheduler._state('blocked'))
        OR (runner = 0) <> (command IS NULL) OR (group_id IS NULL) <> (group_key IS NULL)
        OR CASE state WHEN scheduler._state('suspended') THEN num_nonnulls(awaited_signal, awaited_batch, expires_at) = 0

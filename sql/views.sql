@@ -71,7 +71,8 @@ SELECT j.id, q.name AS queue,
        END AS state,
        CASE WHEN j.payload_is_apart THEN p.payload ELSE j.payload END AS payload,
        j.priority, j.attempt, coalesce(j.max_attempts, q.max_attempts) AS max_attempts, j.run_at,
-       j.created_at, j.started_at, j.finished_at, j.lease_until, j.worker, j.schedule, j.scheduled_for,
+       coalesce(j.created_at, j.run_at) AS created_at,
+       j.started_at, j.finished_at, j.lease_until, j.worker, j.schedule, j.scheduled_for,
        j.progress, j.message, j.result, j.last_error,
        CASE WHEN j.unique_key IS NULL
               OR NOT EXISTS (SELECT FROM scheduler._chore WHERE subject = j.id AND successor IS NOT NULL)

@@ -73,17 +73,18 @@ record! {
         /// The role that a command runs as, or `CONSUMERS`.
         runner: i64,
         run_at: Time,
-        created_at: Time,
         priority: i32,
-        attempt: i32,
-        state: State,
         /// Read it with `whole_payload`.
         payload: Json,
+        attempt: i32,
+        state: State,
+        lease_until: Option<Time>,
         worker: Option<Text>,
         started_at: Option<Time>,
         token: Option<i64>,
+        /// Unless it is the time from `started_at` to `lease_until`.
         lease: Option<i64>,
-        lease_until: Option<Time>,
+        created_at: Time = run_at,
         finished_at: Option<Time>,
         shelf: Option<Shelf>,
         max_attempts: Option<i32>,
@@ -136,6 +137,8 @@ record! {
         /// What ended its last suspension.
         wake: Option<Json>,
         payload_is_apart: PayloadPlace,
+        /// The open tally that counts its completion.
+        tally_id: Option<i64>,
     }
 }
 
@@ -197,6 +200,7 @@ impl Job {
             awaited_batch: None,
             wake: None,
             payload_is_apart: PayloadPlace::InRow,
+            tally_id: None,
         }
     }
 

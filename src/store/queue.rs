@@ -36,6 +36,7 @@ pub static QUEUE_BY_NAME: Index<Queue> = QUEUES.index(c"_queue_name_key");
 
 record! {
     /// What one call added to the totals. Inserting these spares consumers a shared counter row.
+    #[derive(Default)]
     pub struct Tally {
         id: i64,
         queue_id: i64,
@@ -43,17 +44,22 @@ record! {
         completed: i64,
         failed: i64,
         worker: Option<Text>,
-        /// The rest is set when a scheduled job has finished.
+        /// This and the next four are set when a scheduled job has finished.
         schedule_id: Option<i64>,
         flow_run_id: Option<i64>,
         duration: Option<i64>,
         outcome: Option<super::State>,
         error: Option<Text>,
+        /// It also counts the jobs that name it: see `open_tally`.
+        is_open: Option<bool>,
+        /// The open tally whose erased jobs it counts.
+        stands_in_for: Option<i64>,
     }
 }
 pub static TALLIES: Table<Tally> = Table::new(c"_tally");
 /// Queue, id.
 pub static TALLY_BY_QUEUE: Index<Tally> = TALLIES.index(c"_tally_pkey");
+pub static STAND_INS: Index<Tally> = TALLIES.index(c"_tally_stand_in");
 
 record! {
     /// A queue's or a schedule's totals. Only the ticker writes them.

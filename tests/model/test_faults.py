@@ -47,6 +47,9 @@ PROMISES = {
     "no stream event was skipped or repeated": """
         WITH sent AS (SELECT id FROM orders WHERE events = 1)
         (TABLE sent EXCEPT ALL SELECT ordered FROM seen) UNION ALL (SELECT ordered FROM seen EXCEPT ALL TABLE sent)""",
+    "every completed job was counted once": """
+        SELECT name FROM scheduler.queues q
+        WHERE completed_total <> (SELECT count(*) FROM scheduler.jobs WHERE queue = q.name AND state = 'completed')""",
     "every batch finished": "SELECT id FROM scheduler.batches WHERE state <> 'finished'",
     "no step ran before its parent": """
         SELECT c.id FROM scheduler.jobs c JOIN scheduler.jobs p ON p.id = c.depends_on[1]
@@ -173,6 +176,7 @@ def test_promises_hold_while_processes_and_the_server_die(new_cluster, backgroun
         consuming.set()
     for thread in threads:
         thread.result()
+    db.until("SELECT NOT EXISTS (TABLE scheduler._tally)")
     assert {promise: rows[:5] for promise, sql in PROMISES.items() if (rows := db.rows(sql))} == {}
     assert db.rows("SELECT * FROM scheduler.verify()") == []
     exercised = [

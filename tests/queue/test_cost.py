@@ -129,6 +129,19 @@ def wal_written(db, sql, *values):
     return db.value(f"EXPLAIN (ANALYZE, WAL, FORMAT JSON) {sql}", *values)[0]["Plan"]["WAL Bytes"]
 
 
+def test_a_claim_does_not_log_the_payload_again(new_cluster):
+    # With wal_level = logical, which the shared server has, an update logs the whole row.
+    db = new_cluster(wal_level="replica").start().install()
+
+    def claim_with(size):
+        db.enqueue("q", {"text": "x" * size})
+        return wal_written(db, "SELECT FROM scheduler.claim('q')")
+
+    # The least of three, as a page's first change after a checkpoint is logged whole.
+    small, large = (min(claim_with(size) for _ in range(3)) for size in (0, 400))
+    assert large - small < 10
+
+
 def test_a_large_result_is_written_once_however_many_children_read_it(db):
     db.configure_queue("parent", keep_completed="0")
     steps = flow(db, {"name": "p", "queue": "parent"}, *({"name": f"c{n}", "after": ["p"]} for n in range(100)))

@@ -168,3 +168,29 @@ def test_the_update_names_a_function_whose_stored_body_lists_a_views_old_columns
     db = cluster.restart_on_current().connect()
     db.run("ALTER EXTENSION pg_scheduler UPDATE")
     assert db.notices == ["function public.mine() returns the rows of a view that gains columns"]
+
+
+def test_the_update_keeps_a_dbas_indexes_on_the_columns_that_it_moves(old_cluster, version):
+    cluster = old_cluster(version)
+    db = cluster.install()
+    id = db.enqueue("q", {"customer": 7}, priority=3, delay="1 hour")
+    db.run("""CREATE INDEX mine ON scheduler._job ((payload ->> 'customer'), priority) WHERE lease_until IS NULL;
+              CREATE INDEX mine_too ON scheduler._done (priority) INCLUDE (payload)""")
+    indexes = "SELECT indexdef FROM pg_indexes WHERE indexname ~ '^mine' ORDER BY 1"
+    before = db.column(indexes)
+    db = cluster.restart_on_current().connect()
+    db.run("ALTER EXTENSION pg_scheduler UPDATE; SET enable_seqscan = off")
+    assert (db.column(indexes), len(before)) == (before, 2)
+    search = (
+        "SELECT id FROM scheduler._job WHERE payload ->> 'customer' = '7' AND priority = 3 AND lease_until IS NULL"
+    )
+    assert db.column(search) == [id]
+
+
+def test_the_update_does_not_pass_a_grant_on_to_another_column(old_cluster, version):
+    cluster = old_cluster(version)
+    cluster.install().run("CREATE ROLE ann; GRANT SELECT (priority) ON scheduler._job TO ann")
+    db = cluster.restart_on_current().connect()
+    with raises("55000", "would pass to another"):
+        db.run("ALTER EXTENSION pg_scheduler UPDATE")
+    db.run("REVOKE ALL ON scheduler._job FROM ann; ALTER EXTENSION pg_scheduler UPDATE")

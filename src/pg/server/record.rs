@@ -64,6 +64,11 @@ impl Cells {
         self.next += 1;
     }
 
+    #[inline(always)]
+    pub fn skip(&mut self) {
+        self.next += 1;
+    }
+
     /// # Safety
     /// The next cell is of the field's type and lives as long as `owner`.
     #[inline(always)]
@@ -85,6 +90,11 @@ impl Column {
     pub const fn of<T: Field>(name: &'static str) -> Self {
         Self { name, type_oid: T::TYPE, is_required: T::IS_REQUIRED }
     }
+
+    /// For a field whose usual value is stored as NULL.
+    pub const fn implied_by(self, _earlier_field: &str) -> Self {
+        Self { is_required: false, ..self }
+    }
 }
 
 /// A struct that matches a table's or a result's columns. Declare one with `record!`.
@@ -96,25 +106,36 @@ pub trait Record: Sized {
     fn write(&self, cells: &mut Cells);
 }
 
+/// A field declared as `name: Type = earlier` is stored as NULL while it equals that earlier field.
 #[macro_export]
 macro_rules! record {
-    ($(#[$meta:meta])* $visible:vis struct $name:ident { $($(#[$doc:meta])* $field:ident: $type:ty),+ $(,)? }) => {
+    (@take $cells:ident $owner:ident) => { $cells.take($owner) };
+    (@take $cells:ident $owner:ident $usual:ident) => { $cells.take::<Option<_>>($owner).unwrap_or($usual) };
+    (
+        $(#[$meta:meta])* $visible:vis struct $name:ident {
+            $($(#[$doc:meta])* $field:ident: $type:ty $(= $usual:ident)?),+ $(,)?
+        }
+    ) => {
         $(#[$meta])*
         #[derive(Clone)]
         $visible struct $name { $($(#[$doc])* pub $field: $type),+ }
 
         #[allow(unsafe_code)]
         impl $crate::pg::record::Record for $name {
-            const COLUMNS: &[$crate::pg::record::Column] =
-                &[$($crate::pg::record::Column::of::<$type>(stringify!($field))),+];
+            const COLUMNS: &[$crate::pg::record::Column] = &[
+                $($crate::pg::record::Column::of::<$type>(stringify!($field))$(.implied_by(stringify!($usual)))?),+
+            ];
             unsafe fn read(cells: &mut $crate::pg::record::Cells, owner: &$crate::pg::value::Owner) -> Self {
                 cells.rewind();
                 // SAFETY: the caller's promise; fields are read in column order.
-                unsafe { Self { $($field: cells.take(owner)),+ } }
+                unsafe {
+                    $(let $field: $type = $crate::record!(@take cells owner $($usual)?);)+
+                    Self { $($field),+ }
+                }
             }
             fn write(&self, cells: &mut $crate::pg::record::Cells) {
                 cells.rewind();
-                $(cells.push(&self.$field);)+
+                $($(if self.$field == self.$usual { cells.skip() } else)? { cells.push(&self.$field) })+
             }
         }
     };

@@ -73,6 +73,16 @@ pub fn max_tickers() -> usize {
     MAX_TICKERS.get() as usize
 }
 
+pub(in crate::pg) fn has_assertions() -> bool {
+    static IS_ON: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| {
+        // SAFETY: every server has the setting, and its value is a C string.
+        unsafe {
+            CStr::from_ptr(pg_sys::GetConfigOption(c"debug_assertions".as_ptr(), false, false)) == c"on"
+        }
+    });
+    *IS_ON
+}
+
 /// The session's `application_name` and process id.
 pub fn session_label() -> super::text::Text {
     // SAFETY: the setting is a C string of ASCII, or null before the session is set up.

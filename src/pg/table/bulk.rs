@@ -81,11 +81,14 @@ impl<R: Record> Table<R> {
 
     fn insert_chunk(&'static self, rows: &mut [Cells], origin: Origin) -> Vec<ItemPointerData> {
         let table = self.open_to_write();
-        keep_freed_memory();
         // Callers use their cells again.
         let mut spread = table.layout.has_dropped_columns().then(|| rows.to_vec());
         spread.iter_mut().flatten().for_each(|cells| table.layout.spread(cells));
         let rows = spread.as_deref_mut().unwrap_or(rows);
+        if let [row] = rows {
+            return vec![table.insert(row, origin)];
+        }
+        keep_freed_memory();
         // SAFETY: the server takes only the formed tuple from each slot, and leaves the row's place in
         // it. The slots pin nothing, so freeing the scratch memory disposes of them.
         in_scratch_memory(|| unsafe {

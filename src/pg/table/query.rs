@@ -192,15 +192,7 @@ impl<R: Record> Query<R> {
 
     /// Leaves out, unread, the rows that a transaction has changed or is changing since the scan began.
     pub fn stable_rows(&self) -> impl Iterator<Item = Stored<R>> + use<R> {
-        let mut scan = self.rows();
-        std::iter::from_fn(move || {
-            while scan.advance() {
-                if scan.is_stable() {
-                    return Some(scan.read());
-                }
-            }
-            None
-        })
+        self.rows().only(Scan::is_stable)
     }
 
     pub fn first(&self) -> Option<Stored<R>> {
@@ -236,6 +228,11 @@ impl<R: Record> Query<R> {
     pub fn dirty_rows(&self) -> impl Iterator<Item = (Stored<R>, Standing)> + use<R> {
         let mut scan = Scan::start(&self.request, Reading::Dirty);
         std::iter::from_fn(move || Some((scan.next()?, scan.noted_standing())))
+    }
+
+    /// Those of `dirty_rows` that another open transaction has written or is changing.
+    pub fn changing_rows(&self) -> impl Iterator<Item = Stored<R>> + use<R> {
+        Scan::start(&self.request, Reading::Dirty).only(|scan| scan.noted_standing() != Standing::Stable)
     }
 
     /// The first row, committed or not.

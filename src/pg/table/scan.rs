@@ -239,6 +239,18 @@ impl<R: Record> Scan<R> {
         false
     }
 
+    /// Reads only the rows at which `is_wanted` holds.
+    pub(super) fn only(mut self, is_wanted: fn(&mut Self) -> bool) -> impl Iterator<Item = Stored<R>> {
+        std::iter::from_fn(move || {
+            while self.advance() {
+                if is_wanted(&mut self) {
+                    return Some(self.read());
+                }
+            }
+            None
+        })
+    }
+
     /// Moves to the next entry of an index that starts with a `bigint`, without looking at its row.
     pub(super) fn next_key(&mut self) -> Option<i64> {
         check_interrupts();

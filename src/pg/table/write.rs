@@ -6,7 +6,7 @@ use super::shape::Shape;
 use super::version::{Bookmark, Change, Standing, Stored, Trace, Wait};
 use crate::pg::server::interrupts::check_interrupts;
 use crate::pg::server::record::{Cells, Record};
-use crate::pg::server::transaction;
+use crate::pg::server::{settings, transaction};
 use pgrx::itemptr::item_pointer_get_block_number;
 use pgrx::pg_sys::{self, CmdType, ItemPointerData, Oid, TM_Result};
 use std::ffi::CStr;
@@ -40,19 +40,40 @@ impl Open {
         }
     }
 
+    /// The table must be open for writing.
+    pub(super) fn insert(&self, cells: &mut Cells, origin: Origin) -> ItemPointerData {
+        let tuple = self.form(cells);
+        // SAFETY: the relation is open and the tuple is ours.
+        let place = unsafe {
+            pg_sys::heap_insert(
+                self.relation,
+                tuple,
+                pg_sys::GetCurrentCommandId(true),
+                0,
+                std::ptr::null_mut(),
+            );
+            let place = (*tuple).t_self;
+            pg_sys::heap_freetuple(tuple);
+            place
+        };
+        self.index(std::slice::from_ref(cells), &[place], origin);
+        place
+    }
+
     /// Raises the server's error for a change that a publication could not describe.
     fn require_identity(&self, command: CmdType::Type) {
         // SAFETY: the relation is open.
         unsafe { pg_sys::CheckCmdReplicaIdentity(self.relation, command) };
     }
 
-    /// Waits for a version that another transaction holds. Also says which indexes need the new one.
+    /// Also says which indexes need the new one.
     /// # Safety
     /// The table is open for writing, the version at `place` is visible, and the tuple is the table's.
     unsafe fn replace(
         &self,
         mut place: ItemPointerData,
         tuple: pg_sys::HeapTuple,
+        may_wait: bool,
     ) -> (TM_Result::Type, Option<Origin>) {
         let (mut failure, mut mode) = (pg_sys::TM_FailureData::default(), 0);
         #[cfg(not(any(feature = "pg14", feature = "pg15")))]
@@ -65,7 +86,7 @@ impl Open {
                 tuple,
                 pg_sys::GetCurrentCommandId(true),
                 std::ptr::null_mut(),
-                true,
+                may_wait,
                 &mut failure,
                 &mut mode,
                 #[cfg(not(any(feature = "pg14", feature = "pg15")))]
@@ -171,23 +192,7 @@ impl<R: Record> Table<R> {
 
     pub(super) fn insert_one(&'static self, row: &R) -> ItemPointerData {
         let table = self.open_to_write();
-        let mut cells = table.cells_of(row);
-        let tuple = table.form(&mut cells);
-        // SAFETY: the relation is open for writing and the tuple is ours.
-        let place = unsafe {
-            pg_sys::heap_insert(
-                table.relation,
-                tuple,
-                pg_sys::GetCurrentCommandId(true),
-                0,
-                std::ptr::null_mut(),
-            );
-            let place = (*tuple).t_self;
-            pg_sys::heap_freetuple(tuple);
-            place
-        };
-        table.index(std::slice::from_ref(&cells), &[place], Origin::Insert);
-        place
+        table.insert(&mut table.cells_of(row), Origin::Insert)
     }
 
     /// Writes the row back. When that is `Done`, `stored` refers to the new version.
@@ -199,10 +204,11 @@ impl<R: Record> Table<R> {
         // SAFETY: the relation is open for writing, `change` vouches for the place, and the tuple is ours.
         unsafe {
             let change = table.change(stored.version, wait, |may_wait| {
-                // The server's update cannot give up, so the row is made ours first.
-                let mut result = if may_wait { TM_Result::TM_Ok } else { table.lock(place, Wait::Skip) };
+                // A server with assertions forbids an update to give up, so there the row is made ours first.
+                let locks_first = !may_wait && settings::has_assertions();
+                let mut result = if locks_first { table.lock(place, Wait::Skip) } else { TM_Result::TM_Ok };
                 if result == TM_Result::TM_Ok {
-                    (result, origin) = table.replace(place, tuple);
+                    (result, origin) = table.replace(place, tuple, may_wait || locks_first);
                 }
                 result
             });

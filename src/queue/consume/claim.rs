@@ -35,16 +35,19 @@ fn start(job: &mut Job, queue: &LiveQueue, claimant: &Claimant, token: i64, now:
     job.token = Some(token);
     job.started_at = Some(now);
     job.deadline = job.timeout.or(queue.timeout.map(Interval::length)).map(|timeout| now + timeout);
-    job.lease = Some(claimant.lease);
     job.worker = Some(claimant.worker.clone());
     (job.expires_at, job.progress, job.message, job.ready_at) = (None, None, None, None);
-    extend_lease(job, now);
+    extend_lease(job, Some(claimant.lease), now);
 }
 
-/// A command's timeout is enforced by its executor, which must keep the job while it stops it.
-pub fn extend_lease(job: &mut Job, now: Time) {
+/// Without a `lease`, it is as long as the last one.
+pub fn extend_lease(job: &mut Job, lease: Option<i64>, now: Time) {
+    let since_start = |job: &Job| Some(job.lease_until? - job.started_at?);
+    let lease = lease.or(job.lease).or(since_start(job)).unwrap_or(0);
+    // A command's timeout is enforced by its executor, which must keep the job while it stops it.
     let deadline = job.deadline.filter(|_| job.runner == CONSUMERS);
-    job.lease_until = Some((now + job.lease.unwrap_or(0)).min(deadline.unwrap_or(Time::MAX)));
+    job.lease_until = Some((now + lease).min(deadline.unwrap_or(Time::MAX)));
+    job.lease = Some(lease).filter(|lease| Some(*lease) != since_start(job));
 }
 
 pub fn take(batch: &mut Batch, queue: &LiveQueue, claimant: &Claimant, most: usize) -> Vec<Stored<Job>> {

@@ -172,11 +172,10 @@ sql_functions!(
             if_held(batch, (id, None), (token, Transition::Renew), |batch, queue, mut job| {
                 is_in_time = job.deadline.is_none_or(|deadline| deadline > batch.now);
                 queue.update(&mut job, Transition::Renew, Wait::Block, |job| {
-                    job.lease = lease.or(job.lease);
                     job.progress = progress.or(job.progress);
                     job.message = message.as_ref().map(check::cut).or(job.message.take());
                     job.checkpoint = checkpoint.clone().or(job.checkpoint.take());
-                    claim::extend_lease(job, batch.now);
+                    claim::extend_lease(job, lease, batch.now);
                 })
             })
         })?;

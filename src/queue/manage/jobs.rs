@@ -80,7 +80,8 @@ sql_functions!(
         }
         let mut purged = 0;
         for shelf in shelves {
-            let (jobs, eraser) = (DONE_BY_SHELF.eq(queue.id).eq(shelf).at_most(cutoff).rows(), Eraser::new());
+            let (jobs, mut eraser) =
+                (DONE_BY_SHELF.eq(queue.id).eq(shelf).at_most(cutoff).rows(), Eraser::new());
             for job in jobs.filter(|job| states.contains(&job.state)) {
                 let id = job.id;
                 let mut change = eraser.erase(job, Wait::Block);
@@ -89,15 +90,16 @@ sql_functions!(
                     && let Some(job) = DONE_BY_ID.get(id).filter(|job| Transition::Purge.applies_to(job))
                     && states.contains(&job.state)
                 {
-                    change = Eraser::new().erase(job, Wait::Block);
+                    change = Eraser::erase_one(job);
                 }
                 purged += i64::from(change.done());
             }
+            eraser.close();
         }
         Ok(purged)
     }
 
     fn purge_job(id: i64) -> Result<bool> {
-        manage(id, Transition::Purge, |_, _, job| Ok(Some(Eraser::new().erase(job, Wait::Block))))
+        manage(id, Transition::Purge, |_, _, job| Ok(Some(Eraser::erase_one(job))))
     }
 );

@@ -49,13 +49,15 @@ fn require_unused(queue: &LiveQueue) -> Result<()> {
 pub fn forget(batch: &Batch, id: i64) -> bool {
     let mut is_done = true;
     for shelf in [Shelf::Kept, Shelf::Dead, Shelf::PinnedKept, Shelf::PinnedDead] {
-        let (jobs, eraser) = (DONE_BY_SHELF.eq(id).eq(shelf).rows(), Eraser::new());
+        let (jobs, mut eraser) = (DONE_BY_SHELF.eq(id).eq(shelf).rows(), Eraser::new());
         for job in jobs {
             is_done &= eraser.erase(job, Wait::Skip).done();
             if batch.is_out_of_time() {
+                eraser.close();
                 return false;
             }
         }
+        eraser.close();
     }
     SIGHTING_BY_QUEUE.eq(id).delete_all();
     TOTAL_BY_ID.eq(id).delete_all();

@@ -159,7 +159,11 @@ impl Batch {
     }
 
     pub fn close(mut self) {
+        let joining = self.tallies.join_open(&mut self.buffered_finished);
         self.write_buffered();
+        if joining.is_some_and(|joining| joining.confirm(self.now)) {
+            self.tallies = Tallies::default();
+        }
         while let Some((child, lane)) = self.children.pop_first() {
             if self.is_out_of_time() || !depend::reconsider(&mut self, child) {
                 Chore::new(ChoreKind::CheckParents, lane, child).leave();

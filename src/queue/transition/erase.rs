@@ -1,12 +1,12 @@
 //! What becomes of a finished job: it moves between shelves, and is erased.
 
 use super::end::HIDDEN_FOR;
+use super::open_tally::Erased;
 use super::rules::Transition;
 use crate::hints::duties::{Mark, Start};
 use crate::hints::pending;
 use crate::pg::{Change, HOUR, Stored, Time, Wait};
 use crate::store::*;
-use std::cell::RefCell;
 use std::collections::HashMap;
 
 /// Moves a finished job to another shelf.
@@ -19,11 +19,13 @@ pub fn shelve(job: &mut Stored<Job>, shelf: Shelf, wait: Wait) -> Change {
 }
 
 /// Erases jobs that a scan has found. Make it after the scan has begun.
+#[must_use = "an eraser must be closed"]
 pub struct Eraser {
     has_edges: bool,
     has_signals: bool,
     /// For each run that was asked about, whether it has a job that could be redriven.
-    redrivable: RefCell<HashMap<i64, bool>>,
+    redrivable: HashMap<i64, bool>,
+    from_tallies: Erased,
 }
 
 impl Eraser {
@@ -31,29 +33,41 @@ impl Eraser {
         Self {
             has_edges: EDGE_BY_PARENT.key_after(0).is_some(),
             has_signals: SIGNAL_BY_JOB.key_after(0).is_some(),
-            redrivable: RefCell::default(),
+            redrivable: HashMap::new(),
+            from_tallies: Erased::default(),
         }
     }
 
+    pub fn erase_one(job: Stored<Job>) -> Change {
+        let mut eraser = Self::new();
+        let change = eraser.erase(job, Wait::Block);
+        eraser.close();
+        change
+    }
+
+    pub fn close(self) {
+        self.from_tallies.write_stand_ins();
+    }
+
     /// Whether the job's run has yet to be counted, or can be opened and counted again.
-    fn may_be_counted(&self, job: &Job, (schedule, run): (i64, i64)) -> bool {
+    fn may_be_counted(&mut self, job: &Job, (schedule, run): (i64, i64)) -> bool {
         let has_failed_job =
             || DONE_BY_RUN.eq(schedule).eq(run).rows().any(|job| Transition::Redrive.applies_to(&job));
         RUN_BY_SCHEDULE.eq(schedule).eq(run).only().is_some()
-            || (job.step.is_some() && *self.redrivable.borrow_mut().entry(run).or_insert_with(has_failed_job))
+            || (job.step.is_some() && *self.redrivable.entry(run).or_insert_with(has_failed_job))
     }
 
     /// Whether a child has yet to hear from the job, or its run must not pass for a success.
-    fn is_needed(&self, job: &Job) -> bool {
+    fn is_needed(&mut self, job: &Job) -> bool {
         (self.has_edges && EDGE_BY_PARENT.eq(job.id).dirty_rows().any(|(edge, _)| edge.is_open()))
             || (job.state != State::Completed
                 && job.schedule_id.zip(job.run_id).is_some_and(|run| self.may_be_counted(job, run)))
     }
 
     /// Deletes a finished job with its errors, signals and edges. One that is still needed is hidden instead.
-    pub fn erase(&self, mut job: Stored<Job>, wait: Wait) -> Change {
+    pub fn erase(&mut self, mut job: Stored<Job>, wait: Wait) -> Change {
         let is_read = |job: &Job| job.has_large_result() && EDGE_BY_PARENT.eq(job.id).probe().is_some();
-        let payload = job.disown_payload();
+        let (payload, tally) = (job.disown_payload(), job.tally_id.take());
         let mut is_needed = self.is_needed(&job) || is_read(&job);
         let change =
             if is_needed { DONE.update(hidden_for_now(&mut job), wait) } else { DONE.delete(&job, wait) };
@@ -64,6 +78,7 @@ impl Eraser {
         }
         if change.done() {
             payload.delete();
+            tally.inspect(|tally| self.from_tallies.count(job.queue_id, *tally));
         }
         if change.done() && (job.last_error.is_some() || job.replacements.is_some()) {
             ERROR_BY_JOB.eq(job.id).delete_all();

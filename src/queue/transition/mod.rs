@@ -12,6 +12,7 @@ mod erase;
 pub mod holds;
 mod inputs;
 pub mod members;
+pub mod open_tally;
 mod payload;
 mod revive;
 mod rows;

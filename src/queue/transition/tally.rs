@@ -1,5 +1,6 @@
 //! What one call adds to the totals. The ticker folds it in, so consumers share no counter.
 
+use super::open_tally::{self, Joining};
 use crate::hints::duties::{Duty, Mark, Start};
 use crate::hints::pending;
 use crate::pg::{MILLISECOND, SECOND, Time};
@@ -23,7 +24,6 @@ impl Tallies {
             tally.failed += failed;
         } else if schedule_id.is_some() || completed + failed > 0 {
             self.0.push(Tally {
-                id: 0,
                 queue_id: job.queue_id,
                 at: now,
                 completed,
@@ -34,8 +34,15 @@ impl Tallies {
                 duration: schedule_id.and(job.started_at).map(|start| now - start),
                 outcome: schedule_id.map(|_| job.state),
                 error: job.last_error.clone().filter(|_| schedule_id.is_some() && job.state == State::Dead),
+                ..Tally::default()
             });
         }
+    }
+
+    /// If all that the call counts is the one job that it has yet to write, that may join an open tally.
+    pub fn join_open(&self, unwritten: &mut [Box<Job>]) -> Option<Joining> {
+        let ([tally], [job]) = (&self.0[..], unwritten) else { return None };
+        open_tally::join(tally, job)
     }
 
     pub fn write(mut self) {
@@ -43,12 +50,15 @@ impl Tallies {
             tally.id = IDS.next();
             // An `@after` schedule or a held run may be waiting for this run to be counted.
             let delay = if tally.schedule_id.is_some() { 20 * MILLISECOND } else { SECOND };
-            pending::mark(
-                Duty::Tally,
-                tally.queue_id,
-                Mark { due: tally.at + delay, from: Start::Key(tally.id) },
-            );
+            have_folded(tally.queue_id, tally.id, tally.at + delay);
         }
-        TALLIES.insert_many(&self.0);
+        match &self.0[..] {
+            [tally] if tally.is_one_completion() => open_tally::write(tally.clone()),
+            tallies => TALLIES.insert_many(tallies),
+        }
     }
+}
+
+pub(super) fn have_folded(queue: i64, tally: i64, due: Time) {
+    pending::mark(Duty::Tally, queue, Mark { due, from: Start::Key(tally) });
 }

@@ -35,6 +35,10 @@ impl Gather for Pruning {
     fn begin(_: Terms) -> Self {
         Self { eraser: Eraser::new(), oldest_kept: HashMap::new() }
     }
+
+    fn end(self) {
+        self.eraser.close();
+    }
 }
 
 impl Pruning {

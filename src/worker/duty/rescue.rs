@@ -31,7 +31,7 @@ fn tend(batch: &mut Batch, queue: &LiveQueue, mut job: Stored<Job>) -> Step {
     if job.runner != CONSUMERS && pool::with(|pool| pool.running(claim).is_some()) {
         history::note_visitor(&job);
         return queue
-            .update(&mut job, Transition::Renew, Wait::Skip, |job| claim::extend_lease(job, now))
+            .update(&mut job, Transition::Renew, Wait::Skip, |job| claim::extend_lease(job, None, now))
             .into();
     }
     if let Some(until) = job.lease_until.filter(|until| *until > now) {

@@ -5,6 +5,7 @@ use crate::hints::duties::{Duty, Mark, Subject};
 use crate::hints::pending;
 use crate::pg::{Result, Stored, Text, Time, Wait};
 use crate::queue::Batch;
+use crate::queue::transition::open_tally::{self, OPEN_FOR};
 use crate::schedule::runs::{self, Outcome};
 use crate::schedule::timing::Calendars;
 use crate::store::*;
@@ -23,6 +24,8 @@ fn add_to_total(more: Total) {
 fn note_sighting(queue_id: i64, worker: Text, last_seen_at: Time) {
     match SIGHTING_BY_QUEUE.eq(queue_id).named(&worker).only() {
         None => drop(SIGHTINGS.insert(Sighting { queue_id, last_seen_at, worker })),
+        // A tally that commits late says nothing new.
+        Some(sighting) if (last_seen_at..=Time::now()).contains(&sighting.last_seen_at) => {}
         Some(mut sighting) => {
             sighting.last_seen_at = last_seen_at;
             let _ = SIGHTINGS.update(&mut sighting, Wait::Skip);
@@ -35,6 +38,8 @@ struct Folding {
     calendars: Calendars,
     totals: HashMap<i64, Total>,
     sightings: HashMap<(i64, Text), Time>,
+    /// Deleted, with their jobs yet to be counted.
+    open: Vec<Tally>,
 }
 
 impl Gather for Folding {
@@ -44,10 +49,12 @@ impl Gather for Folding {
             calendars: Calendars::default(),
             totals: HashMap::new(),
             sightings: HashMap::new(),
+            open: Vec::new(),
         }
     }
 
-    fn end(self) {
+    fn end(mut self) {
+        self.count_joined();
         self.totals.into_values().for_each(add_to_total);
         self.sightings.into_iter().for_each(|((queue, worker), at)| note_sighting(queue, worker, at));
         self.batch.close();
@@ -71,7 +78,31 @@ impl Folding {
         }
     }
 
+    fn note_worker(&mut self, queue: i64, worker: Text, at: Time) {
+        let latest = self.sightings.entry((queue, worker)).or_insert(at);
+        *latest = at.max(*latest);
+    }
+
+    fn count_joined(&mut self) {
+        let open = std::mem::take(&mut self.open);
+        let Some(queue) = open.first().map(|tally| tally.queue_id) else { return };
+        let joined = open_tally::count_joined(&open);
+        self.total(queue).succeeded += joined.completed;
+        joined.workers.into_iter().for_each(|(worker, at)| self.note_worker(queue, worker, at));
+    }
+
+    /// It is counted with its open tally, or came too late to matter.
+    fn drop_if_late(&self, stand_in: &Stored<Tally>, open: i64) -> Step {
+        if self.open.iter().all(|tally| tally.id != open) && !open_tally::exists(stand_in.queue_id, open) {
+            let _ = TALLIES.delete(stand_in, Wait::Skip);
+        }
+        Step::Done
+    }
+
     fn fold(&mut self, tally: &Stored<Tally>) -> Step {
+        if let Some(open) = tally.stands_in_for {
+            return self.drop_if_late(tally, open);
+        }
         if !TALLIES.is_free(tally) {
             return Step::Locked;
         }
@@ -91,7 +122,13 @@ impl Folding {
             let total = self.total(tally.queue_id);
             total.succeeded += tally.completed;
             total.failed += tally.failed;
-            self.sightings.extend(tally.worker.clone().map(|worker| ((tally.queue_id, worker), tally.at)));
+            if let Some(worker) = tally.worker.clone() {
+                self.note_worker(tally.queue_id, worker, tally.at);
+            }
+            if self.open.first().is_some_and(|first| (tally.at - first.at).abs() > OPEN_FOR) {
+                self.count_joined();
+            }
+            self.open.extend(tally.is_open.map(|_| Tally::clone(tally)));
         }
         Step::Done
     }
