@@ -9,7 +9,7 @@ use pgrx::pg_sys::{self, NodeTag, Oid, Relation};
 use std::cell::Cell;
 use std::ffi::CStr;
 
-/// The lock that this transaction has on a relation, so that opening it again needs no lookup.
+/// The lock that this transaction has on a relation, and its cache entry, so that opening it again needs no lookup.
 #[derive(Default)]
 pub(super) struct Held {
     /// The era and the mode.
@@ -24,20 +24,24 @@ impl Held {
 
     pub fn note_lock(&self, lock: u32) {
         self.lock.set(Some((era(), lock)));
-        self.relation.set(None);
     }
 
-    /// The server may free a relation that it has invalidated, so that one is looked up each time.
-    pub fn open(&self, lock: u32, is_invalidated: bool, open: impl FnOnce() -> Relation) -> Relation {
-        if let Some(relation) = self.relation.get().filter(|_| !is_invalidated && self.covers(lock)) {
-            // SAFETY: the relation is still cached, as said above, and still locked.
-            unsafe { pg_sys::RelationIncrementReferenceCount(relation) };
-            return relation;
+    /// The server frees a cache entry only when it invalidates it, so that one is looked up each time.
+    /// # Safety
+    /// The relation is locked, and `is_invalidated` was read after that.
+    pub unsafe fn open(&self, oid: Oid, is_invalidated: bool) -> Relation {
+        // SAFETY: the caller's promise. These are the steps of `relation_open`.
+        unsafe {
+            let Some(relation) = self.relation.get().filter(|_| !is_invalidated) else {
+                let relation = pg_sys::relation_open(oid, pg_sys::NoLock as _);
+                self.relation.set(Some(relation));
+                return relation;
+            };
+            pg_sys::RelationIncrementReferenceCount(relation);
+            #[cfg(feature = "pg14")]
+            pg_sys::pgstat_initstats(relation);
+            relation
         }
-        let relation = open();
-        self.note_lock(lock);
-        self.relation.set(Some(relation));
-        relation
     }
 }
 
@@ -93,13 +97,22 @@ impl Test {
     }
 }
 
-/// The columns that an index's rows must have, as bits.
-#[derive(Clone, Copy)]
-pub(super) struct Sieve(u64);
+/// Enough of an index's predicate to pass by most of those that do not apply to a row, in a few bytes.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Sieve {
+    /// The columns that must not be NULL, as bits.
+    present: u64,
+    /// The first column that must equal a number.
+    equal: Option<(u8, i32)>,
+}
 
 impl Sieve {
-    pub fn may_pass(self, present: u64) -> bool {
-        self.0 & !present == 0
+    /// `present` has the bits of all the rows.
+    pub fn may_pass(self, present: u64, rows: &[Cells]) -> bool {
+        let is_in_any = |(column, number): (u8, i32)| {
+            rows.iter().any(|row| Test::Equal(column.into(), number.into()).holds(row))
+        };
+        self.present & !present == 0 && self.equal.is_none_or(is_in_any)
     }
 }
 
@@ -124,8 +137,13 @@ pub(super) struct IndexLayout {
 
 impl IndexLayout {
     pub fn sieve(&self) -> Sieve {
-        let bit = |test: &Test| if let Test::Present(column) = test { 1 << column } else { 0 };
-        Sieve(self.tests.iter().map(bit).fold(0, |all, bit| all | bit))
+        self.tests.iter().fold(Sieve::default(), |sieve, test| match *test {
+            Test::Present(column) => Sieve { present: sieve.present | 1 << column, ..sieve },
+            Test::Equal(column, number) => {
+                Sieve { equal: sieve.equal.or(Some((column as u8, number as i32))), ..sieve }
+            }
+            _ => sieve,
+        })
     }
 
     /// # Safety

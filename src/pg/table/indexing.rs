@@ -65,12 +65,13 @@ impl Open {
         let has_runs = rows.len() >= leaf::SHORTEST_RUN && leaf::may_add_runs();
         let present = rows.iter().fold(0, |all, row| all | row.present());
         for (index, sieve) in self.layout.indexes.iter().zip(&self.layout.sieves) {
-            if !sieve.may_pass(present) || !origin.reaches(index) {
+            if !sieve.may_pass(present, rows) {
                 continue;
             }
             let mut writer = None;
             for (row, place) in rows.iter().zip(places.iter().copied()) {
-                if !index.tests.iter().all(|test| test.holds(row)) || !self.key_of(index, row, &mut key) {
+                let may_belong = index.tests.iter().all(|test| test.holds(row)) && origin.reaches(index);
+                if !may_belong || !self.key_of(index, row, &mut key) {
                     continue;
                 }
                 let writer = writer.get_or_insert_with(|| Writer::open(self, index, origin));

@@ -13,7 +13,6 @@ use std::collections::BTreeSet;
 use std::ffi::CStr;
 
 pub(super) struct Layout {
-    pub shape: &'static Shape,
     pub oid: Oid,
     /// Differs from every value before it, and changes with each invalidation.
     pub serial: Cell<u64>,
@@ -71,7 +70,6 @@ impl Layout {
             pg_sys::MemoryContextSetParent(memory, pg_sys::TopMemoryContext);
             let columns = columns(description);
             Ok(Self {
-                shape,
                 oid: (*relation).rd_id,
                 serial: Cell::new(0),
                 is_stale: Cell::new(false),

@@ -12,8 +12,8 @@ use std::mem::ManuallyDrop;
 use std::rc::Rc;
 
 thread_local! {
-    // Never dropped: the server's memory is gone by the time the process exits.
-    static LAYOUTS: ManuallyDrop<RefCell<Vec<Rc<Layout>>>> = const { ManuallyDrop::new(RefCell::new(Vec::new())) };
+    // By the address of each one's static shape. Never dropped: the server's memory is gone by the time the process exits.
+    static LAYOUTS: ManuallyDrop<RefCell<Vec<(*const Shape, Rc<Layout>)>>> = const { ManuallyDrop::new(RefCell::new(Vec::new())) };
     static LOCKED_IN: Cell<Option<u64>> = const { Cell::new(None) };
     /// Counts layouts built and invalidations received.
     static EVENTS: Cell<u64> = const { Cell::new(0) };
@@ -27,7 +27,7 @@ fn count_event() -> u64 {
 unsafe extern "C-unwind" fn invalidate(_: Datum, relation: Oid) {
     let event = count_event();
     LAYOUTS.with(|layouts| {
-        for layout in layouts.borrow().iter() {
+        for (_, layout) in layouts.borrow().iter() {
             let is_part = relation == layout.oid || layout.indexes.iter().any(|index| index.oid == relation);
             if is_part || relation == Oid::INVALID {
                 layout.is_stale.set(true);
@@ -67,8 +67,7 @@ impl Open {
             if transaction::is_read_only() { pg_sys::AccessShareLock } else { pg_sys::RowExclusiveLock };
         let layout = locked(shape, lock);
         // SAFETY: the table is locked.
-        let open = || unsafe { pg_sys::relation_open(layout.oid, pg_sys::NoLock as _) };
-        Self { relation: layout.held.open(lock, layout.is_stale.get(), open), layout, lock }
+        Self { relation: unsafe { layout.held.open(layout.oid, layout.is_stale.get()) }, layout, lock }
     }
 
     pub fn pages(&self) -> u32 {
@@ -77,9 +76,14 @@ impl Open {
 
     /// The caller closes it. Its lock stays until the transaction ends.
     pub fn open_index(&self, index: &IndexLayout) -> Relation {
-        // SAFETY: the table has been locked since it was known to have this index.
-        let open = || unsafe { pg_sys::index_open(index.oid, self.lock as _) };
-        index.held.open(self.lock, self.layout.is_stale.get(), open)
+        // SAFETY: the table has been locked since it was known to have this index, which is locked here.
+        unsafe {
+            if !index.held.covers(self.lock) {
+                pg_sys::LockRelationOid(index.oid, self.lock as _);
+                index.held.note_lock(self.lock);
+            }
+            index.held.open(index.oid, self.layout.is_stale.get())
+        }
     }
 }
 
@@ -118,9 +122,10 @@ fn locked(shape: &'static Shape, lock: u32) -> Rc<Layout> {
     layout
 }
 
-/// Each relation has one static shape, so the address identifies it.
 fn cached(shape: &'static Shape) -> Option<Rc<Layout>> {
-    LAYOUTS.with(|layouts| layouts.borrow().iter().find(|layout| std::ptr::eq(layout.shape, shape)).cloned())
+    LAYOUTS.with(|layouts| {
+        Some(layouts.borrow().iter().find(|(other, _)| std::ptr::eq(*other, shape))?.1.clone())
+    })
 }
 
 fn rebuild(shape: &'static Shape, lock: u32) -> Rc<Layout> {
@@ -142,8 +147,8 @@ fn rebuild(shape: &'static Shape, lock: u32) -> Rc<Layout> {
     // Dropped only after the list is free again, because freeing memory calls into the server.
     let _replaced = LAYOUTS.with(|layouts| {
         let mut layouts = layouts.borrow_mut();
-        let place = layouts.iter().position(|layout| std::ptr::eq(layout.shape, shape));
-        layouts.push(layout.clone());
+        let place = layouts.iter().position(|(other, _)| std::ptr::eq(*other, shape));
+        layouts.push((shape, layout.clone()));
         place.map(|place| layouts.swap_remove(place))
     });
     layout
