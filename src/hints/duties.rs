@@ -146,6 +146,8 @@ pub enum Subject {
     Chore(i64),
     Tally(i64),
     Event(i64),
+    /// One of our tables' indexes, by its OID.
+    Index(u32),
     /// A row that has no id of its own.
     Row(i64),
 }

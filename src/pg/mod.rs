@@ -26,7 +26,7 @@ pub use table::query::{Found, Index, Key, Query};
 pub use table::scan::Moment;
 pub use table::sequence::Sequence;
 pub use table::shape::Shape;
-pub use table::space::{InUse, Space};
+pub use table::space::{InUse, IndexFile, Space};
 pub use table::version::{Bookmark, Change, Standing, Stored, Trace, Wait};
 pub use table::write::Table;
 

@@ -41,6 +41,7 @@ fn describe(trouble: &Trouble, lane: Option<&str>) -> String {
         Subject::Job(id) => format!("job {id}"),
         Subject::Event(seq) => format!("event {seq}"),
         Subject::Tally(id) => format!("tally {id}"),
+        Subject::Index(_) => "an index".into(),
         Subject::Row(_) => "a row".into(),
         Subject::Chore(id) => match CHORE_BY_LANE.eq(trouble.lane).eq(id).first() {
             Some(chore) if chore.subject != chore.lane => format!("job {}", chore.subject),

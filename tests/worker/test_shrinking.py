@@ -2,6 +2,7 @@
 
 import contextlib
 
+import pytest
 from support import claim_one, count, drain, fill, transaction
 
 from harness.client import until
@@ -86,3 +87,39 @@ def test_a_step_does_not_keep_its_lock_while_a_standby_is_away(new_cluster):
     db.run("SELECT scheduler._installed()")
     until(lambda: size(db, ["_job"]) < before // 2)
     assert db.enqueue("q")
+
+
+INDEX = "SELECT pg_relation_size('scheduler._done_pkey')"
+INVALID = "SELECT indexrelid::regclass::text FROM pg_index WHERE NOT indisvalid"
+
+
+def leave_large_indexes_beside_rows_that_stay(db):
+    """Returns the size of one."""
+    db.run("SELECT count(*) FROM scheduler.enqueue_many('kept', array_fill(to_jsonb(repeat('x', 400)), '{9000}'))")
+    drain(db, "kept")
+    # Entries without jobs are quicker to make, and are no traffic.
+    db.run("""BEGIN; SET LOCAL session_replication_role = replica;
+              INSERT INTO scheduler._done (id, queue_id, runner, run_at, priority, payload, attempt, state, shelf)
+              SELECT n, 0, 0, now(), 0, '1', 0, 3, 0 FROM generate_series(1e6::bigint, 2e6::bigint) n; ROLLBACK""")
+    db.run("VACUUM (TRUNCATE) scheduler._done")
+    return db.value(INDEX)
+
+
+@pytest.mark.parametrize("is_held_up", [False, True])
+def test_an_index_shrinks_beside_rows_that_stay_and_a_failed_build_leaves_nothing(new_cluster, is_held_up):
+    cluster = new_cluster(autovacuum="off").start()
+    cluster.install().close()
+    with contextlib.closing(cluster.connect()) as loader:
+        before = leave_large_indexes_beside_rows_that_stay(loader)
+        db, other = cluster.connect(), cluster.connect()
+        if is_held_up:
+            other.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    db.run("SET lock_timeout = '500 ms'; SELECT scheduler._installed()")
+    if is_held_up:
+        until(lambda: db.enqueue("q") and "REINDEX INDEX CONCURRENTLY scheduler._done_pkey" in cluster.log())
+        db.until("SELECT to_regclass('scheduler._done_pkey_ccnew') IS NULL")
+        assert db.value(INDEX) == before
+        other.run("COMMIT")
+        db.run("SELECT scheduler._installed()")
+    until(lambda: db.enqueue("q") and db.value(INDEX) < before / 10 and not db.rows(INVALID), timeout=60)
+    assert db.purge("kept", ["completed"]) == 9_000

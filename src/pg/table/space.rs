@@ -30,6 +30,36 @@ unsafe extern "C-unwind" {
 /// Another transaction is using the table.
 pub struct InUse;
 
+pub struct IndexFile {
+    pub oid: u32,
+    /// With its schema, and quoted.
+    pub name: String,
+    pub pages: u32,
+    /// A concurrent rebuild is working on it, or has failed and left it.
+    pub is_interim: bool,
+}
+
+impl IndexFile {
+    /// Passes by one with an expression, and one that is not valid for any other reason.
+    pub fn find(oid: u32) -> Option<Self> {
+        // SAFETY: the relation is read only while it is open, and as an index only if it is one.
+        unsafe {
+            let index = pg_sys::try_relation_open(oid.into(), pg_sys::AccessShareLock as _).as_mut()?;
+            let name = qualified_name(index);
+            let stem = name.trim_end_matches(|last: char| last == '"' || last.is_ascii_digit());
+            let is_interim = stem.ends_with("_ccnew") || stem.ends_with("_ccold");
+            let is_valid = index.rd_index.as_ref().map(|row| row.indisvalid);
+            let file = is_valid
+                .filter(|is_valid| {
+                    (*is_valid || is_interim) && pg_sys::RelationGetIndexExpressions(index).is_null()
+                })
+                .map(|is_valid| Self { oid, name, pages: pages_of(index), is_interim: !is_valid });
+            pg_sys::relation_close(index, pg_sys::NoLock as _);
+            file
+        }
+    }
+}
+
 /// One of our tables, or its TOAST table.
 pub struct Space {
     table: Open,
@@ -188,19 +218,19 @@ impl Space {
         }
     }
 
-    /// The name and the pages of each index. One with an expression is left out, as building it could take any time.
-    pub fn indexes(&self) -> Vec<(String, u32)> {
-        // SAFETY: the table is open, and each index is read only while it is.
+    /// One with an expression is left out, as building it could take any time.
+    pub fn indexes(&self) -> Vec<IndexFile> {
+        // SAFETY: the table is open.
+        let indexes = unsafe { cells(pg_sys::RelationGetIndexList(self.heap)) };
+        // SAFETY: the list holds OIDs.
+        indexes.iter().filter_map(|cell| IndexFile::find(unsafe { cell.oid_value }.to_u32())).collect()
+    }
+
+    /// Whether no vacuum or concurrent build is at work on it.
+    pub fn is_unattended(&self) -> bool {
+        // SAFETY: the relation is open, and the server releases the lock.
         unsafe {
-            let describe = |cell: &pg_sys::ListCell| {
-                let index = pg_sys::index_open(cell.oid_value, pg_sys::AccessShareLock as _);
-                let is_plain =
-                    (*(*index).rd_index).indisvalid && pg_sys::RelationGetIndexExpressions(index).is_null();
-                let described = is_plain.then(|| (qualified_name(index), pages_of(index)));
-                pg_sys::index_close(index, pg_sys::NoLock as _);
-                described
-            };
-            cells(pg_sys::RelationGetIndexList(self.heap)).iter().filter_map(describe).collect()
+            pg_sys::ConditionalLockRelationOid((*self.heap).rd_id, pg_sys::ShareUpdateExclusiveLock as _)
         }
     }
 

@@ -1,12 +1,13 @@
 //! Gives back the disk that a burst took, once autovacuum has emptied it and the database is quiet.
 //!
 //! For each table: cut off its empty end, move the rows that are in the way and have a deputy vacuum their
-//! old places, cut again, and build the indexes anew. Each turn takes one short step.
+//! old places, cut again, and build the indexes anew. Each turn takes one short step. Where building would
+//! take longer than that, a deputy does it concurrently.
 
 use super::turn::{Manner, Step, Turn};
 use crate::hints::duties::{Mark, Start, Subject};
 use crate::pg::command::Command;
-use crate::pg::{InUse, Json, MILLISECOND, MINUTE, Result, SECOND, Space, Time};
+use crate::pg::{InUse, IndexFile, Json, MILLISECOND, MINUTE, Result, SECOND, Space, Time, transaction};
 use crate::store::*;
 use std::collections::HashMap;
 
@@ -18,6 +19,10 @@ const BYTES_MOVED_AT_ONCE: usize = 32 << 10;
 /// The largest table that an index is built from while it is locked, and the most that its rows may fill.
 const MOST_PAGES_INDEXED: u32 = 2_048;
 const MOST_USED_PAGES_INDEXED: u32 = 512;
+/// Other errands wait for the deputy, so it leaves the indexes of a larger table alone.
+const MOST_PAGES_INDEXED_BY_DEPUTY: u32 = 1 << 17;
+/// A long transaction makes a concurrent build fail, after most of its work.
+const ASK_AGAIN_AFTER: i64 = 10 * MINUTE;
 /// Roughly, for telling whether the present traffic would fill a table again.
 const IDS_IN_PAGE: i64 = 30;
 /// An old snapshot can make moving useless.
@@ -31,8 +36,20 @@ pub struct Shrinker {
     cut: Option<(usize, bool)>,
     /// By table: the page that moving has got down to, or when it ended.
     moves: HashMap<usize, Moving>,
-    /// By index: its pages at the first look after it was built, since it may need more than its table.
-    rebuilt: HashMap<String, Option<u32>>,
+    /// By index.
+    rebuilds: HashMap<String, Rebuild>,
+}
+
+#[derive(Clone, Copy)]
+enum Rebuild {
+    /// Of a deputy. Success gives the index another OID.
+    Asked {
+        oid: u32,
+        at: Time,
+    },
+    Done,
+    /// Its pages at the first look afterwards, since it may need more than its table.
+    Took(u32),
 }
 
 #[derive(Clone, Copy)]
@@ -44,7 +61,7 @@ enum Moving {
 enum Progress {
     None,
     Made,
-    AwaitsVacuum,
+    AwaitsDeputy(Subject),
 }
 
 impl Shrinker {
@@ -69,7 +86,7 @@ impl Shrinker {
             .move_rows(top.saturating_sub(PAGES_SEARCHED_AT_ONCE).max(goal)..top, BYTES_MOVED_AT_ONCE)?;
         let is_over = reached <= goal;
         self.moves.insert(table, if is_over { Moving::EndedAt(Time::now()) } else { Moving::Below(reached) });
-        Ok(if is_over { Progress::AwaitsVacuum } else { Progress::Made })
+        Ok(if is_over { Progress::AwaitsDeputy(Subject::Row(table as i64)) } else { Progress::Made })
     }
 
     fn step(&mut self, table: usize, is_toast: bool) -> std::result::Result<Progress, InUse> {
@@ -90,25 +107,49 @@ impl Shrinker {
                 progress => return Ok(progress),
             }
         }
-        if pages > MOST_PAGES_INDEXED || in_use > MOST_USED_PAGES_INDEXED {
+        if pages > MOST_PAGES_INDEXED_BY_DEPUTY {
             return Ok(Progress::None);
         }
-        let mut is_bloated = |(name, pages): &(String, u32)| {
-            let least = self.rebuilt.get_mut(name).map_or(0, |least| *least.get_or_insert(*pages));
-            *pages > SMALL.saturating_add(needed.max(least.saturating_mul(2)))
-        };
-        let Some((index, _)) = space.indexes().into_iter().find(|index| is_bloated(index)) else {
+        let Some(index) = space.indexes().into_iter().find(|index| self.is_due(index, needed)) else {
             return Ok(Progress::None);
         };
-        space.rebuild(&index)?;
-        self.rebuilt.insert(index, None);
-        Ok(Progress::Made)
+        if !index.is_interim && pages <= MOST_PAGES_INDEXED && in_use <= MOST_USED_PAGES_INDEXED {
+            space.rebuild(&index.name)?;
+            self.rebuilds.insert(index.name, Rebuild::Done);
+            return Ok(Progress::Made);
+        }
+        if !space.is_unattended() {
+            return Err(InUse);
+        }
+        self.rebuilds.insert(index.name, Rebuild::Asked { oid: index.oid, at: Time::now() });
+        Ok(Progress::AwaitsDeputy(Subject::Index(index.oid)))
+    }
+
+    /// Whether the index is to be built again, or dropped. `needed` is the pages that its table needs.
+    fn is_due(&mut self, index: &IndexFile, needed: u32) -> bool {
+        let least = match self.rebuilds.get(&index.name).copied() {
+            Some(Rebuild::Asked { oid, at }) if oid == index.oid => {
+                if (Time::now() - at).abs() < ASK_AGAIN_AFTER {
+                    return false;
+                }
+                0
+            }
+            Some(Rebuild::Asked { .. } | Rebuild::Done) => {
+                self.rebuilds.insert(index.name.clone(), Rebuild::Took(index.pages));
+                index.pages
+            }
+            Some(Rebuild::Took(pages)) => pages,
+            None => 0,
+        };
+        index.is_interim || index.pages > SMALL.saturating_add(needed.max(least.saturating_mul(2)))
     }
 
     pub fn shrink(&mut self, turn: &mut Turn) -> Result<()> {
         let after = |time| Mark { due: Time::now() + time, from: Start::Beginning };
-        // All that a deputy has to do is `vacuum`.
-        let tables = if matches!(turn.manner, Manner::Only(_)) { 0..0 } else { 0..TABLES.len() };
+        // All that a deputy has to do is `run_errand`, and that must end before the next step.
+        let is_deputys = matches!(turn.manner, Manner::Only(_));
+        let is_waiting = turn.aside.values().any(|aside| aside.step == Step::Slow);
+        let tables = if is_deputys || is_waiting { 0..0 } else { 0..TABLES.len() };
         for (table, is_toast) in tables.flat_map(|table| [(table, false), (table, true)]) {
             match self.step(table, is_toast) {
                 Ok(Progress::None) => continue,
@@ -117,8 +158,8 @@ impl Shrinker {
                     continue;
                 }
                 Ok(Progress::Made) => turn.come_back(after(20 * MILLISECOND)),
-                Ok(Progress::AwaitsVacuum) => {
-                    turn.report.steps.push((0, Subject::Row(table as i64), Step::Slow));
+                Ok(Progress::AwaitsDeputy(subject)) => {
+                    turn.report.steps.push((0, subject, Step::Slow));
                     turn.come_back(after(SECOND));
                 }
             }
@@ -129,13 +170,23 @@ impl Shrinker {
     }
 }
 
-/// For a deputy, outside any transaction. If it fails, autovacuum is left to do it.
-pub fn vacuum(subject: Subject) {
-    if let Subject::Row(table) = subject {
-        let text = format!(
+fn command_for(subject: Subject) -> Option<String> {
+    match subject {
+        Subject::Row(table) => Some(format!(
             "VACUUM (TRUNCATE false, INDEX_CLEANUP on, SKIP_LOCKED) scheduler.{}",
             TABLES[table as usize].name()
-        );
+        )),
+        Subject::Index(oid) => {
+            let IndexFile { name, is_interim, .. } = transaction::run(|| IndexFile::find(oid)).ok()??;
+            Some(format!("{} INDEX CONCURRENTLY {name}", if is_interim { "DROP" } else { "REINDEX" }))
+        }
+        _ => None,
+    }
+}
+
+/// For a deputy, outside any transaction. If it fails, autovacuum or a later step is left to do it.
+pub fn run_errand(subject: Subject) {
+    if let Some(text) = command_for(subject) {
         let _ = Command { text: text.as_bytes(), deadline: None }.run(&Json::empty_object(), |_| true);
     }
 }

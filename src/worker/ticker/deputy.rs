@@ -120,7 +120,7 @@ pub fn main(argument: usize) {
     background::connect(Some(database), None);
     settings::force(c"lock_timeout", if errand.duty == Duty::Notify { c"0" } else { c"1s" });
     if errand.duty == Duty::Shrink {
-        duty::shrink::vacuum(errand.subject);
+        duty::shrink::run_errand(errand.subject);
     }
     ticket.answer(perform(&errand));
 }
