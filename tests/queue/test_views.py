@@ -230,3 +230,17 @@ def test_a_page_costs_no_more_beside_many_queues(db):
     db.run("SELECT count(scheduler.enqueue('q' || n)) FROM generate_series(1, 3000) n")
     assert db.find_jobs(max_jobs=1) == [3000]
     assert pages_read(db, "SELECT * FROM scheduler.find_jobs(max_jobs => 1)") < 30
+
+
+def test_one_group_is_counted_without_reading_the_others(db, user):
+    ann = user()
+    fill(ann, "q", 60_000, ", group_key => 'large'")
+    fill(ann, "q", 3, ", group_key => 'small', priority => 1")
+    claim_one(ann)
+    ann.enqueue("q", group_key="small", depends_on=[1])
+    ann.enqueue("q", group_key="small", command="SELECT", delay="1 day")
+    db.enqueue("secret", group_key="small")
+    db.run("VACUUM ANALYZE")
+    for where in ("queue = 'q' AND group_key = 'small'", "group_key IN ('small', 'unknown', NULL)"):
+        query = f"SELECT queue, group_key, waiting, running FROM scheduler.groups WHERE {where}"
+        assert (ann.rows(query), pages_read(ann, query) < 100) == ([("q", "small", 4, 1)], True)

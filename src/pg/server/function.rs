@@ -77,13 +77,15 @@ impl Scalar for i16 {}
 impl Scalar for i64 {}
 impl Scalar for super::json::Json {}
 impl Scalar for super::value::Array<super::text::Text> {}
+impl Scalar for super::value::Array<i64> {}
 impl Scalar for super::text::Text {}
 impl Scalar for super::time::Time {}
 impl<T: Scalar + super::value::Value> Scalar for Option<T> {}
 
 impl<T: Scalar> Output for T {
     fn give(self, call: &mut Call) -> Result<Datum> {
-        let by_value = ![pg_sys::TEXTOID, pg_sys::TEXTARRAYOID, pg_sys::JSONBOID].contains(&T::TYPE);
+        let by_value = ![pg_sys::TEXTOID, pg_sys::TEXTARRAYOID, pg_sys::INT8ARRAYOID, pg_sys::JSONBOID]
+            .contains(&T::TYPE);
         // SAFETY: `info` is the live call; the result is copied to the caller's context before it is dropped.
         unsafe {
             let Some(datum) = self.store() else {

@@ -16,7 +16,15 @@ use pgrx::pg_sys::{self, List, Node, NodeTag, Oid, Query, RTEKind, RangeTblEntry
 use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int, c_void};
 
-const VIEWS: [&CStr; 2] = [c"jobs", c"dead_letters"];
+const VIEWS: [(&CStr, Barrier); 3] =
+    [(c"jobs", Barrier::Lifted), (c"dead_letters", Barrier::Lifted), (c"groups", Barrier::Kept)];
+
+#[derive(Clone, Copy, PartialEq)]
+enum Barrier {
+    Lifted,
+    /// The view only gets its constants.
+    Kept,
+}
 
 thread_local!(static NEXT: Cell<pg_sys::planner_hook_type> = const { Cell::new(None) });
 
@@ -43,14 +51,14 @@ fn is_ours(relation: Oid, among: impl Fn(&CStr) -> bool) -> bool {
 
 /// # Safety
 /// `entry` is a subquery that the rewriter made of a view.
-unsafe fn is_our_view(entry: &RangeTblEntry) -> bool {
+unsafe fn our_view(entry: &RangeTblEntry) -> Option<Barrier> {
     // SAFETY: before version 16, a view's query begins with an entry for the view. The rest are lookups.
     unsafe {
         let own = pointers::<RangeTblEntry>((*entry.subquery).rtable)
             .next()
             .map_or(Oid::INVALID, |own| (*own).relid);
         let view = if cfg!(any(feature = "pg14", feature = "pg15")) { own } else { entry.relid };
-        is_ours(view, |name| VIEWS.contains(&name))
+        VIEWS.into_iter().find(|(ours, _)| is_ours(view, |name| name == *ours)).map(|(_, barrier)| barrier)
     }
 }
 
@@ -172,13 +180,13 @@ unsafe extern "C-unwind" fn grant_wishes(node: *mut Node, wishes: *mut c_void) -
 
 /// # Safety
 /// `query` is one of our views, or a subquery in its `FROM`.
-unsafe fn secure_scans(query: &mut Query, wishes: &mut Wishes) {
+unsafe fn adapt_scans(query: &mut Query, wishes: &mut Wishes, barrier: Barrier) {
     // SAFETY: each cast follows a node's tag or an entry's kind. The planner's input is its own to change.
     unsafe {
         for entry in
             pointers::<RangeTblEntry>(query.rtable).filter(|entry| (**entry).rtekind == RTEKind::RTE_SUBQUERY)
         {
-            secure_scans(&mut *(*entry).subquery, wishes);
+            adapt_scans(&mut *(*entry).subquery, wishes, barrier);
         }
         let from = &mut *query.jointree;
         if let [only] = cells(from.fromlist)
@@ -188,8 +196,10 @@ unsafe fn secure_scans(query: &mut Query, wishes: &mut Wishes) {
             && !from.quals.is_null()
         {
             grant_wishes(from.quals, std::ptr::from_mut(wishes).cast());
-            (*table).securityQuals =
-                pg_sys::lappend((*table).securityQuals, std::mem::take(&mut from.quals).cast());
+            if barrier == Barrier::Lifted {
+                (*table).securityQuals =
+                    pg_sys::lappend((*table).securityQuals, std::mem::take(&mut from.quals).cast());
+            }
         }
     }
 }
@@ -222,14 +232,16 @@ unsafe fn visit(query: &mut Query) {
                 continue;
             };
             pg_sys::check_stack_depth();
-            if (*entry).security_barrier && is_our_view(&*entry) {
+            if (*entry).security_barrier
+                && let Some(barrier) = our_view(&*entry)
+            {
                 let mut wishes = Wishes::new();
                 query
                     .jointree
                     .as_ref()
                     .inspect(|from| gather_wishes(from.quals, place + 1, inner, &mut wishes));
-                secure_scans(inner, &mut wishes);
-                (*entry).security_barrier = false;
+                adapt_scans(inner, &mut wishes, barrier);
+                (*entry).security_barrier = barrier == Barrier::Kept;
             } else {
                 visit(inner);
             }

@@ -54,6 +54,11 @@ fn configure(queue: i64, key: &Text, settings: &Settings) -> Result<bool> {
 }
 
 sql_functions!(
+    /// For the view `groups`.
+    fn group_ids(keys: Array<Text>) -> Result<Array<i64>> {
+        Ok(Array::new(&keys.elements().iter().flatten().map(group_id).collect::<Vec<_>>()))
+    }
+
     fn configure_group(queue: Text, group_key: Text, settings: Settings) -> Result<()> {
         check::name("group_key", &group_key)?;
         let queue = LiveQueue::find_or_create(Role::current(), &queue)?;
