@@ -26,69 +26,22 @@ BEGIN
 END
 $$;
 
--- Tables.
+-- Tables. New columns are added at the end and without a rewrite.
 
 DROP INDEX scheduler._job_ready, scheduler._job_command, scheduler._job_expiring, scheduler._job_unique, scheduler._job_serial;
-ALTER INDEX scheduler._job_pkey SET (deduplicate_items = off);
+ALTER INDEX scheduler._job_pkey SET (deduplicate_items = off, fillfactor = 98);
 ALTER INDEX scheduler._job_running SET (fillfactor = 98);
 ALTER INDEX scheduler._done_shelf SET (fillfactor = 98);
 
--- Four columns change places, by trading types, values and names. So the tables stay the same objects, with their
--- grants, publications and settings.
-DO $$
-DECLARE
-    tables regclass[] := '{scheduler._job,scheduler._done}';
-    moved name[] := '{created_at,priority,payload,lease_until}';
-    relation regclass;
-    indexes text[] := '{}';
-    definition text;
-BEGIN
-    IF EXISTS (SELECT FROM pg_attribute WHERE attrelid = ANY (tables) AND attname = ANY (moved) AND cardinality(attacl) > 0) THEN
-        RAISE 'a grant on one of the columns % of scheduler._job or _done would pass to another', array_to_string(moved, ', ')
-            USING ERRCODE = 'object_not_in_prerequisite_state', HINT = 'Revoke it, update, and grant it again.';
-    END IF;
-    -- Our views are defined again below. Until then they keep only their columns.
-    FOR relation, definition IN
-        SELECT attrelid, string_agg(format('NULL::%s%s AS %I', format_type(atttypid, atttypmod),
-                                           ' COLLATE ' || nullif(attcollation, 0)::regcollation, attname), ', ' ORDER BY attnum)
-        FROM pg_attribute
-        WHERE attrelid = ANY ('{scheduler._readable_job,scheduler._estimate,scheduler.queues,scheduler.workers}'::regclass[])
-        GROUP BY attrelid
-    LOOP
-        EXECUTE format('CREATE OR REPLACE VIEW %s AS SELECT %s', relation, definition);
-    END LOOP;
-    FOR relation, definition IN
-        SELECT DISTINCT indexrelid, pg_get_indexdef(indexrelid) FROM pg_index
-        JOIN pg_depend ON (classid, objid, refobjid) = ('pg_class'::regclass, indexrelid, indrelid)
-        JOIN pg_attribute ON (attrelid, attnum) = (indrelid, refobjsubid)
-        WHERE indrelid = ANY (tables) AND attname = ANY (moved)
-    LOOP
-        EXECUTE format('DROP INDEX %s', relation);
-        indexes := indexes || definition;
-    END LOOP;
-    FOREACH relation IN ARRAY tables LOOP
-        EXECUTE format($sql$
-            ALTER TABLE %1$s
-                ALTER created_at TYPE integer USING priority, ALTER priority TYPE jsonb USING payload,
-                ALTER payload DROP NOT NULL, ALTER payload TYPE timestamptz USING lease_until,
-                ALTER lease_until TYPE timestamptz USING nullif(created_at, run_at);
-            ALTER TABLE %1$s RENAME lease_until TO spare; ALTER TABLE %1$s RENAME payload TO lease_until;
-            ALTER TABLE %1$s RENAME priority TO payload; ALTER TABLE %1$s RENAME created_at TO priority;
-            ALTER TABLE %1$s RENAME spare TO created_at
-        $sql$, relation);
-    END LOOP;
-    FOREACH definition IN ARRAY indexes LOOP
-        EXECUTE definition;
-    END LOOP;
-END
-$$;
-
+ALTER TABLE scheduler._job RENAME payload TO old_payload;
 ALTER TABLE scheduler._job
+    ALTER created_at DROP NOT NULL, ALTER attempt DROP NOT NULL, ALTER old_payload DROP NOT NULL,
+    ADD tally_id bigint, ADD payload jsonb,
     ADD ready_at timestamptz, ADD inherits_attempts boolean, ADD replacements bigint, ADD superseded_by bigint,
     ADD database text, ADD trigger smallint,
     ADD group_id bigint, ADD group_key text COLLATE "C", ADD cost integer, ADD batch_id bigint,
     ADD due_by timestamptz, ADD runs_on_failure boolean, ADD awaited_signal text COLLATE "C",
-    ADD awaited_batch bigint, ADD wake jsonb, ADD payload_is_apart boolean, ADD tally_id bigint;
+    ADD awaited_batch bigint, ADD wake jsonb, ADD payload_is_apart boolean;
 CREATE INDEX _job_ready ON scheduler._job (queue_id, priority DESC, run_at, id) WITH (fillfactor = 98)
 WHERE state = 0 AND runner = 0 AND group_id IS NULL;
 CREATE INDEX _job_command ON scheduler._job (queue_id, runner, priority DESC, run_at, id)
@@ -107,12 +60,15 @@ CREATE INDEX _job_unique ON scheduler._job (unique_key, queue_id, run_at) WHERE 
 CREATE INDEX _job_schedule ON scheduler._job (schedule) WHERE schedule IS NOT NULL;
 CREATE INDEX _job_tags ON scheduler._job USING gin (tags) WITH (fastupdate = off) WHERE tags IS NOT NULL;
 
+ALTER TABLE scheduler._done RENAME payload TO old_payload;
 ALTER TABLE scheduler._done
+    ALTER created_at DROP NOT NULL, ALTER attempt DROP NOT NULL, ALTER old_payload DROP NOT NULL,
+    ADD tally_id bigint, ADD payload jsonb,
     ADD ready_at timestamptz, ADD inherits_attempts boolean, ADD replacements bigint, ADD superseded_by bigint,
     ADD database text, ADD trigger smallint,
     ADD group_id bigint, ADD group_key text COLLATE "C", ADD cost integer, ADD batch_id bigint,
     ADD due_by timestamptz, ADD runs_on_failure boolean, ADD awaited_signal text COLLATE "C",
-    ADD awaited_batch bigint, ADD wake jsonb, ADD payload_is_apart boolean, ADD tally_id bigint;
+    ADD awaited_batch bigint, ADD wake jsonb, ADD payload_is_apart boolean;
 CREATE INDEX _done_batch ON scheduler._done (batch_id) WHERE batch_id IS NOT NULL;
 CREATE INDEX _done_pinned ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL AND shelf >= 3;
 CREATE INDEX _done_ended ON scheduler._done (queue_id, state) WHERE state <> 3 AND state <> 4;
@@ -485,8 +441,8 @@ SELECT j.id, q.name AS queue,
        CASE WHEN j.state = scheduler._state('ready') AND j.run_at > scheduler._now() THEN 'scheduled'
             ELSE ('{blocked,ready,running,blocked,completed,dead,cancelled,expired,skipped}'::text[])[j.state + 2]
        END AS state,
-       CASE WHEN j.payload_is_apart THEN p.payload ELSE j.payload END AS payload,
-       j.priority, j.attempt, coalesce(j.max_attempts, q.max_attempts) AS max_attempts, j.run_at,
+       CASE WHEN j.payload_is_apart THEN p.payload ELSE coalesce(j.payload, j.old_payload) END AS payload,
+       j.priority, coalesce(j.attempt, 0) AS attempt, coalesce(j.max_attempts, q.max_attempts) AS max_attempts, j.run_at,
        coalesce(j.created_at, j.run_at) AS created_at,
        j.started_at, j.finished_at, j.lease_until, j.worker, j.schedule, j.scheduled_for,
        j.progress, j.message, j.result, j.last_error,
@@ -951,7 +907,7 @@ WITH any_job AS NOT MATERIALIZED (SELECT id FROM scheduler._job UNION ALL SELECT
     SELECT queue_id, 'job_state', 'job ' || id, 'its columns do not fit its state'
     FROM scheduler._job
     WHERE state NOT BETWEEN scheduler._state('suspended') AND scheduler._state('blocked')
-       OR num_nonnulls(finished_at, shelf) > 0 OR attempt < 0
+       OR num_nonnulls(finished_at, shelf) > 0 OR attempt < 0 OR num_nonnulls(payload, old_payload) <> 1
        OR num_nonnulls(token, lease_until) <> CASE state WHEN scheduler._state('running') THEN 2 ELSE 0 END
        OR (lease IS NOT NULL AND token IS NULL)
        OR (awaits_parents AND state <> scheduler._state('blocked'))
@@ -1310,7 +1266,7 @@ BEGIN
         WHERE p.pronamespace = 'scheduler'::regnamespace AND a.grantee <> p.proowner AND p.proname IN (
             'enqueue_jobs', 'suspend', 'signal', 'current_job', 'set_result', '_find_jobs', 'backfill',
             'configure_calendar', 'drop_calendar', 'wait_stream', '_state', '_shelf', '_chore_kind', '_right',
-            '_wanted', '_object', '_with_wake', '_sleepers', 'configure_group', 'open_batch', 'close_batch',
+            '_group_ids', '_wanted', '_object', '_with_wake', '_sleepers', 'configure_group', 'open_batch', 'close_batch',
             'cancel_batch', '_histograms', '_is_reboot', 'verify', 'repair', '_duties', '_troubles',
             '_pg_cron_command', '_report_pg_cron_load')
     LOOP
@@ -1335,6 +1291,7 @@ GRANT EXECUTE ON ROUTINE
     scheduler.enqueue_jobs, scheduler.suspend, scheduler.signal, scheduler.current_job, scheduler.set_result,
     scheduler._find_jobs, scheduler.backfill, scheduler.configure_calendar, scheduler.drop_calendar,
     scheduler.wait_stream, scheduler._state, scheduler._shelf, scheduler._chore_kind, scheduler._right,
+    scheduler._group_ids,
     scheduler._wanted, scheduler._object, scheduler._with_wake, scheduler._sleepers, scheduler.configure_group,
     scheduler.open_batch, scheduler.close_batch, scheduler.cancel_batch, scheduler._histograms,
     scheduler._is_reboot, scheduler.verify, scheduler.repair, scheduler._duties, scheduler._troubles,

@@ -47,25 +47,26 @@ CREATE TABLE scheduler._queue (
 );
 
 -- Unfinished jobs. Every index but the key is partial, so a job pays only for what it uses.
--- Trailing NULLs are not stored, so the columns come in the order that a plain job fills them.
--- An update logs a row from its first changed byte on, so the payload comes before all that a claim changes.
+-- Trailing NULLs are not stored. A dump made with --inserts goes by position, so a released column keeps its place.
 CREATE TABLE scheduler._job (
     -- Merging a job's two entries frees too little to save a split.
-    id bigint PRIMARY KEY WITH (deduplicate_items = off),
+    id bigint PRIMARY KEY WITH (deduplicate_items = off, fillfactor = 98),
     queue_id bigint NOT NULL,
     runner bigint NOT NULL,
     run_at timestamptz NOT NULL,
+    -- NULL while it equals run_at.
+    created_at timestamptz,
     priority integer NOT NULL,
-    payload jsonb NOT NULL,
-    attempt integer NOT NULL,
+    -- NULL for 0.
+    attempt integer,
     state smallint NOT NULL,
-    lease_until timestamptz,
+    -- The payload of a row that 0.1.0 wrote, or that its dump inserted by position.
+    old_payload jsonb,
     worker text COLLATE "C",
     started_at timestamptz,
     token bigint,
     lease bigint,
-    -- NULL while it equals run_at.
-    created_at timestamptz,
+    lease_until timestamptz,
     finished_at timestamptz,
     shelf smallint,
     max_attempts integer,
@@ -90,6 +91,9 @@ CREATE TABLE scheduler._job (
     tags text[],
     metadata jsonb,
     command text,
+    tally_id bigint,
+    -- An update logs a row from its first changed byte to its last, so this follows all that a claim changes.
+    payload jsonb,
     ready_at timestamptz,
     inherits_attempts boolean,
     replacements bigint,
@@ -105,11 +109,10 @@ CREATE TABLE scheduler._job (
     awaited_signal text COLLATE "C",
     awaited_batch bigint,
     wake jsonb,
-    payload_is_apart boolean,
-    tally_id bigint
+    payload_is_apart boolean
 -- Vacuum would truncate under load too, only for the table to grow again. The ticker does it once all is quiet.
 ) WITH (autovacuum_vacuum_scale_factor = 0.05, vacuum_truncate = false);
--- Jobs join this one, _job_running and _done_shelf at the end, so room that a split left behind would stay empty.
+-- Jobs join this one, the key, _job_running and _done_shelf at the end, so room that a split left behind would stay empty.
 CREATE INDEX _job_ready ON scheduler._job (queue_id, priority DESC, run_at, id) WITH (fillfactor = 98)
 WHERE state = 0 AND runner = 0 AND group_id IS NULL;
 CREATE INDEX _job_command ON scheduler._job (queue_id, runner, priority DESC, run_at, id)

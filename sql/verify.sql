@@ -109,7 +109,7 @@ WITH any_job AS NOT MATERIALIZED (SELECT id FROM scheduler._job UNION ALL SELECT
     SELECT queue_id, 'job_state', 'job ' || id, 'its columns do not fit its state'
     FROM scheduler._job
     WHERE state NOT BETWEEN scheduler._state('suspended') AND scheduler._state('blocked')
-       OR num_nonnulls(finished_at, shelf) > 0 OR attempt < 0
+       OR num_nonnulls(finished_at, shelf) > 0 OR attempt < 0 OR num_nonnulls(payload, old_payload) <> 1
        OR num_nonnulls(token, lease_until) <> CASE state WHEN scheduler._state('running') THEN 2 ELSE 0 END
        OR (lease IS NOT NULL AND token IS NULL)
        OR (awaits_parents AND state <> scheduler._state('blocked'))

@@ -69,8 +69,8 @@ SELECT j.id, q.name AS queue,
        CASE WHEN j.state = scheduler._state('ready') AND j.run_at > scheduler._now() THEN 'scheduled'
             ELSE ('{blocked,ready,running,blocked,completed,dead,cancelled,expired,skipped}'::text[])[j.state + 2]
        END AS state,
-       CASE WHEN j.payload_is_apart THEN p.payload ELSE j.payload END AS payload,
-       j.priority, j.attempt, coalesce(j.max_attempts, q.max_attempts) AS max_attempts, j.run_at,
+       CASE WHEN j.payload_is_apart THEN p.payload ELSE coalesce(j.payload, j.old_payload) END AS payload,
+       j.priority, coalesce(j.attempt, 0) AS attempt, coalesce(j.max_attempts, q.max_attempts) AS max_attempts, j.run_at,
        coalesce(j.created_at, j.run_at) AS created_at,
        j.started_at, j.finished_at, j.lease_until, j.worker, j.schedule, j.scheduled_for,
        j.progress, j.message, j.result, j.last_error,

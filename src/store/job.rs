@@ -73,18 +73,18 @@ record! {
         /// The role that a command runs as, or `CONSUMERS`.
         runner: i64,
         run_at: Time,
+        created_at: Time = run_at,
         priority: i32,
-        /// Read it with `whole_payload`.
-        payload: Json,
-        attempt: i32,
+        attempt: i32 = 0_i32,
         state: State,
-        lease_until: Option<Time>,
+        /// Always `None` once the row has been read.
+        old_payload: Option<Json>,
         worker: Option<Text>,
         started_at: Option<Time>,
         token: Option<i64>,
         /// Unless it is the time from `started_at` to `lease_until`.
         lease: Option<i64>,
-        created_at: Time = run_at,
+        lease_until: Option<Time>,
         finished_at: Option<Time>,
         shelf: Option<Shelf>,
         max_attempts: Option<i32>,
@@ -112,6 +112,10 @@ record! {
         tags: Option<Array<Text>>,
         metadata: Option<Json>,
         command: Option<Text>,
+        /// The open tally that counts its completion.
+        tally_id: Option<i64>,
+        /// Read it with `whole_payload`.
+        payload: Json | old_payload,
         /// When a waiting job became claimable, if that was later than its `run_at`.
         ready_at: Option<Time>,
         inherits_attempts: AttemptsFrom,
@@ -137,8 +141,6 @@ record! {
         /// What ended its last suspension.
         wake: Option<Json>,
         payload_is_apart: PayloadPlace,
-        /// The open tally that counts its completion.
-        tally_id: Option<i64>,
     }
 }
 
@@ -170,6 +172,7 @@ impl Job {
             progress: None,
             awaits_parents: Parents::Passed,
             payload,
+            old_payload: None,
             worker: None,
             schedule: None,
             step: None,

@@ -93,11 +93,14 @@ def written(old_cluster, version):
 def restore(source, target, how):
     target.connect().run(f"CREATE ROLE padding; {ROLES}")
     dump = source.folder / "dump"
-    source.tool("pg_dump", "-d", source.url(), "--format", how, "-f", dump)
-    if how == "plain":
+    source.tool("pg_dump", "-d", source.url(), how if how == "--inserts" else f"--format={how}", "-f", dump)
+    if how != "custom":
         target.tool("psql", "-X", "-d", target.url(), "-v", "ON_ERROR_STOP=1", "-f", dump)
     else:
         target.tool("pg_restore", "-d", target.url(), "--exit-on-error", dump)
+    if how == "--inserts":
+        # Without a COPY to go by, it is the ticker that fills cron's tables.
+        target.connect().until("SELECT EXISTS (TABLE cron.job_run_details)")
     return target
 
 
@@ -116,7 +119,7 @@ def test_a_data_directory_is_refused_until_it_is_updated_and_then_goes_on(writte
     until(lambda: health(db)["worker"].status == "ok")
 
 
-@pytest.mark.parametrize("how", ["plain", "custom"])
+@pytest.mark.parametrize("how", ["plain", "custom", "--inserts"])
 def test_a_dump_restores_into_the_current_version(written, new_cluster, how):
     written.check_that_it_is_whole_in(restore(written.cluster, new_cluster().start(), how))
 
@@ -168,29 +171,3 @@ def test_the_update_names_a_function_whose_stored_body_lists_a_views_old_columns
     db = cluster.restart_on_current().connect()
     db.run("ALTER EXTENSION pg_scheduler UPDATE")
     assert db.notices == ["function public.mine() returns the rows of a view that gains columns"]
-
-
-def test_the_update_keeps_a_dbas_indexes_on_the_columns_that_it_moves(old_cluster, version):
-    cluster = old_cluster(version)
-    db = cluster.install()
-    id = db.enqueue("q", {"customer": 7}, priority=3, delay="1 hour")
-    db.run("""CREATE INDEX mine ON scheduler._job ((payload ->> 'customer'), priority) WHERE lease_until IS NULL;
-              CREATE INDEX mine_too ON scheduler._done (priority) INCLUDE (payload)""")
-    indexes = "SELECT indexdef FROM pg_indexes WHERE indexname ~ '^mine' ORDER BY 1"
-    before = db.column(indexes)
-    db = cluster.restart_on_current().connect()
-    db.run("ALTER EXTENSION pg_scheduler UPDATE; SET enable_seqscan = off")
-    assert (db.column(indexes), len(before)) == (before, 2)
-    search = (
-        "SELECT id FROM scheduler._job WHERE payload ->> 'customer' = '7' AND priority = 3 AND lease_until IS NULL"
-    )
-    assert db.column(search) == [id]
-
-
-def test_the_update_does_not_pass_a_grant_on_to_another_column(old_cluster, version):
-    cluster = old_cluster(version)
-    cluster.install().run("CREATE ROLE ann; GRANT SELECT (priority) ON scheduler._job TO ann")
-    db = cluster.restart_on_current().connect()
-    with raises("55000", "would pass to another"):
-        db.run("ALTER EXTENSION pg_scheduler UPDATE")
-    db.run("REVOKE ALL ON scheduler._job FROM ann; ALTER EXTENSION pg_scheduler UPDATE")

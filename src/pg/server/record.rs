@@ -91,8 +91,7 @@ impl Column {
         Self { name, type_oid: T::TYPE, is_required: T::IS_REQUIRED }
     }
 
-    /// For a field whose usual value is stored as NULL.
-    pub const fn implied_by(self, _earlier_field: &str) -> Self {
+    pub const fn falling_back_on(self, _other: &str) -> Self {
         Self { is_required: false, ..self }
     }
 }
@@ -106,14 +105,20 @@ pub trait Record: Sized {
     fn write(&self, cells: &mut Cells);
 }
 
-/// A field declared as `name: Type = earlier` is stored as NULL while it equals that earlier field.
+/// Two kinds of field have a column that can be NULL:
+///
+/// - `name: Type = usual` is left out while it equals that literal or earlier field.
+/// - `name: Type | former` then takes the value out of that earlier field, where it used to be stored.
 #[macro_export]
 macro_rules! record {
     (@take $cells:ident $owner:ident) => { $cells.take($owner) };
-    (@take $cells:ident $owner:ident $usual:ident) => { $cells.take::<Option<_>>($owner).unwrap_or($usual) };
+    (@take $cells:ident $owner:ident = $usual:tt) => { $cells.take::<Option<_>>($owner).unwrap_or($usual) };
+    (@take $cells:ident $owner:ident | $former:ident) => {
+        $cells.take::<Option<_>>($owner).or($former.take()).expect("a required column holds NULL")
+    };
     (
         $(#[$meta:meta])* $visible:vis struct $name:ident {
-            $($(#[$doc:meta])* $field:ident: $type:ty $(= $usual:ident)?),+ $(,)?
+            $($(#[$doc:meta])* $field:ident: $type:ty $(= $usual:tt)? $(| $former:ident)?),+ $(,)?
         }
     ) => {
         $(#[$meta])*
@@ -123,19 +128,24 @@ macro_rules! record {
         #[allow(unsafe_code)]
         impl $crate::pg::record::Record for $name {
             const COLUMNS: &[$crate::pg::record::Column] = &[
-                $($crate::pg::record::Column::of::<$type>(stringify!($field))$(.implied_by(stringify!($usual)))?),+
+                $($crate::pg::record::Column::of::<$type>(stringify!($field))
+                    $(.falling_back_on(stringify!($usual)))? $(.falling_back_on(stringify!($former)))?),+
             ];
             unsafe fn read(cells: &mut $crate::pg::record::Cells, owner: &$crate::pg::value::Owner) -> Self {
                 cells.rewind();
                 // SAFETY: the caller's promise; fields are read in column order.
                 unsafe {
-                    $(let $field: $type = $crate::record!(@take cells owner $($usual)?);)+
+                    $(
+                        #[allow(unused_mut)]
+                        let mut $field: $type = $crate::record!(@take cells owner $(= $usual)? $(| $former)?);
+                    )+
                     Self { $($field),+ }
                 }
             }
             fn write(&self, cells: &mut $crate::pg::record::Cells) {
                 cells.rewind();
-                $($(if self.$field == self.$usual { cells.skip() } else)? { cells.push(&self.$field) })+
+                let Self { $($field),+ } = self;
+                $($(if $usual.eq($field) { cells.skip() } else)? { cells.push($field) })+
             }
         }
     };
