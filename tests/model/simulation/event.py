@@ -46,13 +46,18 @@ class Event:
     @property
     def requests(self):
         """The arguments of each job that the call asks for by name, with `queue` filled in."""
-        steps = {"enqueue": [self.args], "enqueue_many": [self.args], "enqueue_flow": self.args.get("flow")}
+        steps = {
+            "enqueue": [self.args],
+            "enqueue_many": [self.args],
+            "enqueue_flow": self.args.get("flow"),
+            "enqueue_jobs": self.args.get("jobs"),
+        }
         return [{"queue": f"sql:{self.role}"} | step for step in steps.get(self.call, [])]
 
     @property
     def answers(self):
         """Each request with the id that it got."""
-        ids = [row.id for row in self.result] if self.call == "enqueue_flow" else [self.result]
+        ids = [row.id for row in self.result] if self.call in ("enqueue_flow", "enqueue_jobs") else [self.result]
         return list(zip(self.requests, ids, strict=True))
 
     @cached_property

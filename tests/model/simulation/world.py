@@ -184,13 +184,14 @@ def query(event, sql, *values):
 
 def call(event, **more):
     args = event.args | more
-    if "flow" in args:
-        args["flow"] = json.dumps(args["flow"])
+    for name in args.keys() & {"flow", "jobs"}:
+        args[name] = json.dumps(args[name])
     places = [f'"{name}" => {value if value == "now()" else "%s"}' for name, value in args.items()]
     values = [value for value in args.values() if value != "now()"]
     rows = query(event, f"SELECT * FROM scheduler.{event.call}({', '.join(places)})", *values)
     return (
         rows
-        if event.call in {"claim", "tick", "read_stream", "enqueue_flow", "enqueue_many", "backfill"}
+        if event.call
+        in {"claim", "tick", "read_stream", "enqueue_flow", "enqueue_jobs", "enqueue_many", "backfill"}
         else rows[0][0]
     )

@@ -1,6 +1,7 @@
-"""`unique_for` and `max_delay`, each with a key of its own. Neither time passes within an episode."""
+"""`enqueue_jobs`, and `unique_for` and `max_delay`, each with a key of its own. Neither time passes within an episode."""
 
 from ..registry import check, note, operation
+from .jobs import request
 
 HOUR = 3600
 
@@ -15,6 +16,21 @@ def deliver_again(c):
 def debounce_with_a_ceiling(c):
     args = {"unique_key": "burst", "on_conflict": "replace", "delay": "2 hours", "max_delay": "1 hour"}
     yield c.step("enqueue", c.role(queue := c.queue()), queue=queue, payload={"n": c.rng.randrange(1000)}, **args)
+
+
+@operation(2, "duplicates")
+def enqueue_jobs(c):
+    jobs = [request(c, keys) for keys in (["u"], ["v"], [])]
+    yield c.step("enqueue_jobs", c.role(jobs[0].get("queue")), jobs=jobs)
+
+
+@check("enqueue_jobs")
+def a_duplicate_is_a_job_that_was_there(e):
+    for asked, row in zip(e.requests, e.result, strict=True):
+        if row.duplicate and "unique_key" not in asked:
+            yield f"job {row.id} has no key, and is said to be a duplicate"
+        if e.is_certain and row.duplicate != (row.id in e.before.jobs):
+            yield f"duplicate is {row.duplicate} for job {row.id}"
 
 
 def holder(e):
@@ -44,6 +60,7 @@ def max_delay_counts_from_the_first_enqueue(e):
     if "max_delay" in e.args and (job := e.after.live.get(e.result)):
         first = e.before.live.get(job.id)
         # A job that has started begins another burst.
-        since = first.created_at if first and not first.started_at else e.after.ended_at
+        has_started = first and (first.started_at or any(start.id == job.id for start in e.recall("start")))
+        since = first.created_at if first and not has_started else e.after.ended_at
         if job.run_at > since + HOUR + 0.001:
             yield f"{e.world.describe(job)} is due {job.run_at - since:.3f} s after its first enqueue"

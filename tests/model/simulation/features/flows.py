@@ -36,7 +36,7 @@ def revive_a_parent(c):
         yield from c.on(parent, "redrive")
 
 
-@note("enqueue", "enqueue_flow")
+@note("enqueue", "enqueue_flow", "enqueue_jobs")
 def note_run_if(e):
     for asked, id in e.answers:
         job = e.after.jobs.get(id)

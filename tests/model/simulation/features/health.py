@@ -13,7 +13,9 @@ def broken_invariants(world):
 @check_always()
 def only_documented_errors(e):
     # Taking arguments out of a script can leave a call that makes no sense.
-    if e.error not in REFUSALS and not (e.error == "22023" and e.call in ("enqueue", "enqueue_flow", "register")):
+    if e.error not in REFUSALS and not (
+        e.error == "22023" and e.call in ("enqueue", "enqueue_flow", "enqueue_jobs", "register")
+    ):
         yield e.error, f"{e.call}: {e.message}"
 
 

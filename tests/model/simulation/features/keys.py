@@ -38,7 +38,7 @@ def sharing(jobs, key):
     return [group for group in groups.values() if len(group) > 1]
 
 
-@note("enqueue", "enqueue_flow")
+@note("enqueue", "enqueue_flow", "enqueue_jobs")
 def note_superseded(e):
     for request, id in replacements(e):
         for job in (e.after.live | e.before.live).values():
@@ -55,7 +55,7 @@ def a_unique_key_has_one_holder(e):
         yield e.world.describe(*group)
 
 
-@check("enqueue", "enqueue_flow")
+@check("enqueue", "enqueue_flow", "enqueue_jobs")
 def replace_makes_the_job_new(e):
     for request, id in replacements(e):
         job = e.after.jobs.get(id)
@@ -74,7 +74,7 @@ def replace_makes_the_job_new(e):
                 yield name, f"{e.world.describe(job)} has {name} {getattr(job, name)}, not {value}"
 
 
-@check("enqueue", "enqueue_flow")
+@check("enqueue", "enqueue_flow", "enqueue_jobs")
 def replace_keeps_the_id_only_of_a_waiting_job(e):
     taken = {fact.data.id for other in e.others for fact in other.facts if fact.kind == "start"}
     for request, id in replacements(e):

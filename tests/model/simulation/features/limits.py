@@ -61,7 +61,7 @@ def added(e):
     ]
 
 
-ADDING = ["enqueue", "enqueue_many", "enqueue_flow", "run_now", "backfill", "tick", "redrive"]
+ADDING = ["enqueue", "enqueue_many", "enqueue_jobs", "enqueue_flow", "run_now", "backfill", "tick", "redrive"]
 
 
 @note(*ADDING)
@@ -90,7 +90,7 @@ def max_pending_holds(e):
             yield e.call, f"{name} has {len(ids)} unfinished jobs, and max_pending is {limit}"
 
 
-@check_always("enqueue", "enqueue_many", "enqueue_flow")
+@check_always("enqueue", "enqueue_many", "enqueue_jobs", "enqueue_flow")
 def max_pending_refuses_only_what_does_not_fit(e):
     # The ticker and executors add and end jobs unseen.
     if e.error != "54000" or not e.before.is_still() or any(not other.view.is_still() for other in e.others):

@@ -58,7 +58,7 @@ def needs(e):
     return sure, maybe
 
 
-@check_always("enqueue", "enqueue_many", "enqueue_flow", *NEEDS)
+@check_always("enqueue", "enqueue_many", "enqueue_jobs", "enqueue_flow", *NEEDS)
 def calls_take_their_rights(e):
     sure, maybe = needs(e)
     # The real ticker can create a queue anew, for another owner, at any moment.

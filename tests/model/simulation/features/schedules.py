@@ -226,6 +226,16 @@ def due_schedules_fire(world, view):
             yield f"{schedule.name} is still due"
 
 
+def has_succeeded(run):
+    """A step for failures is not needed if there was none, and nor are the steps after it."""
+    unneeded = set()
+    for job in run:
+        is_for_failure = "depends on completed" in (job.last_error or "") or unneeded & set(job.depends_on or [])
+        if job.state == "skipped" and is_for_failure:
+            unneeded.add(job.id)
+    return all(job.state == "completed" or job.id in unneeded for job in run)
+
+
 @eventually
 def schedule_totals_agree(world, view):
     runs = defaultdict(list)
@@ -233,7 +243,7 @@ def schedule_totals_agree(world, view):
         runs[run_of(job)].append(job)
     for schedule in view.schedules.values() if not world.marks["pruned"] | world.marks["purged"] else []:
         own = [jobs for run, jobs in runs.items() if run and run[0] == schedule.id]
-        succeeded = sum(all(job.state == "completed" for job in jobs) for jobs in own)
+        succeeded = sum(map(has_succeeded, own))
         failed = sum(any(job.state == "dead" for job in jobs) for jobs in own)
         if schedule.succeeded != succeeded:
             yield "succeeded", f"{schedule.name} counts {schedule.succeeded} of {succeeded} runs"

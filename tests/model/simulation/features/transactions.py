@@ -7,8 +7,18 @@ from ..session import Transaction
 from ..world import SWEEP, Skip
 from .jobs import HOLDING
 
-NEVER_WAIT = {"claim", "enqueue", "enqueue_many", "enqueue_flow", "read_stream"}
-PRODUCING = {"enqueue", "enqueue_many", "enqueue_flow", "publish", "begin", "savepoint", "rollback_to", "prepare"}
+NEVER_WAIT = {"claim", "enqueue", "enqueue_many", "enqueue_jobs", "enqueue_flow", "read_stream"}
+PRODUCING = {
+    "enqueue",
+    "enqueue_many",
+    "enqueue_jobs",
+    "enqueue_flow",
+    "publish",
+    "begin",
+    "savepoint",
+    "rollback_to",
+    "prepare",
+}
 
 
 @operation(6, "transactions")
