@@ -40,6 +40,8 @@ impl Held {
             pg_sys::RelationIncrementReferenceCount(relation);
             #[cfg(feature = "pg14")]
             pg_sys::pgstat_initstats(relation);
+            #[cfg(not(feature = "pg14"))]
+            pg_sys::pgstat_init_relation(relation);
             relation
         }
     }
