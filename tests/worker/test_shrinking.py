@@ -105,21 +105,62 @@ def leave_large_indexes_beside_rows_that_stay(db):
     return db.value(INDEX)
 
 
-@pytest.mark.parametrize("is_held_up", [False, True])
-def test_an_index_shrinks_beside_rows_that_stay_and_a_failed_build_leaves_nothing(new_cluster, is_held_up):
+@pytest.fixture
+def bloated(new_cluster):
+    """A server that gives nothing back until the session that it comes with ends."""
     cluster = new_cluster(autovacuum="off").start()
-    cluster.install().close()
-    with contextlib.closing(cluster.connect()) as loader:
-        before = leave_large_indexes_beside_rows_that_stay(loader)
-        db, other = cluster.connect(), cluster.connect()
-        if is_held_up:
-            other.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    # The ticker is a superuser, and must not run an operator that a database's owner puts in its way.
+    cluster.connect().run("""
+        CREATE FUNCTION differs(text, text) RETURNS boolean COST 0.01
+            LANGUAGE plpgsql AS 'BEGIN RAISE division_by_zero; END';
+        CREATE OPERATOR <> (FUNCTION = differs, LEFTARG = text, RIGHTARG = text);
+        ALTER DATABASE postgres SET search_path = public, pg_catalog""")
+    loader = cluster.install()
+    return cluster, loader, leave_large_indexes_beside_rows_that_stay(loader)
+
+
+def has_shrunk(db, before):
+    """Also has the ticker forget what it has tried."""
     db.run("SET lock_timeout = '500 ms'; SELECT scheduler._installed()")
-    if is_held_up:
-        until(lambda: db.enqueue("q") and "REINDEX INDEX CONCURRENTLY scheduler._done_pkey" in cluster.log())
-        db.until("SELECT to_regclass('scheduler._done_pkey_ccnew') IS NULL")
-        assert db.value(INDEX) == before
-        other.run("COMMIT")
-        db.run("SELECT scheduler._installed()")
     until(lambda: db.enqueue("q") and db.value(INDEX) < before / 10 and not db.rows(INVALID), timeout=60)
+    return True
+
+
+def test_an_index_shrinks_beside_rows_that_stay(bloated):
+    cluster, loader, before = bloated
+    loader.run("CREATE INDEX mine ON scheduler._done USING hash (id) WITH (fillfactor = 10)")
+    mine = loader.value("SELECT 'scheduler.mine'::regclass::oid")
+    loader.close()
+    db = cluster.connect()
+    assert has_shrunk(db, before)
+    assert db.value("SELECT 'scheduler.mine'::regclass::oid") == mine
     assert db.purge("kept", ["completed"]) == 9_000
+
+
+def test_a_rebuild_gives_way_to_a_dba_and_leaves_nothing(bloated, background):
+    cluster, loader, before = bloated
+    db, dba, writer = (cluster.connect() for _ in range(3))
+    waits = "SELECT EXISTS (SELECT FROM pg_stat_activity WHERE query ~ '^REINDEX' AND wait_event_type = 'Lock')"
+    with transaction(writer):
+        # The build waits for this lock, which comes without a snapshot.
+        writer.run("LOCK scheduler._done IN ROW EXCLUSIVE MODE")
+        loader.close()
+        db.run("SELECT scheduler._installed()")
+        db.until(waits, timeout=60)
+        analyzed = background(dba.run, "ANALYZE scheduler._done")
+        until(lambda: analyzed.done() or db.value("SELECT cardinality(pg_blocking_pids(%s)) > 0", dba.pid))
+    analyzed.result()
+    assert has_shrunk(db, before)
+
+
+def test_no_rebuild_starts_while_the_remains_of_one_cannot_be_dropped(bloated):
+    cluster, loader, before = bloated
+    db, writer = cluster.connect(), cluster.connect()
+    with transaction(writer):
+        writer.run("LOCK scheduler._done IN ROW EXCLUSIVE MODE")
+        loader.close()
+        for drops in (1, 2):
+            db.run("SELECT scheduler._installed()")
+            until(lambda: cluster.log().count("DROP INDEX CONCURRENTLY") >= drops, timeout=60)  # noqa: B023
+        assert db.column(INVALID) == ["scheduler._done_pkey_ccnew"]
+    assert has_shrunk(db, before)

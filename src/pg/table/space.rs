@@ -37,6 +37,8 @@ pub struct IndexFile {
     pub pages: u32,
     /// A concurrent rebuild is working on it, or has failed and left it.
     pub is_interim: bool,
+    /// The extension made it, so its size and the time to build it are in proportion to its table.
+    pub is_own_btree: bool,
 }
 
 impl IndexFile {
@@ -49,11 +51,20 @@ impl IndexFile {
             let stem = name.trim_end_matches(|last: char| last == '"' || last.is_ascii_digit());
             let is_interim = stem.ends_with("_ccnew") || stem.ends_with("_ccold");
             let is_valid = index.rd_index.as_ref().map(|row| row.indisvalid);
+            let (class, is_toast) = (&*index.rd_rel, name.starts_with("pg_toast."));
+            let is_own_btree =
+                class.relam == pg_sys::BTREE_AM_OID && (is_toast || name.starts_with("scheduler._"));
             let file = is_valid
                 .filter(|is_valid| {
                     (*is_valid || is_interim) && pg_sys::RelationGetIndexExpressions(index).is_null()
                 })
-                .map(|is_valid| Self { oid, name, pages: pages_of(index), is_interim: !is_valid });
+                .map(|is_valid| Self {
+                    oid,
+                    name,
+                    pages: pages_of(index),
+                    is_interim: !is_valid,
+                    is_own_btree,
+                });
             pg_sys::relation_close(index, pg_sys::NoLock as _);
             file
         }
@@ -226,12 +237,18 @@ impl Space {
         indexes.iter().filter_map(|cell| IndexFile::find(unsafe { cell.oid_value }.to_u32())).collect()
     }
 
-    /// Whether no vacuum or concurrent build is at work on it.
-    pub fn is_unattended(&self) -> bool {
+    /// Refuses while a vacuum or a build is at work on it, or a long transaction would hold up a concurrent one.
+    pub fn require_quiet(&self) -> Result<(), InUse> {
         // SAFETY: the relation is open, and the server releases the lock.
-        unsafe {
+        let is_free = unsafe {
             pg_sys::ConditionalLockRelationOid((*self.heap).rd_id, pg_sys::ShareUpdateExclusiveLock as _)
-        }
+        };
+        // The database's owner may have put operators of their own on the path.
+        settings::set_local(c"search_path", c"pg_catalog, pg_temp");
+        let is_held_up = "SELECT EXISTS (SELECT FROM pg_stat_activity
+            WHERE datname = current_database() AND backend_xmin IS NOT NULL
+              AND backend_type <> 'autovacuum worker' AND xact_start < now() - interval '1 second')";
+        (is_free && pgrx::Spi::get_one(is_held_up) == Ok(Some(false))).then_some(()).ok_or(InUse)
     }
 
     /// It reads the whole table, so that must be small.

@@ -7,7 +7,9 @@
 use super::turn::{Manner, Step, Turn};
 use crate::hints::duties::{Mark, Start, Subject};
 use crate::pg::command::Command;
-use crate::pg::{InUse, IndexFile, Json, MILLISECOND, MINUTE, Result, SECOND, Space, Time, transaction};
+use crate::pg::{
+    InUse, IndexFile, Json, MILLISECOND, MINUTE, Result, SECOND, Space, Time, settings, transaction,
+};
 use crate::store::*;
 use std::collections::HashMap;
 
@@ -110,17 +112,24 @@ impl Shrinker {
         if pages > MOST_PAGES_INDEXED_BY_DEPUTY {
             return Ok(Progress::None);
         }
-        let Some(index) = space.indexes().into_iter().find(|index| self.is_due(index, needed)) else {
+        let (mut indexes, is_small) =
+            (space.indexes(), pages <= MOST_PAGES_INDEXED && in_use <= MOST_USED_PAGES_INDEXED);
+        if indexes.iter().any(|index| index.is_interim) {
+            // Until they are gone, another build would only leave one more.
+            indexes.retain(|index| index.is_interim);
+        } else if !is_small {
+            // None of these is that large when it is new, so a ticker that has forgotten it builds none twice.
+            indexes.retain(|index| index.is_own_btree && index.pages > needed.saturating_add(needed / 4));
+        }
+        let Some(index) = indexes.into_iter().find(|index| self.is_due(index, needed)) else {
             return Ok(Progress::None);
         };
-        if !index.is_interim && pages <= MOST_PAGES_INDEXED && in_use <= MOST_USED_PAGES_INDEXED {
+        if is_small && !index.is_interim {
             space.rebuild(&index.name)?;
             self.rebuilds.insert(index.name, Rebuild::Done);
             return Ok(Progress::Made);
         }
-        if !space.is_unattended() {
-            return Err(InUse);
-        }
+        space.require_quiet()?;
         self.rebuilds.insert(index.name, Rebuild::Asked { oid: index.oid, at: Time::now() });
         Ok(Progress::AwaitsDeputy(Subject::Index(index.oid)))
     }
@@ -187,6 +196,8 @@ fn command_for(subject: Subject) -> Option<String> {
 /// For a deputy, outside any transaction. If it fails, autovacuum or a later step is left to do it.
 pub fn run_errand(subject: Subject) {
     if let Some(text) = command_for(subject) {
+        // A DBA's statement that waits for our lock has a snapshot that we wait for. Whoever notices first fails.
+        settings::force(c"deadlock_timeout", c"1ms");
         let _ = Command { text: text.as_bytes(), deadline: None }.run(&Json::empty_object(), |_| true);
     }
 }
