@@ -30,6 +30,7 @@ PAYLOAD = (
 )
 BARE_TABLE = "CREATE TABLE bare (id bigserial PRIMARY KEY, run_at timestamptz DEFAULT now(), payload jsonb)"
 ENQUEUE = f"SELECT scheduler.enqueue('q', {PAYLOAD})"
+INSERT = f"INSERT INTO bare (payload) VALUES ({PAYLOAD})"
 CLAIM_AND_ACK = "SELECT * FROM scheduler.claim('q') \\gset\nSELECT scheduler.ack(:id, :token)"
 READ_AND_ARCHIVE = "SELECT * FROM pgmq.read('q', 300, 1) \\gset\nSELECT pgmq.archive('q', :msg_id::bigint)"
 

@@ -8,6 +8,7 @@ from bench.lab import (
     CLAIM_AND_ACK,
     DISK_PAIRS,
     ENQUEUE,
+    INSERT,
     PAYLOAD,
     READ_AND_ARCHIVE,
     SHORT_PAIRS,
@@ -23,7 +24,7 @@ from harness.client import Client
 
 
 def enqueue(lab: Lab) -> Iterator[Result]:
-    scripts = [ENQUEUE, f"SELECT pgmq.send('q', {PAYLOAD})", f"INSERT INTO bare (payload) VALUES ({PAYLOAD})"]
+    scripts = [ENQUEUE, f"SELECT pgmq.send('q', {PAYLOAD})", INSERT]
     with lab.database() as db:
         ours, pgmq, bare = interleave(
             *(functools.partial(lab.pgbench, db, script, 32, "-T2") for script in scripts), rounds=DISK_PAIRS

@@ -1,5 +1,6 @@
 """What a job costs in WAL, what a burst leaves on disk, and what an idle database costs in processor time."""
 
+import contextlib
 import functools
 import json
 import random
@@ -7,7 +8,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from bench.lab import PAYLOAD, Lab, Result, compare, finish, interleave
+from bench.lab import ENQUEUE, INSERT, PAYLOAD, Lab, Result, compare, finish, interleave
 from harness.client import Client
 
 LARGE_PAYLOAD = f"'{json.dumps({'body': random.Random(1).randbytes(700).hex()})}'::jsonb"
@@ -52,10 +53,20 @@ def wal(lab: Lab) -> Iterator[Result]:
     )
 
 
+def milliseconds(client: Client, sql: str) -> float:
+    began = time.monotonic()
+    client.run(sql)
+    return 1000 * (time.monotonic() - began)
+
+
 def disk(lab: Lab) -> Iterator[Result]:
     """A producer goes on meanwhile, and some dead letters stay."""
     size = "SELECT sum(pg_total_relation_size(oid))::float8 / 1e6 FROM pg_class WHERE relnamespace = 'scheduler'::regnamespace AND relkind = 'r'"
-    with lab.database() as db:
+    with lab.database() as db, contextlib.closing(Client(db.url)) as unflushed:
+        # Its calls wait for our locks as any other does, but not for the disk as well.
+        unflushed.run("SET synchronous_commit = off")
+        consume = "SELECT scheduler.ack(id, token) FROM scheduler.claim('q')"
+        calls = [(db, ENQUEUE), (db, INSERT), (unflushed, ENQUEUE), (unflushed, consume), (unflushed, consume)]
         for _ in range(10):
             finish(db, 50_000)
             db.dead_letter(db.enqueue("q"), db.claim("q")[0].token, "no")
@@ -63,17 +74,16 @@ def disk(lab: Lab) -> Iterator[Result]:
         db.configure_queue("q", keep_completed="0")
         deadline, waits = time.monotonic() + 300, []
         while time.monotonic() < deadline and now > peak / 100:
-            for _ in range(100):
-                began = time.monotonic()
-                db.enqueue("q")
-                db.ack(*db.claim("q")[0][:2])
-                waits.append(1000 * (time.monotonic() - began))
-                time.sleep(0.02)
+            for _ in range(50):
+                waits.append([milliseconds(*call) for call in calls])
+                time.sleep(0.04)
             now = db.value(size)
     yield compare(
         "size on disk within 5 minutes of a burst's retention, against the peak", [now], [peak], "MB", 0.1, 0.02
     )
-    yield compare("the longest enqueue, claim and ack meanwhile, against 50 ms", [max(waits)], [50.0], "ms", 1)
+    ours, bare, *others = map(max, zip(*waits, strict=True))
+    yield compare("the longest call meanwhile without its flush, against 50 ms", [max(others)], [50.0], "ms", 1)
+    yield compare("the longest enqueue meanwhile with its flush, against a bare INSERT", [ours], [bare], "ms")
 
 
 def idle(lab: Lab) -> Iterator[Result]:
