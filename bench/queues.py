@@ -21,16 +21,19 @@ from bench.lab import (
     payloads,
 )
 from harness.client import Client
+from harness.releases import EARLIER, released_bindir
 
 
 def enqueue(lab: Lab) -> Iterator[Result]:
     scripts = [ENQUEUE, f"SELECT pgmq.send('q', {PAYLOAD})", INSERT]
-    with lab.database() as db:
-        ours, pgmq, bare = interleave(
-            *(functools.partial(lab.pgbench, db, script, 32, "-T2") for script in scripts), rounds=DISK_PAIRS
+    with lab.database() as db, Lab.open(released_bindir(EARLIER[-1])) as earlier, earlier.database() as old:
+        sides = [(db, script) for script in scripts] + [(old, ENQUEUE)]
+        ours, pgmq, bare, released = interleave(
+            *(functools.partial(lab.pgbench, *side, 32, "-T2") for side in sides), rounds=DISK_PAIRS
         )
     yield compare("single enqueue, 32 clients, against pgmq", ours, pgmq, "jobs/s", 1.8)
     yield compare("single enqueue, 32 clients, against a bare INSERT", ours, bare, "jobs/s", 0.9, 0.95)
+    yield compare(f"single enqueue, 32 clients, against {EARLIER[-1]}", ours, released, "jobs/s")
 
 
 def enqueue_many(lab: Lab) -> Iterator[Result]:

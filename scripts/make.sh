@@ -321,7 +321,7 @@ case $command in
     [[ " $* " != *\ python_* && " $* " != *\ all\ * ]] || need_python_peers
     need_node bench/node
     stage
-    [[ " $* " != *\ plain\ * && " $* " != *\ all\ * ]] || stage_releases
+    [[ $# -gt 0 && ! " $* " =~ \ (enqueue|plain|all)\  ]] || stage_releases
     [ -z "${BENCH_BASE:-}" ] || stage_release base "$(git rev-parse "$BENCH_BASE")"
     [[ " $* " != *\ ten_million\ * && " $* " != *\ all\ * ]] || build_program
     python -m bench "$@"

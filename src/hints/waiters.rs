@@ -58,6 +58,10 @@ impl Bell {
         words.flat_map(|(place, word)| set_bits(word.load(SeqCst)).map(move |bit| place * 64 + bit))
     }
 
+    pub fn has_listeners(self) -> bool {
+        BUCKETS.all()[usize::from(self.0)].iter().any(|word| word.load(SeqCst) != 0)
+    }
+
     /// Returns whether anyone was asleep.
     pub fn ring(self) -> bool {
         let mut has_woken = false;

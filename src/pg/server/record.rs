@@ -11,13 +11,13 @@ pub struct Cells {
     pub(in crate::pg) values: [Datum; MOST_COLUMNS],
     pub(in crate::pg) nulls: [bool; MOST_COLUMNS],
     next: usize,
-    /// The number of cells up to the last that is not NULL.
-    pub(in crate::pg) used: usize,
+    /// A bit for each cell that is not NULL.
+    pub(in crate::pg) present: u64,
 }
 
 impl Cells {
     pub(in crate::pg) fn new() -> Self {
-        Self { values: [Datum::null(); MOST_COLUMNS], nulls: [true; MOST_COLUMNS], next: 0, used: 0 }
+        Self { values: [Datum::null(); MOST_COLUMNS], nulls: [true; MOST_COLUMNS], next: 0, present: 0 }
     }
 
     pub(in crate::pg) fn of(record: &impl Record) -> Self {
@@ -28,19 +28,25 @@ impl Cells {
 
     pub(in crate::pg) fn set(&mut self, place: usize, field: &impl Field) {
         (self.next, self.nulls[place]) = (place, true);
+        self.present &= !(1 << place);
         self.push(field);
     }
 
-    /// A bit for each cell that is not NULL.
-    pub(in crate::pg) fn present(&self) -> u64 {
-        self.nulls[..self.used].iter().rev().fold(0, |bits, is_null| bits << 1 | u64::from(!is_null))
+    /// The number of cells up to the last that is not NULL.
+    pub(in crate::pg) fn used(&self) -> usize {
+        (u64::BITS - self.present.leading_zeros()) as usize
+    }
+
+    /// Call when `nulls` has been written directly.
+    pub(in crate::pg) fn note_nulls(&mut self) {
+        self.present = self.nulls.iter().rev().fold(0, |bits, is_null| bits << 1 | u64::from(!is_null));
     }
 
     /// The last cell must be unused.
     pub(in crate::pg) fn insert_null(&mut self, place: usize) {
         self.values[place..].rotate_right(1);
         self.nulls[place..].rotate_right(1);
-        self.used += usize::from(self.used > place);
+        self.note_nulls();
     }
 
     pub(in crate::pg) fn remove(&mut self, place: usize) {
@@ -59,7 +65,7 @@ impl Cells {
     pub fn push(&mut self, field: &impl Field) {
         if let Some(datum) = field.store() {
             (self.values[self.next], self.nulls[self.next]) = (datum, false);
-            self.used = self.used.max(self.next + 1);
+            self.present |= 1 << self.next;
         }
         self.next += 1;
     }
@@ -111,11 +117,9 @@ pub trait Record: Sized {
 /// - `name: Type | former` then takes the value out of that earlier field, where it used to be stored.
 #[macro_export]
 macro_rules! record {
-    (@take $cells:ident $owner:ident) => { $cells.take($owner) };
-    (@take $cells:ident $owner:ident = $usual:tt) => { $cells.take::<Option<_>>($owner).unwrap_or($usual) };
-    (@take $cells:ident $owner:ident | $former:ident) => {
-        $cells.take::<Option<_>>($owner).or($former.take()).expect("a required column holds NULL")
-    };
+    (@value $stored:ident) => { $stored };
+    (@value $stored:ident = $usual:tt) => { Option::unwrap_or($stored, $usual) };
+    (@value $stored:ident | $former:ident) => { Option::or($stored, $former.take()).expect("a required column holds NULL") };
     (
         $(#[$meta:meta])* $visible:vis struct $name:ident {
             $($(#[$doc:meta])* $field:ident: $type:ty $(= $usual:tt)? $(| $former:ident)?),+ $(,)?
@@ -133,14 +137,13 @@ macro_rules! record {
             ];
             unsafe fn read(cells: &mut $crate::pg::record::Cells, owner: &$crate::pg::value::Owner) -> Self {
                 cells.rewind();
-                // SAFETY: the caller's promise; fields are read in column order.
-                unsafe {
-                    $(
-                        #[allow(unused_mut)]
-                        let mut $field: $type = $crate::record!(@take cells owner $(= $usual)? $(| $former)?);
-                    )+
-                    Self { $($field),+ }
-                }
+                $(
+                    // SAFETY: the caller's promise; fields are read in column order.
+                    let $field = unsafe { cells.take(owner) };
+                    #[allow(unused_mut)]
+                    let mut $field: $type = $crate::record!(@value $field $(= $usual)? $(| $former)?);
+                )+
+                Self { $($field),+ }
             }
             fn write(&self, cells: &mut $crate::pg::record::Cells) {
                 cells.rewind();

@@ -45,7 +45,7 @@ impl Open {
             let context = (*executor).es_per_tuple_exprcontext;
             pg_sys::MemoryContextReset((*context).ecxt_per_tuple_memory);
             let count = (*(*slot).tts_tupleDescriptor).natts as usize;
-            (*slot).tts_values.copy_from_nonoverlapping(row.values.as_ptr(), row.used);
+            (*slot).tts_values.copy_from_nonoverlapping(row.values.as_ptr(), row.used());
             (*slot).tts_isnull.copy_from_nonoverlapping(row.nulls.as_ptr(), count);
             (*slot).tts_flags &= !(pg_sys::TTS_FLAG_EMPTY as u16);
             (*slot).tts_nvalid = count as _;
@@ -63,7 +63,7 @@ impl Open {
     pub(super) fn index(&self, rows: &[Cells], places: &[ItemPointerData], origin: Origin) {
         let (mut key, mut entries) = (Cells::new(), Vec::new());
         let has_runs = rows.len() >= leaf::SHORTEST_RUN && leaf::may_add_runs();
-        let present = rows.iter().fold(0, |all, row| all | row.present());
+        let present = rows.iter().fold(0, |all, row| all | row.present);
         for (index, sieve) in self.layout.indexes.iter().zip(&self.layout.sieves) {
             if !sieve.may_pass(present, rows) {
                 continue;

@@ -11,9 +11,12 @@ use std::cell::{Cell, RefCell};
 use std::mem::ManuallyDrop;
 use std::rc::Rc;
 
+/// Each relation has one static shape, so the address identifies it.
+type Layouts = Vec<(*const Shape, Rc<Layout>)>;
+
 thread_local! {
-    // By the address of each one's static shape. Never dropped: the server's memory is gone by the time the process exits.
-    static LAYOUTS: ManuallyDrop<RefCell<Vec<(*const Shape, Rc<Layout>)>>> = const { ManuallyDrop::new(RefCell::new(Vec::new())) };
+    // Never dropped: the server's memory is gone by the time the process exits.
+    static LAYOUTS: ManuallyDrop<RefCell<Layouts>> = const { ManuallyDrop::new(RefCell::new(Vec::new())) };
     static LOCKED_IN: Cell<Option<u64>> = const { Cell::new(None) };
     /// Counts layouts built and invalidations received.
     static EVENTS: Cell<u64> = const { Cell::new(0) };

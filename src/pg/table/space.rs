@@ -209,7 +209,7 @@ impl Space {
                 cells.values.as_mut_ptr(),
                 cells.nulls.as_mut_ptr(),
             );
-            cells.used = cells.nulls.iter().rposition(|is_null| !is_null).map_or(0, |last| last + 1);
+            cells.note_nulls();
             let columns = columns(table.layout.description()).iter().zip(cells.values).zip(cells.nulls);
             let values = columns.filter(|((column, _), is_null)| column.attlen == -1 && !is_null);
             let bytes = (*old).t_len as usize

@@ -31,7 +31,7 @@ impl Open {
         unsafe {
             let is_decoded = pg_sys::wal_level >= pg_sys::WalLevel::WAL_LEVEL_LOGICAL as i32;
             let width =
-                if is_decoded || self.layout.has_missing_values { self.layout.width() } else { cells.used };
+                if is_decoded || self.layout.has_missing_values { self.layout.width() } else { cells.used() };
             pg_sys::heap_form_tuple(
                 self.layout.first_columns(width),
                 cells.values.as_mut_ptr(),

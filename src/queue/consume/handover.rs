@@ -29,7 +29,8 @@ fn claim_for(offer: &Offer, arrival: Arrival) -> Option<Claim> {
 
 fn hand_over() {
     let Some(arrival) = pending::only_arrival() else { return };
-    if !transaction::takes_extra_writes() || arrival.job.run_at > Time::now() {
+    if !arrival.bell.has_listeners() || !transaction::takes_extra_writes() || arrival.job.run_at > Time::now()
+    {
         return;
     }
     let Some(offer) = offers::take(arrival.line, arrival.bell) else { return };
