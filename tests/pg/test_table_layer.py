@@ -215,3 +215,18 @@ def test_an_event_trigger_that_enqueues_leaves_a_new_index_whole(db):
     db.run("SELECT bt_index_check('scheduler.mine', true)")
     db.run("DROP INDEX scheduler.mine")
     assert count(db) >= 4
+
+
+def test_a_job_has_the_bytes_that_the_server_would_give_it(db):
+    """With more sets of NULLs than a backend keeps descriptions for."""
+    options = {"delay": "1 hour", "max_attempts": 3, "tags": ["t"], "metadata": {"m": 1}, "group_key": "g"}
+    for chosen in range(2 ** len(options)):
+        db.enqueue(
+            "q", {"n": chosen}, **dict(each for bit, each in enumerate(options.items()) if chosen >> bit & 1)
+        )
+    db.run("""CREATE EXTENSION pageinspect; CREATE TABLE copy (LIKE scheduler._job);
+              INSERT INTO copy SELECT * FROM scheduler._job ORDER BY ctid""")
+    tuples = """SELECT t_hoff, t_infomask & 7, t_infomask2, t_bits, t_data
+                FROM heap_page_items(get_raw_page(%s, 0)) ORDER BY lp"""
+    assert db.rows(tuples, "scheduler._job") == db.rows(tuples, "copy")
+    assert len({row.t_bits for row in db.rows(tuples, "copy")}) == 32

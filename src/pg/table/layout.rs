@@ -8,9 +8,11 @@ use crate::pg::server::memory::new_memory;
 use crate::pg::server::nodes::{cells, columns};
 use crate::pg::server::record::Cells;
 use pgrx::pg_sys::{self, Oid, Relation};
-use std::cell::{Cell, OnceCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::BTreeSet;
 use std::ffi::CStr;
+
+const MOST_SELECTIONS: usize = 16;
 
 pub(super) struct Layout {
     pub oid: Oid,
@@ -33,6 +35,8 @@ pub(super) struct Layout {
     pub slot: *mut pg_sys::TupleTableSlot,
     /// By number of columns, made when first needed.
     narrowed: Vec<OnceCell<pg_sys::TupleDesc>>,
+    /// By the bits of their columns.
+    selections: RefCell<Vec<(u64, pg_sys::TupleDesc)>>,
 }
 
 impl Drop for Layout {
@@ -83,6 +87,7 @@ impl Layout {
                 executor,
                 slot,
                 narrowed: vec![OnceCell::new(); columns.len() + 1],
+                selections: RefCell::default(),
             })
         }
     }
@@ -110,16 +115,36 @@ impl Layout {
     /// Describes the first `count` columns. A tuple may end early, as it does after `ADD COLUMN`:
     /// the columns that it lacks read as NULL.
     pub fn first_columns(&self, count: usize) -> pg_sys::TupleDesc {
-        // SAFETY: indexing has shown that the table has this many columns. The copy lives in our memory.
-        *self.narrowed[count].get_or_init(|| unsafe {
+        *self.narrowed[count].get_or_init(|| self.describe((1 << count) - 1))
+    }
+
+    /// Describes the columns that have these bits, unless many other sets of them came first.
+    pub fn selection(&self, columns: u64) -> Option<pg_sys::TupleDesc> {
+        let mut selections = self.selections.borrow_mut();
+        let known =
+            selections.iter().find(|(other, _)| *other == columns).map(|(_, description)| *description);
+        if known.is_some() || selections.len() == MOST_SELECTIONS {
+            return known;
+        }
+        let description = self.describe(columns);
+        selections.push((columns, description));
+        Some(description)
+    }
+
+    fn describe(&self, columns: u64) -> pg_sys::TupleDesc {
+        assert!(columns >> self.width() == 0, "the table has those columns");
+        // SAFETY: as asserted. The copy lives in our memory.
+        unsafe {
             let previous = pg_sys::MemoryContextSwitchTo(self.memory);
-            let narrowed = pg_sys::CreateTemplateTupleDesc(count as i32);
+            let description = pg_sys::CreateTemplateTupleDesc(columns.count_ones() as i32);
             pg_sys::MemoryContextSwitchTo(previous);
-            for column in 1..=count as i16 {
-                pg_sys::TupleDescCopyEntry(narrowed, column, self.description(), column);
+            for (place, column) in
+                (0..self.width() as i16).filter(|column| columns >> column & 1 != 0).enumerate()
+            {
+                pg_sys::TupleDescCopyEntry(description, place as i16 + 1, self.description(), column + 1);
             }
-            narrowed
-        })
+            description
+        }
     }
 
     pub fn has_dropped_columns(&self) -> bool {

@@ -5,12 +5,13 @@ use super::open::{self, Open};
 use super::shape::Shape;
 use super::version::{Bookmark, Change, Standing, Stored, Trace, Wait};
 use crate::pg::server::interrupts::check_interrupts;
-use crate::pg::server::record::{Cells, Record};
+use crate::pg::server::record::{Cells, MOST_COLUMNS, Record};
 use crate::pg::server::{settings, transaction};
 use pgrx::itemptr::item_pointer_get_block_number;
 use pgrx::pg_sys::{self, CmdType, ItemPointerData, Oid, TM_Result};
 use std::ffi::CStr;
 use std::marker::PhantomData;
+use std::mem::MaybeUninit;
 
 pub struct Table<R> {
     pub shape: Shape,
@@ -32,11 +33,40 @@ impl Open {
             let is_decoded = pg_sys::wal_level >= pg_sys::WalLevel::WAL_LEVEL_LOGICAL as i32;
             let width =
                 if is_decoded || self.layout.has_missing_values { self.layout.width() } else { cells.used() };
-            pg_sys::heap_form_tuple(
-                self.layout.first_columns(width),
-                cells.values.as_mut_ptr(),
-                cells.nulls.as_mut_ptr(),
-            )
+            self.form_sparse(cells, width).unwrap_or_else(|| {
+                pg_sys::heap_form_tuple(
+                    self.layout.first_columns(width),
+                    cells.values.as_mut_ptr(),
+                    cells.nulls.as_mut_ptr(),
+                )
+            })
+        }
+    }
+
+    /// A NULL takes no room, but the server spends time on it. So it forms a job without most of them, and the
+    /// header is corrected. The first nine columns stay: with a NULL among them, the header has room for 72.
+    /// # Safety
+    /// The cells are a row of the table, and `width` covers them.
+    unsafe fn form_sparse(&self, cells: &Cells, width: usize) -> Option<pg_sys::HeapTuple> {
+        const FIRST_NINE: u64 = 0x1ff;
+        let is_worthwhile = width > 24 && !cells.present & FIRST_NINE != 0;
+        let mut columns = cells.present | FIRST_NINE;
+        let description = is_worthwhile.then(|| self.layout.selection(columns))??;
+        let (mut values, mut nulls) =
+            ([const { MaybeUninit::uninit() }; MOST_COLUMNS], [false; MOST_COLUMNS]);
+        for place in 0..columns.count_ones() as usize {
+            let column = columns.trailing_zeros() as usize;
+            (values[place], nulls[place]) = (MaybeUninit::new(cells.values[column]), cells.nulls[column]);
+            columns &= columns - 1;
+        }
+        // SAFETY: the description has as many columns as were filled in, and the header's length is checked.
+        unsafe {
+            let tuple = pg_sys::heap_form_tuple(description, values.as_mut_ptr().cast(), nulls.as_mut_ptr());
+            let header = (*tuple).t_data;
+            assert!((*header).t_hoff == 32, "the header has room for the bits of every column");
+            (&raw mut (*header).t_bits).cast::<[u8; 8]>().write(cells.present.to_le_bytes());
+            (*header).t_infomask2 = (*header).t_infomask2 & !(pg_sys::HEAP_NATTS_MASK as u16) | width as u16;
+            Some(tuple)
         }
     }
 
