@@ -3,7 +3,7 @@ from urllib.parse import urlencode
 
 import pytest
 from dashboard_support import ODD_NAME, TRACEBACK, api_at, bury
-from support import claim_one, count, drain, fill, job, now, state
+from support import claim_one, count, fill, job, now, state
 
 
 @pytest.fixture
@@ -108,7 +108,11 @@ def test_a_job_that_is_refused_does_not_hold_back_the_others(db, api, user, dash
 def test_a_search_reads_a_small_part_of_a_long_history(db, other, dashboard):
     bury(other, "q", "no", unique_key="k", tags=["t"])
     fill(other, "q", 30_000)
-    drain(other, "q")
+    # The ticker would read the rows of single acks to count them.
+    while other.rows(
+        "SELECT scheduler.ack_many(array_agg(id), array_agg(token)) FROM scheduler.claim('q', 1000) HAVING count(*) > 0"
+    ):
+        pass
     other.run("UPDATE scheduler._done SET created_at = now() - (30002 - id) * interval '1 second'")
     other.run("VACUUM ANALYZE scheduler._done, scheduler._job")
     night = {"created_after": job(other, 4999).created_at, "created_before": job(other, 5001).created_at}
