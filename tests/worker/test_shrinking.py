@@ -120,10 +120,15 @@ def bloated(new_cluster):
 
 
 def has_shrunk(db, before):
-    """Also has the ticker forget what it has tried."""
-    db.run("SET lock_timeout = '500 ms'; SELECT scheduler._installed()")
-    until(lambda: db.enqueue("q") and db.value(INDEX) < before / 10 and not db.rows(INVALID), timeout=60)
-    return True
+    def is_small():
+        # This spares us the 10 minutes after a build that was held up.
+        db.run("SET lock_timeout = '500 ms'; SELECT scheduler._installed()")
+        with contextlib.suppress(TimeoutError):
+            return until(
+                lambda: db.enqueue("q") and db.value(INDEX) < before / 10 and not db.rows(INVALID), timeout=20
+            )
+
+    return until(is_small, timeout=90)
 
 
 def test_an_index_shrinks_beside_rows_that_stay(bloated):
