@@ -23,10 +23,11 @@ pub use server::{keepsake, occupants, savepoint, shield};
 pub use server::{settings, shared, transaction, value};
 pub use table::check as check_tables;
 pub use table::query::{Found, Index, Key, Query};
+pub use table::rebuild::IndexFile;
 pub use table::scan::Moment;
 pub use table::sequence::Sequence;
 pub use table::shape::Shape;
-pub use table::space::{InUse, IndexFile, Space};
+pub use table::space::{InUse, Space};
 pub use table::version::{Bookmark, Change, Standing, Stored, Trace, Wait};
 pub use table::write::Table;
 

@@ -9,6 +9,7 @@ mod layout;
 mod leaf;
 mod open;
 pub mod query;
+pub mod rebuild;
 mod reuse;
 pub mod scan;
 pub mod sequence;

@@ -7,6 +7,7 @@ mod chores;
 mod fire;
 mod keys;
 mod prune;
+mod rebuild;
 pub mod rescue;
 mod review;
 mod sequence;

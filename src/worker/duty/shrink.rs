@@ -1,9 +1,9 @@
 //! Gives back the disk that a burst took, once autovacuum has emptied it and the database is quiet.
 //!
 //! For each table: cut off its empty end, move the rows that are in the way and have a deputy vacuum their
-//! old places, cut again, and build the indexes anew. Each turn takes one short step. Where building would
-//! take longer than that, a deputy does it concurrently.
+//! old places, cut again, and build the indexes anew. Each turn takes one short step.
 
+use super::rebuild::{Progress, Rebuilder, SMALL};
 use super::turn::{Manner, Step, Turn};
 use crate::hints::duties::{Mark, Start, Subject};
 use crate::pg::command::Command;
@@ -13,18 +13,9 @@ use crate::pg::{
 use crate::store::*;
 use std::collections::HashMap;
 
-/// A file of up to this many pages is not worth a lock.
-const SMALL: u32 = 32;
 const PAGES_CUT_AT_ONCE: u32 = 512;
 const PAGES_SEARCHED_AT_ONCE: u32 = 16_384;
 const BYTES_MOVED_AT_ONCE: usize = 32 << 10;
-/// The largest table that an index is built from while it is locked, and the most that its rows may fill.
-const MOST_PAGES_INDEXED: u32 = 2_048;
-const MOST_USED_PAGES_INDEXED: u32 = 512;
-/// Other errands wait for the deputy, so it leaves the indexes of a larger table alone.
-const MOST_PAGES_INDEXED_BY_DEPUTY: u32 = 1 << 17;
-/// A long transaction makes a concurrent build fail, after most of its work.
-const ASK_AGAIN_AFTER: i64 = 10 * MINUTE;
 /// Roughly, for telling whether the present traffic would fill a table again.
 const IDS_IN_PAGE: i64 = 30;
 /// An old snapshot can make moving useless.
@@ -38,32 +29,13 @@ pub struct Shrinker {
     cut: Option<(usize, bool)>,
     /// By table: the page that moving has got down to, or when it ended.
     moves: HashMap<usize, Moving>,
-    /// By index.
-    rebuilds: HashMap<String, Rebuild>,
-}
-
-#[derive(Clone, Copy)]
-enum Rebuild {
-    /// Of a deputy. Success gives the index another OID.
-    Asked {
-        oid: u32,
-        at: Time,
-    },
-    Done,
-    /// Its pages at the first look afterwards, since it may need more than its table.
-    Took(u32),
+    rebuilder: Rebuilder,
 }
 
 #[derive(Clone, Copy)]
 enum Moving {
     Below(u32),
     EndedAt(Time),
-}
-
-enum Progress {
-    None,
-    Made,
-    AwaitsDeputy(Subject),
 }
 
 impl Shrinker {
@@ -109,48 +81,7 @@ impl Shrinker {
                 progress => return Ok(progress),
             }
         }
-        if pages > MOST_PAGES_INDEXED_BY_DEPUTY {
-            return Ok(Progress::None);
-        }
-        let (mut indexes, is_small) =
-            (space.indexes(), pages <= MOST_PAGES_INDEXED && in_use <= MOST_USED_PAGES_INDEXED);
-        if indexes.iter().any(|index| index.is_interim) {
-            // Until they are gone, another build would only leave one more.
-            indexes.retain(|index| index.is_interim);
-        } else if !is_small {
-            // None of these is that large when it is new, so a ticker that has forgotten it builds none twice.
-            indexes.retain(|index| index.is_own_btree && index.pages > needed.saturating_add(needed / 4));
-        }
-        let Some(index) = indexes.into_iter().find(|index| self.is_due(index, needed)) else {
-            return Ok(Progress::None);
-        };
-        if is_small && !index.is_interim {
-            space.rebuild(&index.name)?;
-            self.rebuilds.insert(index.name, Rebuild::Done);
-            return Ok(Progress::Made);
-        }
-        space.require_quiet()?;
-        self.rebuilds.insert(index.name, Rebuild::Asked { oid: index.oid, at: Time::now() });
-        Ok(Progress::AwaitsDeputy(Subject::Index(index.oid)))
-    }
-
-    /// Whether the index is to be built again, or dropped. `needed` is the pages that its table needs.
-    fn is_due(&mut self, index: &IndexFile, needed: u32) -> bool {
-        let least = match self.rebuilds.get(&index.name).copied() {
-            Some(Rebuild::Asked { oid, at }) if oid == index.oid => {
-                if (Time::now() - at).abs() < ASK_AGAIN_AFTER {
-                    return false;
-                }
-                0
-            }
-            Some(Rebuild::Asked { .. } | Rebuild::Done) => {
-                self.rebuilds.insert(index.name.clone(), Rebuild::Took(index.pages));
-                index.pages
-            }
-            Some(Rebuild::Took(pages)) => pages,
-            None => 0,
-        };
-        index.is_interim || index.pages > SMALL.saturating_add(needed.max(least.saturating_mul(2)))
+        self.rebuilder.step(space, in_use, needed)
     }
 
     pub fn shrink(&mut self, turn: &mut Turn) -> Result<()> {
