@@ -45,7 +45,7 @@ build_with_assertions() {
     cd source || exit
     ./configure -q --prefix "$folder" --enable-cassert --without-icu --without-readline CFLAGS=-O1
     make -s -j"$(nproc)" install
-    for module in amcheck pageinspect pg_stat_statements test_decoding; do make -s -C "contrib/$module" install; done
+    for module in amcheck pageinspect pg_freespacemap pg_stat_statements test_decoding; do make -s -C "contrib/$module" install; done
   )
   rm -rf source
 }

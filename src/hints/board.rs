@@ -34,6 +34,7 @@ impl Stripe {
     fn place_for(&mut self, address: Address) -> usize {
         let found = self.marks.iter().position(|entry| entry.is_none_or(|(other, _)| other == address));
         found.unwrap_or_else(|| {
+            std::hint::cold_path();
             self.next_victim = (self.next_victim + 1) % self.marks.len();
             if let Some((victim, mark)) = self.marks[self.next_victim].take() {
                 Database::at(victim.database).note_lost_mark(victim.duty, mark.due);

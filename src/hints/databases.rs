@@ -99,6 +99,7 @@ impl Database {
     }
 
     /// Returns `None` only when the table is full.
+    #[cold]
     pub fn find_or_add(oid: Oid) -> Option<&'static Self> {
         pool::with(|pool| {
             Self::all().find(|database| database.oid() == oid).or_else(|| {

@@ -68,6 +68,7 @@ impl Frontier {
         }
     }
 
+    #[cold]
     fn rebuild_with(&mut self, new: Band) {
         let all = || self.bands().iter().chain([&new]);
         let mut tops: Vec<_> =

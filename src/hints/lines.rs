@@ -3,7 +3,7 @@
 //! A walk may miss a job that commits while it runs. Every commit is therefore also noted in
 //! `recent`, and a walk's result is merged with that before it replaces the frontier.
 
-use super::frontier::Frontier;
+use super::frontier::{Band, Frontier};
 use super::room::Room;
 use crate::pg::shared::{Mutex, SharedArray};
 use crate::pg::{SECOND, Time};
@@ -24,6 +24,9 @@ pub struct Line {
     pub queue: i64,
     pub runner: i64,
 }
+
+/// The `runner` of a job that consumers claim.
+pub const CONSUMERS: i64 = 0;
 
 /// Whether a line has waiting jobs with a group.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -102,11 +105,13 @@ impl Line {
 
     /// Makes sure that walks see these jobs. If they are all there are, `next_check` says when the
     /// ticker will look again.
-    pub fn cover(self, jobs: &Frontier, next_check: Option<Time>) {
+    pub fn cover(self, jobs: &[Band], next_check: Option<Time>) {
         self.with(|set| {
             if let Some(entry) = set.find(self) {
-                entry.frontier.merge(jobs);
-                entry.recent.merge(jobs);
+                for band in jobs {
+                    entry.frontier.cover(*band);
+                    entry.recent.cover(*band);
+                }
                 entry.trusted.end = next_check.map_or(entry.trusted.end, |time| time + SECOND);
             }
         });

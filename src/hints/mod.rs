@@ -1,6 +1,7 @@
 //! Shared memory: where to start looking, and whom to wake. Losing any of it only delays a job
 //! until the ticker's next sweep.
 
+pub mod audience;
 pub mod board;
 pub mod databases;
 pub mod duties;
@@ -25,6 +26,7 @@ use crate::pg::{shared, transaction};
 
 pub fn init() {
     shared::init(vec![
+        &audience::WORDS,
         &board::STRIPES,
         &databases::DATABASES,
         &errands::DESKS,

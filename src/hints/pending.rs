@@ -2,15 +2,15 @@
 
 use super::databases::Database;
 use super::duties::{Duty, Mark, Start};
-use super::frontier::{Frontier, Position};
-use super::lines::Line;
+use super::frontier::{Band, Frontier, Position};
+use super::lines::{CONSUMERS, Line};
 use super::room::{Room, RoomUse};
 use super::rota::{Point, Rota, Seat, Starts};
 use super::waiters::{BUCKET_COUNT, Bell};
-use super::{board, pool};
+use super::{audience, board, pool};
 use crate::pg::transaction::Ending;
 use crate::pg::{MILLISECOND, Time};
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -58,11 +58,9 @@ pub struct Arrival {
     pub job: Position,
 }
 
+/// All but the first job that is added and the first queue that is locked. Most transactions have no more.
 #[derive(Default)]
 struct Pending {
-    /// Most transactions add one job to one queue, so the first of each is kept without allocating.
-    first_arrival: Option<Arrival>,
-    first_locked_queue: Option<u64>,
     has_several_arrivals: bool,
     lines: BTreeMap<Line, Box<Touched>>,
     marks: BTreeMap<(Duty, i64), Mark>,
@@ -75,7 +73,11 @@ struct Pending {
     finishes_prepared: bool,
 }
 
-thread_local!(static PENDING: RefCell<Option<Box<Pending>>> = const { RefCell::new(None) });
+thread_local! {
+    static FIRST_ARRIVAL: Cell<Option<Arrival>> = const { Cell::new(None) };
+    static FIRST_LOCKED_QUEUE: Cell<Option<u64>> = const { Cell::new(None) };
+    static PENDING: RefCell<Option<Box<Pending>>> = const { RefCell::new(None) };
+}
 
 fn with<T>(work: impl FnOnce(&mut Pending) -> T) -> T {
     PENDING.with_borrow_mut(|pending| work(pending.get_or_insert_default()))
@@ -88,26 +90,23 @@ fn touch(line: Line, bell: Bell, work: impl FnOnce(&mut Touched)) {
 }
 
 pub fn added(line: Line, bell: Bell, job: Position) {
-    let is_first = with(|pending| {
-        pending.has_several_arrivals |= pending.first_arrival.is_some();
-        pending.first_arrival.get_or_insert(Arrival { line, bell, job });
-        !pending.has_several_arrivals
-    });
-    if !is_first {
-        touch(line, bell, |touched| touched.added.cover(job));
+    if FIRST_ARRIVAL.get().is_none() {
+        return FIRST_ARRIVAL.set(Some(Arrival { line, bell, job }));
     }
+    with(|pending| pending.has_several_arrivals = true);
+    touch(line, bell, |touched| touched.added.cover(job));
 }
 
 /// The transaction's arrival, if it has exactly one.
 pub fn only_arrival() -> Option<Arrival> {
-    PENDING.with_borrow(|pending| {
-        pending.as_ref().filter(|pending| !pending.has_several_arrivals)?.first_arrival
-    })
+    let has_several =
+        |pending: &Option<Box<Pending>>| pending.as_ref().is_some_and(|it| it.has_several_arrivals);
+    FIRST_ARRIVAL.get().filter(|_| !PENDING.with_borrow(has_several))
 }
 
 /// The only arrival has been claimed, so nobody needs to hear of it.
 pub fn forget_arrival() {
-    with(|pending| pending.first_arrival = None);
+    FIRST_ARRIVAL.set(None);
 }
 
 pub fn taken(line: Line, bell: Bell, job: Position) {
@@ -143,12 +142,11 @@ pub fn tell_own_rota(line: Line) {
 
 /// Extends a frontier to the jobs that only this transaction can see.
 pub fn cover_own(line: Line, frontier: &mut Frontier) {
+    if let Some(first) = FIRST_ARRIVAL.get().filter(|first| first.line == line) {
+        frontier.cover(first.job);
+    }
     PENDING.with_borrow(|pending| {
-        let Some(pending) = pending else { return };
-        if let Some(first) = pending.first_arrival.filter(|first| first.line == line) {
-            frontier.cover(first.job);
-        }
-        if let Some(touched) = pending.lines.get(&line) {
+        if let Some(touched) = pending.as_ref().and_then(|pending| pending.lines.get(&line)) {
             frontier.merge(&touched.added);
         }
     });
@@ -190,10 +188,11 @@ pub fn ring(bell: Bell) {
 
 /// Counts the distinct queues that this transaction adds jobs to, up to `most`.
 pub fn is_among_first_queues(queue: u64, most: usize) -> bool {
+    if FIRST_LOCKED_QUEUE.get().is_none_or(|first| first == queue) {
+        FIRST_LOCKED_QUEUE.set(Some(queue));
+        return true;
+    }
     with(|pending| {
-        if *pending.first_locked_queue.get_or_insert(queue) == queue {
-            return true;
-        }
         if pending.later_locked_queues.len() + 1 < most {
             pending.later_locked_queues.insert(queue);
         }
@@ -213,31 +212,37 @@ pub fn retire_workers() {
     with(|pending| pending.retires_workers = true);
 }
 
-fn reopen(line: Line, bell: Bell, jobs: &Frontier) {
+fn reopen(line: Line, bell: Bell, jobs: &[Band]) {
     if !jobs.is_empty() {
         line.cover(jobs, None);
     }
+    announce(line, bell.ring());
+}
+
+/// As `reopen`, where the jobs are all that is new. Sleepers need only their bell.
+fn offer(line: Line, bell: Bell, jobs: &[Band]) {
+    line.cover(jobs, None);
+    let has_woken = bell.ring();
+    if line.runner != CONSUMERS || audience::may_exist() {
+        announce(line, has_woken);
+    }
+}
+
+#[inline(never)]
+fn announce(line: Line, has_woken: bool) {
     // A consumer that was woken gets the processor before the ticker does.
-    let due = Time::now() + if bell.ring() { 3 * MILLISECOND } else { 0 };
+    let due = Time::now() + if has_woken { 3 * MILLISECOND } else { 0 };
     let news = Mark { due, from: Start::Beginning };
     Database::current().inspect(|database| board::post(database, Duty::Announce, line.queue, news));
 }
 
 impl Pending {
-    fn committed(&mut self) {
-        if let Some(first) = self.first_arrival {
-            // A line's sleepers are woken once, when it covers all of our jobs.
-            if let Some(touched) = self.lines.get_mut(&first.line) {
-                touched.added.cover(first.job);
-            } else {
-                let mut jobs = Frontier::default();
-                jobs.cover(first.job);
-                reopen(first.line, first.bell, &jobs);
-            }
-        }
+    fn committed(&self) {
         for (line, touched) in &self.lines {
-            if touched.tell_rota(*line, true) || touched.freed || !touched.added.is_empty() {
-                reopen(*line, touched.bell, &touched.added);
+            if touched.tell_rota(*line, true) || touched.freed {
+                reopen(*line, touched.bell, touched.added.bands());
+            } else if !touched.added.is_empty() {
+                offer(*line, touched.bell, touched.added.bands());
             }
         }
         self.bells.iter().for_each(|bell| _ = bell.ring());
@@ -282,7 +287,7 @@ impl Pending {
             // A claim that is undone frees its slot for the queue's other lines too.
             Rota(*line).wake(&touched.taken_from_groups.groups());
             if has_group_jobs || touched.has_changed_limits || !touched.taken.is_empty() {
-                reopen(*line, touched.bell, &touched.taken);
+                reopen(*line, touched.bell, touched.taken.bands());
             }
         }
         for (line, used) in self.rooms.iter_mut().filter(|(_, used)| !used.is_empty()) {
@@ -305,7 +310,22 @@ pub(super) fn publish(ending: Ending) {
         return PENDING
             .with_borrow_mut(|pending| pending.iter_mut().for_each(|pending| pending.rolled_back()));
     }
-    let Some(mut pending) = PENDING.take() else { return };
+    let mut pending = PENDING.take();
+    FIRST_LOCKED_QUEUE.set(None);
+    if let Some(first) = FIRST_ARRIVAL.take().filter(|_| ending == Ending::Commit) {
+        // A line's sleepers are woken once, when it covers all of our jobs.
+        match pending.as_mut().and_then(|pending| pending.lines.get_mut(&first.line)) {
+            Some(touched) => touched.added.cover(first.job),
+            None => offer(first.line, first.bell, &[first.job.into()]),
+        }
+    }
+    if let Some(pending) = &mut pending {
+        publish_rest(pending, ending);
+    }
+}
+
+#[inline(never)]
+fn publish_rest(pending: &mut Pending, ending: Ending) {
     match ending {
         Ending::Commit => pending.committed(),
         Ending::Rollback => pending.rolled_back(),

@@ -59,7 +59,7 @@ impl Bell {
     }
 
     pub fn has_listeners(self) -> bool {
-        BUCKETS.all()[usize::from(self.0)].iter().any(|word| word.load(SeqCst) != 0)
+        self.listeners().next().is_some()
     }
 
     /// Returns whether anyone was asleep.

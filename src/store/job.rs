@@ -1,12 +1,11 @@
 use super::stored_enum;
 use crate::hints::duties::Duty;
 use crate::hints::frontier::Position;
+pub use crate::hints::lines::CONSUMERS;
 use crate::pg::{Array, Index, Json, Sequence, Stored, Table, Text, Time};
 use crate::{flag_enum, record};
 
 pub static JOB_IDS: Sequence = Sequence::new(c"_job_id_seq");
-/// The `runner` of a job that consumers claim.
-pub const CONSUMERS: i64 = 0;
 
 stored_enum! {
     /// A `Ready` job is shown as `scheduled` until its `run_at`. Indexes rely on this order.

@@ -156,9 +156,14 @@ impl<'a> Keyed<'a> {
 
     /// Call after writing a version of the job. It has moved unless it is new.
     pub fn cover(job: &'a Job, has_moved: bool) {
-        if !spans::is_any_kept() {
-            return;
+        let has_key = job.unique_key.is_some() || job.serial_key.is_some() || job.schedule_id.is_some();
+        if (has_key || job.lease_until.is_some()) && spans::is_any_kept() {
+            Self::cover_keys(job, has_moved);
         }
+    }
+
+    #[inline(never)]
+    fn cover_keys(job: &'a Job, has_moved: bool) {
         let keys = [
             job.lease_until.map(|_| Self::Running(job.queue_id)),
             job.lease_until.and(job.group_id).map(|group| Self::RunningInGroup(job.queue_id, group)),

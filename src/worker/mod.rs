@@ -8,8 +8,8 @@ mod launcher;
 mod status;
 mod ticker;
 
-use crate::hints::pending;
 use crate::hints::pool::{self, Leg, Process, Seat};
+use crate::hints::{audience, pending};
 use crate::pg::background::takeover::Takeover;
 use crate::pg::background::{self, WorkerKind};
 use crate::pg::command::companion;
@@ -35,11 +35,12 @@ pub fn init() {
         Statement::NeedsEmpty(database) => pool::with(|pool| pool.begin_eviction(database)),
         Statement::DropsByForce(database) => eviction::clear_for_force(database),
         Statement::NoLongerNeedsEmpty => pool::with(pool::Pool::end_eviction),
+        Statement::Listens(channel) if channel == audience::CHANNEL => audience::join(),
         Statement::LoadsOurTables => hold_off_workers(),
         Statement::ChangesSubscription => pending::start_over(),
         Statement::ChangesSessionDefaults => pending::retire_workers(),
         Statement::FinishesPrepared(Moment::Before) => pending::finish_prepared(),
-        Statement::FinishesPrepared(Moment::After) => {}
+        Statement::FinishesPrepared(Moment::After) | Statement::Listens(_) => {}
     });
     companion::init();
     let is_expected = || executor::ticket_of_connection().is_some();

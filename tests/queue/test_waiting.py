@@ -1,6 +1,10 @@
+import os
+
 import psycopg
 import pytest
-from support import claim_one, fill, is_waiting, notification, raises, rolled_back
+from support import claim_one, fill, is_waiting, notification, raises, rolled_back, ticker_catches_up
+
+from harness.client import until
 
 # Shorter than the safety sweep's pause, so that only a real wake-up can pass.
 BEFORE_ANY_SWEEP = 3
@@ -88,6 +92,46 @@ def test_listeners_hear_of_new_jobs_and_of_delayed_ones_when_due(db, other):
     assert notification(other) == "now"
     assert notification(other, BEFORE_ANY_SWEEP) == "later"
     assert len(db.claim("later")) == 1
+
+
+def test_a_first_listener_hears_of_a_delayed_job_that_came_before_it(new_cluster):
+    db = new_cluster().start().install()
+    ticker_catches_up(db)
+    db.enqueue("later", delay="700ms")
+    db.run("LISTEN scheduler")
+    assert notification(db, BEFORE_ANY_SWEEP) == "later"
+
+
+def test_new_jobs_cost_the_ticker_no_commits_until_somebody_listens(new_cluster):
+    db = new_cluster(autovacuum="off").start().install()
+    db.configure_queue("q")
+
+    def commits_of_others():
+        before = db.value("SELECT pg_current_xact_id()::text::bigint")
+        db.run("""DO $$ BEGIN FOR n IN 1..100 LOOP
+            PERFORM scheduler.enqueue('q'); COMMIT; PERFORM pg_sleep(0.005); END LOOP; END $$""")
+        return db.value("SELECT pg_current_xact_id()::text::bigint") - before - 101
+
+    db.run("LISTEN scheduler_stream")
+    assert commits_of_others() < 10
+    db.run("DO 'BEGIN LISTEN scheduler; END'")
+    until(lambda: commits_of_others() >= 10)
+
+
+def test_whoever_a_commit_wakes_finds_the_settings_that_it_changed(db, other, background):
+    db.configure_queue("q")
+    # These keep the commit busy between its callbacks and its invalidations.
+    tables = "; ".join(f"CREATE TEMP TABLE t{n} () ON COMMIT DROP" for n in range(100))
+    # On one processor, the sleeper takes over as soon as it is woken.
+    for client in (db, other):
+        os.sched_setaffinity(client.pid, [min(os.sched_getaffinity(0))])
+    for _ in range(20):
+        db.pause_queue("q")
+        id = db.enqueue("q")
+        sleep = background(other.wait_claim, ["q"])
+        is_waiting(db, other, "Extension")
+        db.run(f"SELECT scheduler.resume_queue('q'); {tables}")
+        assert sleep.result(BEFORE_ANY_SWEEP).id == id
 
 
 def test_notifications_are_coalesced_and_one_follows_the_last_job(db, other, background):

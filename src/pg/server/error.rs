@@ -43,11 +43,18 @@ pub type Result<T> = std::result::Result<T, Error>;
 #[macro_export]
 macro_rules! error {
     ($code:ident, $($message:tt)+) => {
-        $crate::pg::Error { code: $crate::pg::Code::$code, message: format!($($message)+), hint: None, is_passing: false, name: None }
+        $crate::pg::Error::new($crate::pg::Code::$code, format!($($message)+))
     };
 }
 
 impl Error {
+    /// Being cold, it moves each branch that makes an error out of the way of the others.
+    #[cold]
+    #[inline(never)]
+    pub fn new(code: Code, message: String) -> Self {
+        Self { code, message, hint: None, is_passing: false, name: None }
+    }
+
     pub fn hint(self, hint: impl Into<String>) -> Self {
         Self { hint: Some(hint.into()), ..self }
     }
@@ -66,6 +73,8 @@ impl Error {
     }
 
     /// Raises the error from a place that cannot return it.
+    #[cold]
+    #[inline(never)]
     pub(in crate::pg) fn throw(self) -> ! {
         let report = self.report();
         // SAFETY: the boundary turns the long jump into a panic; the closure owns nothing.
@@ -73,6 +82,8 @@ impl Error {
         unreachable!("an error report returned")
     }
 
+    #[cold]
+    #[inline(never)]
     pub(in crate::pg) fn report(&self) -> Report {
         Report {
             code: self.code as c_int,
@@ -123,6 +134,7 @@ pub fn init() {
     }));
 }
 
+#[cold]
 pub fn warn(message: &str) {
     let report = Report {
         code: PgSqlErrorCode::ERRCODE_WARNING as c_int,

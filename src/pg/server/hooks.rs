@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, NodeTag, Oid};
 use std::cell::Cell;
 use std::ffi::{CStr, c_char};
 
-pub enum Statement {
+pub enum Statement<'a> {
     /// Its caller owns the database, and has locked new connections out. Unless the server refuses the
     /// statement at once, it then waits 5 seconds for everyone else to leave.
     NeedsEmpty(Oid),
@@ -21,6 +21,8 @@ pub enum Statement {
     ChangesSubscription,
     /// What a restore does that our own trigger may not see: a `COPY`, or disabling triggers.
     LoadsOurTables,
+    /// It is about to `LISTEN` on that channel.
+    Listens(&'a CStr),
     /// `COMMIT PREPARED` or `ROLLBACK PREPARED`, for which the server runs no transaction callback.
     FinishesPrepared(Moment),
 }
@@ -172,6 +174,11 @@ unsafe fn inspect(node: *mut pg_sys::Node) {
         FINISHES_PREPARED.set(utility::finishes_prepared(node));
         if FINISHES_PREPARED.get() {
             LISTENER.get()(Statement::FinishesPrepared(Moment::Before));
+        }
+        if (*node).type_ == NodeTag::T_ListenStmt {
+            LISTENER.get()(Statement::Listens(CStr::from_ptr(
+                (*node.cast::<pg_sys::ListenStmt>()).conditionname,
+            )));
         }
         if let Some(name) = database_to_empty(node) {
             announce(node, name);

@@ -1,6 +1,7 @@
 //! Heavyweight locks of our own. They show in `pg_locks` as advisory locks, under `objsubid` values
 //! that `pg_advisory_lock` cannot take.
 
+use super::hot;
 use pgrx::pg_sys::{self, LOCKTAG};
 use std::cell::Cell;
 
@@ -22,6 +23,7 @@ pub fn may_wait() -> bool {
     !REFUSES_TO_WAIT.get()
 }
 
+#[cold]
 pub(in crate::pg) fn refuse_to_wait() -> ! {
     crate::error!(Locked, "another transaction is in the way").throw()
 }
@@ -69,7 +71,7 @@ impl Subject {
             Self::Calendar(name_hash) => tag(4, name_hash),
         };
         // SAFETY: the tag is complete, and the server releases the lock.
-        let result = unsafe { pg_sys::LockAcquire(&tag, mode as _, for_session, !wait) };
+        let result = unsafe { hot::LockAcquire(&tag, mode as _, for_session, !wait) };
         result != pg_sys::LockAcquireResult::LOCKACQUIRE_NOT_AVAIL
     }
 
@@ -96,7 +98,7 @@ pub struct Gate(LOCKTAG);
 pub(in crate::pg) fn gate(key: u64) -> Gate {
     let tag = tag(0, key);
     // SAFETY: the tag is complete; `drop` or a rollback releases the lock.
-    unsafe { pg_sys::LockAcquire(&tag, Mode::Exclusive as _, false, false) };
+    unsafe { hot::LockAcquire(&tag, Mode::Exclusive as _, false, false) };
     Gate(tag)
 }
 
@@ -120,6 +122,7 @@ pub fn wait_for(transaction: pg_sys::TransactionId) {
 }
 
 /// Whether this transaction holds a lock under which a table can get an index, a trigger or a constraint.
+#[cold]
 pub(in crate::pg) fn is_altering(table: pg_sys::Oid) -> bool {
     let tag = LOCKTAG {
         locktag_field1: super::process::database().to_u32(),

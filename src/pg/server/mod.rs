@@ -9,6 +9,7 @@ pub mod companion;
 pub mod error;
 pub mod function;
 pub mod hooks;
+pub(super) mod hot;
 pub mod interrupts;
 pub mod json;
 pub mod json_object;

@@ -1,5 +1,6 @@
 //! This process, its latch, and signals to others.
 
+use super::hot;
 use super::interrupts::check_interrupts;
 use super::text::Text;
 use super::time::MILLISECOND;
@@ -53,7 +54,7 @@ pub fn wake(number: usize) -> bool {
         let table = &*pg_sys::ProcGlobal;
         let exists = number < table.allProcCount as usize;
         if exists {
-            pg_sys::SetLatch(&raw mut (*table.allProcs.add(number)).procLatch);
+            hot::SetLatch(&raw mut (*table.allProcs.add(number)).procLatch);
         }
         exists
     }

@@ -1,5 +1,6 @@
 //! Roles, and what the server lets them do.
 
+use super::hot;
 use super::text::Text;
 use super::value::{Owner, Value};
 use pgrx::pg_sys::{self, Datum, Oid};
@@ -33,7 +34,7 @@ impl Name {
 impl Role {
     pub fn current() -> Self {
         // SAFETY: only reads the backend's state.
-        Self(unsafe { pg_sys::GetUserId() })
+        Self(unsafe { hot::GetUserId() })
     }
 
     pub fn named(name: &Text) -> Option<Self> {
@@ -106,7 +107,7 @@ impl Role {
             let (mut grantees, mut count) = (std::ptr::null_mut(), 0);
             let mut is_public = false;
             if !is_null {
-                let list = pg_sys::pg_detoast_datum(list.cast_mut_ptr()).cast();
+                let list = hot::pg_detoast_datum(list.cast_mut_ptr()).cast();
                 count = pg_sys::aclmembers(list, &mut grantees);
                 let (nobody, usage) = (Oid::INVALID, pg_sys::ACL_USAGE as _);
                 is_public =

@@ -1,12 +1,13 @@
 //! Following subtransactions, for what a transaction keeps in its own memory.
 
+use super::hot;
 use pgrx::pg_sys::{self, SubXactEvent};
 use std::ffi::c_void;
 
 /// 1 in a transaction, and one more in each subtransaction.
 pub fn depth() -> i32 {
     // SAFETY: only reads the transaction's state.
-    unsafe { pg_sys::GetCurrentTransactionNestLevel() }
+    unsafe { hot::GetCurrentTransactionNestLevel() }
 }
 
 /// `listener` hears whether a subtransaction is kept, while `depth` is still that one's.

@@ -1,6 +1,7 @@
 //! Arrays in shared memory, and a mutex for their elements.
 
 use super::error::Result;
+use super::hot;
 use crate::error;
 use pgrx::pg_sys;
 use std::cell::{RefCell, UnsafeCell};
@@ -141,9 +142,9 @@ impl<T> Mutex<T> {
     pub fn with<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
         // SAFETY: the lock makes the reference unique. If `work` panics, the rollback releases it.
         unsafe {
-            pg_sys::LWLockAcquire(self.lock.get(), pg_sys::LWLockMode::LW_EXCLUSIVE);
+            hot::LWLockAcquire(self.lock.get(), pg_sys::LWLockMode::LW_EXCLUSIVE);
             let result = work(&mut *self.value.get());
-            pg_sys::LWLockRelease(self.lock.get());
+            hot::LWLockRelease(self.lock.get());
             result
         }
     }

@@ -1,5 +1,6 @@
 //! `timestamptz` and `interval`. Durations are plain microseconds.
 
+use super::hot;
 use super::value::{Owner, Value};
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::cell::Cell;
@@ -25,7 +26,7 @@ impl Time {
 
     pub fn now() -> Self {
         // SAFETY: only reads the clock.
-        let now = Self(unsafe { pg_sys::GetCurrentTimestamp() });
+        let now = Self(unsafe { hot::GetCurrentTimestamp() });
         LATEST_READING.set(LATEST_READING.get().max(now));
         now
     }

@@ -1,6 +1,7 @@
 //! Transactions, subtransactions and their callbacks.
 
 use super::catch::{Failure, catch};
+use super::hot;
 use super::text::Text;
 use super::{shield, timer};
 use pgrx::pg_sys;
@@ -18,11 +19,14 @@ pub fn notify(channel: &CStr, payload: &Text) {
 }
 
 pub fn require_writable() {
-    // SAFETY: reads the transaction's state, and raises the server's usual error.
-    unsafe {
-        if pg_sys::XactReadOnly {
-            pg_sys::PreventCommandIfReadOnly(c"this pg_scheduler function".as_ptr());
-        }
+    #[cold]
+    #[inline(never)]
+    fn refuse() {
+        // SAFETY: raises the server's usual error.
+        unsafe { pg_sys::PreventCommandIfReadOnly(c"this pg_scheduler function".as_ptr()) };
+    }
+    if is_read_only() {
+        refuse();
     }
 }
 
@@ -38,7 +42,7 @@ pub fn is_serializable() -> bool {
 
 pub fn has_id() -> bool {
     // SAFETY: only reads the transaction's state.
-    unsafe { pg_sys::GetTopTransactionIdIfAny() != pg_sys::TransactionId::INVALID }
+    unsafe { hot::GetTopTransactionIdIfAny() != pg_sys::TransactionId::INVALID }
 }
 
 /// Whether the innermost subtransaction has an id, of which the server caches only 64 for each backend.
@@ -222,8 +226,47 @@ fn tell(ending: Ending) {
         listeners.iter().for_each(|listener| _ = std::panic::catch_unwind(|| listener(ending)));
     });
     if ending != Ending::RollbackToSavepoint {
+        TELLING.set(Telling::AtOnce);
         let _ = std::panic::catch_unwind(shield::lower);
     }
+}
+
+/// When the listeners hear of this transaction's commit.
+#[derive(Clone, Copy, PartialEq)]
+enum Telling {
+    AtOnce,
+    AfterCaches,
+    /// It has committed, and the server is telling the caches.
+    Due,
+}
+
+thread_local!(static TELLING: Cell<Telling> = const { Cell::new(Telling::AtOnce) });
+
+/// The server sends a commit's invalidations after its callbacks, and before it releases the locks.
+unsafe extern "C-unwind" fn release_event(
+    phase: pg_sys::ResourceReleasePhase::Type,
+    _: bool,
+    is_top_level: bool,
+    _: *mut c_void,
+) {
+    if TELLING.get() == Telling::Due
+        && is_top_level
+        && phase == pg_sys::ResourceReleasePhase::RESOURCE_RELEASE_LOCKS
+    {
+        tell(Ending::Commit);
+    }
+}
+
+/// For a transaction that changes what others have cached: whoever its commit wakes must find the change.
+#[cold]
+pub(in crate::pg) fn tell_after_caches() {
+    thread_local!(static IS_REGISTERED: Cell<bool> = const { Cell::new(false) });
+    if !IS_REGISTERED.get() {
+        // SAFETY: the callback never raises.
+        unsafe { pg_sys::RegisterResourceReleaseCallback(Some(release_event), std::ptr::null_mut()) };
+        IS_REGISTERED.set(true);
+    }
+    TELLING.set(Telling::AfterCaches);
 }
 
 fn before_ending(is_commit: bool) {
@@ -231,7 +274,7 @@ fn before_ending(is_commit: bool) {
         BEFORE_COMMIT.get()();
     }
     // SAFETY: only reads the transaction's state. A commit without an id waits for no standby.
-    if !is_commit || unsafe { pg_sys::GetTopTransactionIdIfAny() } != pg_sys::InvalidTransactionId {
+    if !is_commit || unsafe { hot::GetTopTransactionIdIfAny() } != pg_sys::InvalidTransactionId {
         shield::raise();
     }
 }
@@ -242,6 +285,9 @@ unsafe extern "C-unwind" fn transaction_event(event: pg_sys::XactEvent::Type, _:
             let is_commit = event == pg_sys::XactEvent::XACT_EVENT_PRE_COMMIT;
             // SAFETY: an error is still allowed at this point, and the guard turns a panic into one.
             unsafe { pgrx::pgrx_extern_c_guard(|| before_ending(is_commit)) }
+        }
+        pg_sys::XactEvent::XACT_EVENT_COMMIT if TELLING.get() == Telling::AfterCaches => {
+            TELLING.set(Telling::Due)
         }
         pg_sys::XactEvent::XACT_EVENT_COMMIT => tell(Ending::Commit),
         pg_sys::XactEvent::XACT_EVENT_ABORT => tell(Ending::Rollback),

@@ -1,5 +1,6 @@
 //! Conversion between datums and Rust values. Text, JSON and arrays stay in the server's format.
 
+use super::hot;
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::marker::PhantomData;
 use std::ptr::NonNull;
@@ -169,7 +170,7 @@ impl Varlena {
         // SAFETY: the pointer is a live varlena.
         unsafe {
             if self.is_toasted() {
-                pg_sys::toast_raw_datum_size(self.datum()) - 4
+                hot::toast_raw_datum_size(self.datum()) - 4
             } else {
                 pgrx::varsize_any_exhdr(self.pointer.as_ptr())
             }
@@ -186,7 +187,7 @@ impl Varlena {
         // SAFETY: the pointer is a live varlena, and no value is kept past its transaction.
         unsafe {
             let plain = if self.is_toasted() {
-                pg_sys::pg_detoast_datum(self.pointer.as_ptr())
+                hot::pg_detoast_datum(self.pointer.as_ptr())
             } else {
                 self.pointer.as_ptr()
             };
@@ -201,11 +202,7 @@ impl Varlena {
         }
         // SAFETY: as `content`.
         unsafe {
-            pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_slice(
-                self.pointer.as_ptr(),
-                0,
-                length as i32,
-            ))
+            pgrx::varlena_to_byte_slice(hot::pg_detoast_datum_slice(self.pointer.as_ptr(), 0, length as i32))
         }
     }
 
@@ -213,7 +210,7 @@ impl Varlena {
     pub fn with_plain<P, T>(&self, read: impl FnOnce(*mut P) -> T) -> T {
         // SAFETY: the pointer is a live varlena; a copy made here is freed here.
         unsafe {
-            let plain = pg_sys::pg_detoast_datum(self.pointer.as_ptr());
+            let plain = hot::pg_detoast_datum(self.pointer.as_ptr());
             let result = read(plain.cast());
             if plain != self.pointer.as_ptr() {
                 pg_sys::pfree(plain.cast());
@@ -293,7 +290,7 @@ impl<T: Element> Array<T> {
         // SAFETY: the elements point into the array itself, or into an expanded copy that lasts as
         // long as the current memory context. The server fills `count` entries of both outputs.
         unsafe {
-            let array = pg_sys::pg_detoast_datum(self.0.pointer.as_ptr()).cast();
+            let array = hot::pg_detoast_datum(self.0.pointer.as_ptr()).cast();
             let (length, alignment) = (Self::LENGTH, Self::ALIGNMENT);
             pg_sys::deconstruct_array(
                 array,

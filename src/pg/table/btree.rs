@@ -1,8 +1,32 @@
 //! The parts of `access/nbtree.h` that pgrx has no bindings for.
 
-use pgrx::pg_sys::ffi::pg_guard_ffi_boundary as guarded;
+use crate::pg::server::hot::{self, guarded};
 use pgrx::pg_sys::{self, Buffer, Datum, IndexTuple, ItemPointerData, Page, Relation, ScanKeyData};
 use std::ffi::c_void;
+use std::ops::Range;
+
+/// Of an index that we add to by ourselves.
+pub(super) const MOST_KEY_COLUMNS: usize = 6;
+
+/// A `BTPageOpaqueData`.
+#[repr(C)]
+struct PageEnd {
+    left: u32,
+    /// 0 if there is none.
+    right: u32,
+    level: u32,
+    flags: u16,
+    vacuum_cycle: u16,
+}
+
+const IS_LEAF: u16 = 1;
+/// Deleted, half dead, or split without its parent knowing.
+const IS_UNSETTLED: u16 = 1 << 2 | 1 << 4 | 1 << 7;
+/// In `t_info`: the item is a bound or a list, and the offset in `t_tid` has the next two.
+const HAS_NO_PLACE: u16 = 0x2000;
+const IS_LIST: u16 = 0x2000;
+const COLUMN_COUNT: u16 = 0x0fff;
+const XLOG_BTREE_INSERT_LEAF: u8 = 0;
 
 /// The start of a `BTScanInsertData`.
 #[repr(C)]
@@ -99,7 +123,7 @@ impl Probe {
                     std::ptr::null_mut(),
                 )
             });
-            let page = pg_sys::BufferGetBlockNumber(leaf);
+            let page = hot::BufferGetBlockNumber(leaf);
             guarded(|| CheckForSerializableConflictIn(self.index, std::ptr::null(), page));
         }
         leaf
@@ -118,10 +142,98 @@ impl Probe {
 /// # Safety
 /// The page is a B-tree's.
 pub(super) unsafe fn has_high_key(page: Page) -> bool {
-    // SAFETY: the special space starts with the numbers of the left and the right neighbour, or zeros.
-    unsafe {
-        let special = page.add(usize::from((*page.cast::<pg_sys::PageHeaderData>()).pd_special));
-        *special.cast::<u32>().add(1) != 0
+    // SAFETY: the caller's promise.
+    unsafe { (*end_of(page)).right != 0 }
+}
+
+fn end_of(page: Page) -> *const PageEnd {
+    page.wrapping_add(pg_sys::BLCKSZ as usize - size_of::<PageEnd>()).cast()
+}
+
+/// # Safety
+/// The item is a B-tree's, as for the next two.
+pub(super) unsafe fn has_nulls(item: IndexTuple) -> bool {
+    // SAFETY: the caller's promise.
+    unsafe { (*item).t_info & pg_sys::INDEX_NULL_MASK as u16 != 0 }
+}
+
+/// The place of its row, unless it is a list or a bound.
+pub(super) unsafe fn place_of(item: IndexTuple) -> Option<ItemPointerData> {
+    // SAFETY: the caller's promise.
+    unsafe { ((*item).t_info & HAS_NO_PLACE == 0).then(|| (*item).t_tid) }
+}
+
+/// How many columns it has kept, if it is a bound.
+pub(super) unsafe fn columns_of_bound(item: IndexTuple) -> Option<usize> {
+    // SAFETY: the caller's promise.
+    let (info, offset) = unsafe { ((*item).t_info, (*item).t_tid.ip_posid) };
+    (info & HAS_NO_PLACE != 0 && offset & IS_LIST == 0).then_some((offset & COLUMN_COUNT).into())
+}
+
+/// A leaf that is in its tree, and locked for writing.
+pub(super) struct Leaf {
+    buffer: Buffer,
+    page: Page,
+}
+
+impl Leaf {
+    /// The item that is its upper bound, if it has a right neighbour.
+    pub const BOUND: u16 = 1;
+
+    /// # Safety
+    /// The buffer has a page of a B-tree, and stays pinned and locked for as long as the result is used.
+    pub unsafe fn in_buffer(buffer: Buffer) -> Option<Self> {
+        // SAFETY: the caller's promise. A page that was never initialised has no flags.
+        unsafe {
+            let page = pg_sys::BufferGetPage(buffer);
+            ((*end_of(page)).flags & (IS_LEAF | IS_UNSETTLED) == IS_LEAF).then_some(Self { buffer, page })
+        }
+    }
+
+    pub fn right_neighbour(&self) -> Option<u32> {
+        // SAFETY: the page is locked.
+        Some(unsafe { (*end_of(self.page)).right }).filter(|page| *page != 0)
+    }
+
+    pub fn entries(&self) -> Range<u16> {
+        // SAFETY: the page is locked.
+        let last = unsafe { pg_sys::PageGetMaxOffsetNumber(self.page) };
+        1 + u16::from(self.right_neighbour().is_some())..last + 1
+    }
+
+    /// # Safety
+    /// The leaf has that item.
+    pub unsafe fn item(&self, item: u16) -> IndexTuple {
+        // SAFETY: the caller's promise. A B-tree keeps the content of an entry that is marked dead.
+        unsafe { pg_sys::PageGetItem(self.page, pg_sys::PageGetItemId(self.page, item)).cast() }
+    }
+
+    /// Writes what the server does for an entry that fits, with the same WAL record. Returns false if it does not fit.
+    /// # Safety
+    /// The entry has that size, and belongs in front of that item. The index is logged.
+    pub unsafe fn insert(&self, mut item: u16, entry: IndexTuple, size: usize) -> bool {
+        // SAFETY: the caller's promise. Nothing in the critical section allocates or panics.
+        unsafe {
+            let header = self.page.cast::<pg_sys::PageHeaderData>();
+            if usize::from((*header).pd_lower) + size_of::<pg_sys::ItemIdData>() + size
+                > (*header).pd_upper.into()
+            {
+                return false;
+            }
+            pg_sys::CritSectionCount += 1;
+            let is_added = hot::PageAddItemExtended(self.page, entry.cast(), size, item, 0) != 0;
+            if is_added {
+                hot::MarkBufferDirty(self.buffer);
+                hot::XLogBeginInsert();
+                hot::XLogRegisterData((&raw mut item).cast(), size_of::<u16>() as _);
+                hot::XLogRegisterBuffer(0, self.buffer, pg_sys::REGBUF_STANDARD as u8);
+                hot::XLogRegisterBufData(0, entry.cast(), size as _);
+                let end = hot::XLogInsert(pg_sys::RmgrIds::RM_BTREE_ID as u8, XLOG_BTREE_INSERT_LEAF);
+                (*header).pd_lsn = pg_sys::PageXLogRecPtr { xlogid: (end >> 32) as u32, xrecoff: end as u32 };
+            }
+            pg_sys::CritSectionCount -= 1;
+            is_added
+        }
     }
 }
 

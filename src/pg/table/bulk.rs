@@ -3,6 +3,7 @@
 use super::indexing::Origin;
 use super::version::{Change, Stored, Wait};
 use super::write::Table;
+use crate::pg::server::hot;
 use crate::pg::server::memory::{in_scratch_memory, keep_freed_memory};
 use crate::pg::server::record::{Cells, Record};
 use crate::pg::server::value::Field;
@@ -94,11 +95,11 @@ impl<R: Record> Table<R> {
         in_scratch_memory(|| unsafe {
             let no_columns = pg_sys::CreateTemplateTupleDesc(0);
             let fill = |cells| {
-                let slot = pg_sys::MakeSingleTupleTableSlot(no_columns, &raw const pg_sys::TTSOpsHeapTuple);
+                let slot = hot::MakeSingleTupleTableSlot(no_columns, &raw const pg_sys::TTSOpsHeapTuple);
                 pg_sys::ExecStoreHeapTuple(table.form(cells), slot, true)
             };
             let mut slots: Vec<_> = rows.iter_mut().map(fill).collect();
-            let (count, command) = (slots.len() as i32, pg_sys::GetCurrentCommandId(true));
+            let (count, command) = (slots.len() as i32, hot::GetCurrentCommandId(true));
             pg_sys::heap_multi_insert(
                 table.relation,
                 slots.as_mut_ptr(),

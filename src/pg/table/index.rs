@@ -1,6 +1,8 @@
 //! What a backend works out once about an index, a DBA's own included.
 
-use super::leaf::MOST_KEY_COLUMNS;
+use super::btree::MOST_KEY_COLUMNS;
+use super::tip::Tip;
+use crate::pg::server::hot;
 use crate::pg::server::nodes::{cells, columns};
 use crate::pg::server::record::Cells;
 use crate::pg::server::transaction::era;
@@ -33,26 +35,36 @@ impl Held {
         // SAFETY: the caller's promise. These are the steps of `relation_open`.
         unsafe {
             let Some(relation) = self.relation.get().filter(|_| !is_invalidated) else {
-                let relation = pg_sys::relation_open(oid, pg_sys::NoLock as _);
-                self.relation.set(Some(relation));
-                return relation;
+                return self.look_up(oid);
             };
-            pg_sys::RelationIncrementReferenceCount(relation);
+            hot::RelationIncrementReferenceCount(relation);
             #[cfg(feature = "pg14")]
-            pg_sys::pgstat_initstats(relation);
+            hot::pgstat_initstats(relation);
             #[cfg(not(feature = "pg14"))]
-            pg_sys::pgstat_init_relation(relation);
+            hot::pgstat_init_relation(relation);
             relation
         }
+    }
+
+    /// # Safety
+    /// The relation is locked.
+    #[cold]
+    #[inline(never)]
+    unsafe fn look_up(&self, oid: Oid) -> Relation {
+        // SAFETY: the caller's promise.
+        let relation = unsafe { pg_sys::relation_open(oid, pg_sys::NoLock as _) };
+        self.relation.set(Some(relation));
+        relation
     }
 }
 
 /// A part of an index's predicate that is simple enough to decide without the executor.
+#[derive(Clone, Copy)]
 pub(super) enum Test {
-    Present(usize),
-    Absent(usize),
-    Equal(usize, i64),
-    Unequal(usize, i64),
+    Present(u8),
+    Absent(u8),
+    Equal(u8, i32),
+    Unequal(u8, i32),
 }
 
 impl Test {
@@ -63,7 +75,7 @@ impl Test {
         unsafe {
             let column = |node: *mut pg_sys::Node| {
                 let variable = is_a(node, NodeTag::T_Var).then(|| &*node.cast::<pg_sys::Var>())?;
-                usize::try_from(variable.varattno - 1).ok()
+                u8::try_from(variable.varattno - 1).ok()
             };
             if is_a(node, NodeTag::T_NullTest) {
                 let test = &*node.cast::<pg_sys::NullTest>();
@@ -75,7 +87,7 @@ impl Test {
             let [left, right] = cells(operation.args) else { return None };
             let right = right.ptr_value;
             let constant = is_a(right.cast(), NodeTag::T_Const).then(|| &*right.cast::<pg_sys::Const>())?;
-            let number = (!constant.constisnull).then(|| i64::from(constant.constvalue.value() as i32))?;
+            let number = (!constant.constisnull).then(|| constant.constvalue.value() as i32)?;
             match operation.opfuncid.to_u32() {
                 pg_sys::F_INT24EQ | pg_sys::F_INT84EQ => {
                     Some(Self::Equal(column(left.ptr_value.cast())?, number))
@@ -89,12 +101,15 @@ impl Test {
     }
 
     pub fn holds(&self, row: &Cells) -> bool {
-        let number = |column: usize| (!row.nulls[column]).then(|| row.values[column].value() as i64);
+        let is_null = |column: u8| row.nulls[usize::from(column)];
+        let number = |column: u8| (!is_null(column)).then(|| row.values[usize::from(column)].value() as i64);
         match *self {
-            Self::Present(column) => !row.nulls[column],
-            Self::Absent(column) => row.nulls[column],
-            Self::Equal(column, wanted) => number(column) == Some(wanted),
-            Self::Unequal(column, unwanted) => number(column).is_some_and(|number| number != unwanted),
+            Self::Present(column) => !is_null(column),
+            Self::Absent(column) => is_null(column),
+            Self::Equal(column, wanted) => number(column) == Some(wanted.into()),
+            Self::Unequal(column, unwanted) => {
+                number(column).is_some_and(|number| number != i64::from(unwanted))
+            }
         }
     }
 }
@@ -111,9 +126,8 @@ pub(super) struct Sieve {
 impl Sieve {
     /// `present` has the bits of all the rows.
     pub fn may_pass(self, present: u64, rows: &[Cells]) -> bool {
-        let is_in_any = |(column, number): (u8, i32)| {
-            rows.iter().any(|row| Test::Equal(column.into(), number.into()).holds(row))
-        };
+        let is_in_any =
+            |(column, number): (u8, i32)| rows.iter().any(|row| Test::Equal(column, number).holds(row));
         self.present & !present == 0 && self.equal.is_none_or(is_in_any)
     }
 }
@@ -123,7 +137,7 @@ pub(super) struct IndexLayout {
     pub name: Vec<u8>,
     pub held: Held,
     /// Every row of the index passes these.
-    pub tests: Vec<Test>,
+    tests: [Option<Test>; 4],
     /// The whole predicate, or null where the tests say it all.
     pub predicate: *mut pg_sys::ExprState,
     /// Empty if the index has an expression.
@@ -135,15 +149,22 @@ pub(super) struct IndexLayout {
     pub is_searchable: bool,
     /// A searchable one whose columns are few, all in its key, and passed by value.
     pub takes_runs: bool,
+    /// For one of those whose columns are integers, and whose tests say all of its predicate.
+    pub tip: Option<Tip>,
+    /// Copied from `info`, which most writes then need not touch.
+    pub is_ready: bool,
+    pub is_unique: bool,
 }
 
 impl IndexLayout {
+    pub fn may_have(&self, row: &Cells) -> bool {
+        self.tests.iter().flatten().all(|test| test.holds(row))
+    }
+
     pub fn sieve(&self) -> Sieve {
-        self.tests.iter().fold(Sieve::default(), |sieve, test| match *test {
+        self.tests.iter().flatten().fold(Sieve::default(), |sieve, test| match *test {
             Test::Present(column) => Sieve { present: sieve.present | 1 << column, ..sieve },
-            Test::Equal(column, number) => {
-                Sieve { equal: sieve.equal.or(Some((column as u8, number as i32))), ..sieve }
-            }
+            Test::Equal(column, number) => Sieve { equal: sieve.equal.or(Some((column, number))), ..sieve },
             _ => sieve,
         })
     }
@@ -164,17 +185,19 @@ impl IndexLayout {
                 && keys.len() == (*info).ii_NumIndexKeyAttrs as usize
                 && keys.len() <= MOST_KEY_COLUMNS
                 && keys.iter().all(|key| key.attbyval);
-            pg_sys::index_close(index, pg_sys::AccessShareLock as _);
             let parts = cells((*info).ii_Predicate);
-            let tests: Vec<_> =
-                parts.iter().filter_map(|part| Test::recognise(part.ptr_value.cast())).collect();
-            let predicate = match tests.len() == parts.len() {
+            let mut simple = parts.iter().filter_map(|part| Test::recognise(part.ptr_value.cast()));
+            let tests = std::array::from_fn(|_| simple.next());
+            let predicate = match tests.iter().flatten().count() == parts.len() {
                 true => std::ptr::null_mut(),
                 false => pg_sys::ExecPrepareQual((*info).ii_Predicate, executor),
             };
             let numbers = (*info).ii_IndexAttrNumbers.into_iter().take((*info).ii_NumIndexAttrs as usize);
             let columns: Option<Vec<_>> = numbers.map(|number| usize::try_from(number - 1).ok()).collect();
             let columns = columns.unwrap_or_default();
+            let takes_runs = takes_runs && !columns.is_empty();
+            let tip = (takes_runs && predicate.is_null()).then(|| Tip::of(index, &columns)).flatten();
+            pg_sys::index_close(index, pg_sys::AccessShareLock as _);
             Self {
                 oid,
                 name,
@@ -184,7 +207,10 @@ impl IndexLayout {
                 info,
                 has_fixed_key,
                 is_searchable,
-                takes_runs: takes_runs && !columns.is_empty(),
+                takes_runs,
+                tip,
+                is_ready: (*info).ii_ReadyForInserts,
+                is_unique: (*info).ii_Unique,
                 columns,
             }
         }

@@ -1,8 +1,11 @@
 //! Adds row versions to every index of a table, a DBA's own included.
 
+use super::btree::MOST_KEY_COLUMNS;
 use super::index::IndexLayout;
-use super::leaf::{self, Entry, MOST_KEY_COLUMNS, Run};
+use super::leaf::{self, Entry, Run};
 use super::open::Open;
+use super::tip::Outcome;
+use crate::pg::server::hot;
 use crate::pg::server::record::Cells;
 use pgrx::pg_sys::{self, Datum, ItemPointerData, Relation};
 
@@ -19,13 +22,16 @@ pub(super) enum Origin {
 
 impl Origin {
     fn reaches(self, index: &IndexLayout) -> bool {
-        // SAFETY: the description lives as long as the table's layout.
-        let info = unsafe { &*index.info };
         #[cfg(not(any(feature = "pg14", feature = "pg15")))]
-        if self == Self::HotUpdate && !info.ii_Summarizing {
+        // SAFETY: the description lives as long as the table's layout.
+        if self == Self::HotUpdate && !unsafe { (*index.info).ii_Summarizing } {
             return false;
         }
-        info.ii_ReadyForInserts
+        index.is_ready
+    }
+
+    fn must_be_new(self, index: &IndexLayout) -> bool {
+        index.is_unique && !(self == Self::Update && index.has_fixed_key)
     }
 }
 
@@ -61,34 +67,62 @@ impl Open {
     /// Takes one index at a time, which keeps its pages in the processor's cache.
     /// For many rows, the current memory context must be short-lived.
     pub(super) fn index(&self, rows: &[Cells], places: &[ItemPointerData], origin: Origin) {
-        let (mut key, mut entries) = (Cells::new(), Vec::new());
-        let has_runs = rows.len() >= leaf::SHORTEST_RUN && leaf::may_add_runs();
         let present = rows.iter().fold(0, |all, row| all | row.present);
         for (index, sieve) in self.layout.indexes.iter().zip(&self.layout.sieves) {
-            if !sieve.may_pass(present, rows) {
+            if !sieve.may_pass(present, rows) || !origin.reaches(index) {
                 continue;
             }
-            let mut writer = None;
-            for (row, place) in rows.iter().zip(places.iter().copied()) {
-                let may_belong = index.tests.iter().all(|test| test.holds(row)) && origin.reaches(index);
-                if !may_belong || !self.key_of(index, row, &mut key) {
-                    continue;
-                }
-                let writer = writer.get_or_insert_with(|| Writer::open(self, index, origin));
-                let width = index.columns.len();
-                if has_runs && index.takes_runs && !key.nulls[..width].contains(&true) {
-                    let values =
-                        std::array::from_fn(|at| if at < width { key.values[at] } else { Datum::null() });
-                    entries.push(Entry { values, place });
-                } else {
-                    writer.add(&key.values, &key.nulls, place);
-                }
+            let is_done = match (rows, places) {
+                ([row], [place]) => !index.may_have(row) || self.add_at_tip(index, row, *place, origin),
+                _ => false,
+            };
+            if !is_done {
+                self.add_all(index, rows, places, origin);
             }
-            if let Some(writer) = writer {
-                writer.add_in_runs(&entries);
-                writer.close();
-                entries.clear();
+        }
+    }
+
+    /// Returns false if the entry is still to be added.
+    fn add_at_tip(&self, index: &IndexLayout, row: &Cells, place: ItemPointerData, origin: Origin) -> bool {
+        let addition = index.tip.as_ref().and_then(|tip| tip.prepare(row, place, origin.must_be_new(index)));
+        let Some(addition) = addition else { return false };
+        self.lock_index(index);
+        if self.layout.is_stale.get() {
+            return false;
+        }
+        // SAFETY: the index is locked, which has delivered any invalidation. It is closed once.
+        unsafe {
+            let outcome = addition.try_last_leaf();
+            outcome == Outcome::Added || {
+                let relation = self.open_index(index);
+                let is_added = addition.try_other_leaves(self.relation, relation, outcome);
+                hot::RelationClose(relation);
+                is_added
             }
+        }
+    }
+
+    #[inline(never)]
+    fn add_all(&self, index: &IndexLayout, rows: &[Cells], places: &[ItemPointerData], origin: Origin) {
+        let (mut key, mut entries, mut writer) = (Cells::new(), Vec::new(), None);
+        let has_runs = index.takes_runs && rows.len() >= leaf::SHORTEST_RUN && leaf::may_add_runs();
+        for (row, place) in rows.iter().zip(places.iter().copied()) {
+            if !index.may_have(row) || !self.key_of(index, row, &mut key) {
+                continue;
+            }
+            let writer = writer.get_or_insert_with(|| Writer::open(self, index, origin));
+            let width = index.columns.len();
+            if has_runs && !key.nulls[..width].contains(&true) {
+                let values =
+                    std::array::from_fn(|at| if at < width { key.values[at] } else { Datum::null() });
+                entries.push(Entry { values, place });
+            } else {
+                writer.add(&key.values, &key.nulls, place);
+            }
+        }
+        if let Some(writer) = writer {
+            writer.add_in_runs(&entries);
+            writer.close();
         }
     }
 }
@@ -105,11 +139,10 @@ impl Writer {
     fn open(table: &Open, index: &IndexLayout, origin: Origin) -> Self {
         let info = index.info;
         // SAFETY: the description lives as long as the table's layout.
-        let is_unique = unsafe {
-            ((*info).ii_AmCache, (*info).ii_Context) = (std::ptr::null_mut(), pg_sys::CurrentMemoryContext);
-            (*info).ii_Unique
+        unsafe {
+            ((*info).ii_AmCache, (*info).ii_Context) = (std::ptr::null_mut(), pg_sys::CurrentMemoryContext)
         };
-        let must_be_new = is_unique && !(origin == Origin::Update && index.has_fixed_key);
+        let must_be_new = origin.must_be_new(index);
         Self { heap: table.relation, index: table.open_index(index), info, must_be_new }
     }
 
@@ -121,7 +154,7 @@ impl Writer {
         let (values, nulls) = (values.as_ptr().cast_mut(), nulls.as_ptr().cast_mut());
         // SAFETY: the place holds the row that has this key, which the server only reads.
         unsafe {
-            pg_sys::index_insert(self.index, values, nulls, &mut place, self.heap, check, false, self.info)
+            hot::index_insert(self.index, values, nulls, &mut place, self.heap, check, false, self.info)
         };
     }
 
@@ -151,7 +184,7 @@ impl Writer {
         unsafe {
             #[cfg(any(feature = "pg17", feature = "pg18"))]
             pg_sys::index_insert_cleanup(self.index, self.info);
-            pg_sys::RelationClose(self.index);
+            hot::RelationClose(self.index);
         }
     }
 }

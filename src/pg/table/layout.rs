@@ -131,6 +131,8 @@ impl Layout {
         Some(description)
     }
 
+    #[cold]
+    #[inline(never)]
     fn describe(&self, columns: u64) -> pg_sys::TupleDesc {
         assert!(columns >> self.width() == 0, "the table has those columns");
         // SAFETY: as asserted. The copy lives in our memory.

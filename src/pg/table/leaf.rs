@@ -3,12 +3,12 @@
 //! An entry is added only where the server's own comparison puts it strictly between two neighbours,
 //! and only into free space. Splits, deletions and the check of a key that may be taken are left to the server.
 
-use super::btree::{self, Probe};
+use super::btree::{self, MOST_KEY_COLUMNS, Probe};
+use crate::pg::server::hot;
 use crate::pg::server::interrupts::check_interrupts;
 use pgrx::itemptr::item_pointer_to_u64;
 use pgrx::pg_sys::{self, Datum, ItemPointerData, Page, Relation};
 
-pub(super) const MOST_KEY_COLUMNS: usize = 6;
 /// A header, the columns, and the padding of a list.
 const LARGEST_ENTRY: usize = 8 * (MOST_KEY_COLUMNS + 3);
 /// Fewer entries take less time one by one than the comparison of a whole page that their record needs.
@@ -160,7 +160,7 @@ pub(super) unsafe fn add_run(heap: Relation, index: Relation, entries: &[Entry],
         } else {
             pg_sys::GenericXLogAbort(record);
         }
-        pg_sys::UnlockReleaseBuffer(leaf);
+        hot::UnlockReleaseBuffer(leaf);
         if is_worth_it { Run::Added(added) } else { Run::Declined(entries.len().min(added + 1)) }
     }
 }

@@ -5,6 +5,7 @@ mod bulk;
 mod guard;
 mod index;
 mod indexing;
+mod integer_key;
 mod layout;
 mod leaf;
 mod open;
@@ -15,6 +16,7 @@ pub mod scan;
 pub mod sequence;
 pub mod shape;
 pub mod space;
+mod tip;
 pub mod version;
 pub mod write;
 

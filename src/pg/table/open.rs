@@ -3,6 +3,7 @@
 use super::index::IndexLayout;
 use super::layout::Layout;
 use super::shape::Shape;
+use crate::pg::server::hot;
 use crate::pg::server::interrupts::check_interrupts;
 use crate::pg::server::lock::is_altering;
 use crate::pg::server::{catalog, transaction};
@@ -11,12 +12,15 @@ use std::cell::{Cell, RefCell};
 use std::mem::ManuallyDrop;
 use std::rc::Rc;
 
-/// Each relation has one static shape, so the address identifies it.
-type Layouts = Vec<(*const Shape, Rc<Layout>)>;
+/// More than we have tables and sequences.
+const MOST_RELATIONS: usize = 40;
+
+/// Filled from the front. Each relation has one static shape, so the address identifies it.
+type Layouts = [Option<(*const Shape, Rc<Layout>)>; MOST_RELATIONS];
 
 thread_local! {
     // Never dropped: the server's memory is gone by the time the process exits.
-    static LAYOUTS: ManuallyDrop<RefCell<Layouts>> = const { ManuallyDrop::new(RefCell::new(Vec::new())) };
+    static LAYOUTS: ManuallyDrop<RefCell<Layouts>> = const { ManuallyDrop::new(RefCell::new([const { None }; MOST_RELATIONS])) };
     static LOCKED_IN: Cell<Option<u64>> = const { Cell::new(None) };
     /// Counts layouts built and invalidations received.
     static EVENTS: Cell<u64> = const { Cell::new(0) };
@@ -30,7 +34,7 @@ fn count_event() -> u64 {
 unsafe extern "C-unwind" fn invalidate(_: Datum, relation: Oid) {
     let event = count_event();
     LAYOUTS.with(|layouts| {
-        for (_, layout) in layouts.borrow().iter() {
+        for (_, layout) in layouts.borrow().iter().flatten() {
             let is_part = relation == layout.oid || layout.indexes.iter().any(|index| index.oid == relation);
             if is_part || relation == Oid::INVALID {
                 layout.is_stale.set(true);
@@ -57,7 +61,7 @@ impl Drop for Open {
         // After an error, the rollback closes it.
         if !std::thread::panicking() {
             // SAFETY: opened by `new`, closed once.
-            unsafe { pg_sys::RelationClose(self.relation) };
+            unsafe { hot::RelationClose(self.relation) };
         }
     }
 }
@@ -77,22 +81,31 @@ impl Open {
         pages_of(self.relation)
     }
 
-    /// The caller closes it. Its lock stays until the transaction ends.
-    pub fn open_index(&self, index: &IndexLayout) -> Relation {
-        // SAFETY: the table has been locked since it was known to have this index, which is locked here.
-        unsafe {
-            if !index.held.covers(self.lock) {
-                pg_sys::LockRelationOid(index.oid, self.lock as _);
-                index.held.note_lock(self.lock);
-            }
-            index.held.open(index.oid, self.layout.is_stale.get())
+    /// Until the transaction ends.
+    pub fn lock_index(&self, index: &IndexLayout) {
+        if !index.held.covers(self.lock) {
+            // SAFETY: the server releases the lock.
+            unsafe { hot::LockRelationOid(index.oid, self.lock as _) };
+            index.held.note_lock(self.lock);
         }
+    }
+
+    /// Also locks it. The caller closes it.
+    pub fn open_index(&self, index: &IndexLayout) -> Relation {
+        self.lock_index(index);
+        // SAFETY: the table has been locked since it was known to have this index, which is now locked too.
+        unsafe { index.held.open(index.oid, self.layout.is_stale.get()) }
     }
 }
 
 pub(super) fn pages_of(relation: Relation) -> u32 {
     // SAFETY: every caller has the relation open.
     unsafe { pg_sys::RelationGetNumberOfBlocksInFork(relation, pg_sys::ForkNumber::MAIN_FORKNUM) }
+}
+
+/// Takes the lock that opening it for writing would.
+pub(super) fn lock_to_write(shape: &'static Shape) {
+    locked(shape, pg_sys::RowExclusiveLock);
 }
 
 /// What is known of a relation that need not be opened. A lock on any of ours keeps the extension in place.
@@ -115,7 +128,7 @@ fn locked(shape: &'static Shape, lock: u32) -> Rc<Layout> {
     let is_current = |layout: &Rc<Layout>| {
         if !layout.is_stale.get() {
             // SAFETY: taking the lock delivers invalidations, so a layout still fresh after it is current.
-            unsafe { pg_sys::LockRelationOid(layout.oid, lock as _) };
+            unsafe { hot::LockRelationOid(layout.oid, lock as _) };
         }
         !layout.is_stale.get()
     };
@@ -127,10 +140,12 @@ fn locked(shape: &'static Shape, lock: u32) -> Rc<Layout> {
 
 fn cached(shape: &'static Shape) -> Option<Rc<Layout>> {
     LAYOUTS.with(|layouts| {
-        Some(layouts.borrow().iter().find(|(other, _)| std::ptr::eq(*other, shape))?.1.clone())
+        Some(layouts.borrow().iter().flatten().find(|(other, _)| std::ptr::eq(*other, shape))?.1.clone())
     })
 }
 
+#[cold]
+#[inline(never)]
 fn rebuild(shape: &'static Shape, lock: u32) -> Rc<Layout> {
     let (layout, before) = loop {
         check_interrupts();
@@ -140,7 +155,7 @@ fn rebuild(shape: &'static Shape, lock: u32) -> Rc<Layout> {
             let relation = pg_sys::try_relation_open(oid, lock as _);
             if !relation.is_null() {
                 let (before, layout) = (EVENTS.get(), Layout::build(shape, relation));
-                pg_sys::RelationClose(relation);
+                hot::RelationClose(relation);
                 break (Rc::new(layout.unwrap_or_else(|error| error.throw())), before);
             }
         }
@@ -150,9 +165,10 @@ fn rebuild(shape: &'static Shape, lock: u32) -> Rc<Layout> {
     // Dropped only after the list is free again, because freeing memory calls into the server.
     let _replaced = LAYOUTS.with(|layouts| {
         let mut layouts = layouts.borrow_mut();
-        let place = layouts.iter().position(|(other, _)| std::ptr::eq(*other, shape));
-        layouts.push((shape, layout.clone()));
-        place.map(|place| layouts.swap_remove(place))
+        let place = layouts
+            .iter_mut()
+            .find(|place| place.as_ref().is_none_or(|(other, _)| std::ptr::eq(*other, shape)));
+        place.expect("there is a place for each relation").replace((shape, layout.clone()))
     });
     layout
 }

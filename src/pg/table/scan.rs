@@ -3,6 +3,7 @@
 use super::open::Open;
 use super::shape::Shape;
 use super::version::{Standing, Stored, dirty_snapshot};
+use crate::pg::server::hot;
 use crate::pg::server::interrupts::check_interrupts;
 use crate::pg::server::record::{Cells, Record};
 use crate::pg::server::text::Text;
@@ -58,8 +59,8 @@ impl Moment {
     pub fn now() -> Self {
         // SAFETY: a transaction is open, and its owner of resources holds the copy.
         unsafe {
-            pg_sys::CommandCounterIncrement();
-            Self(pg_sys::RegisterSnapshot(pg_sys::GetLatestSnapshot()))
+            hot::CommandCounterIncrement();
+            Self(hot::RegisterSnapshot(hot::GetLatestSnapshot()))
         }
     }
 }
@@ -68,7 +69,7 @@ impl Drop for Moment {
     fn drop(&mut self) {
         if !std::thread::panicking() {
             // SAFETY: it was registered in `now`. Each scan has registered it again for itself.
-            unsafe { pg_sys::UnregisterSnapshot(self.0) }
+            unsafe { hot::UnregisterSnapshot(self.0) }
         }
     }
 }
@@ -147,10 +148,9 @@ impl<R: Record> Scan<R> {
                 };
                 count += 1;
             }
-            pg_sys::CommandCounterIncrement();
-            let registered = matches!(reading, Reading::Committed | Reading::Keys).then(|| {
-                pg_sys::RegisterSnapshot(moment.map_or_else(|| pg_sys::GetLatestSnapshot(), |at| at.0))
-            });
+            hot::CommandCounterIncrement();
+            let registered = matches!(reading, Reading::Committed | Reading::Keys)
+                .then(|| hot::RegisterSnapshot(moment.map_or_else(|| hot::GetLatestSnapshot(), |at| at.0)));
             let checks_visibility = registered.is_some() && transaction::is_serializable();
             let snapshot = if checks_visibility || reading == Reading::NotGone {
                 pinned.not_yet_dead.snapshot_type = pg_sys::SnapshotType::SNAPSHOT_NON_VACUUMABLE;
@@ -169,10 +169,9 @@ impl<R: Record> Scan<R> {
                 0,
             );
             (*scan).xs_want_itup = reading == Reading::Keys;
-            pg_sys::index_rescan(scan, keys.as_mut_ptr(), count as i32, std::ptr::null_mut(), 0);
+            hot::index_rescan(scan, keys.as_mut_ptr(), count as i32, std::ptr::null_mut(), 0);
             let description = table.layout.description();
-            let slot =
-                pg_sys::MakeSingleTupleTableSlot(description, &raw const pg_sys::TTSOpsBufferHeapTuple);
+            let slot = hot::MakeSingleTupleTableSlot(description, &raw const pg_sys::TTSOpsBufferHeapTuple);
             let (direction, _text) = (query.direction, query.text.clone());
             Self {
                 table,
@@ -195,9 +194,9 @@ impl<R: Record> Scan<R> {
         // SAFETY: the slot pins the page of the version that the scan is at.
         unsafe {
             let slot = &*self.slot.cast::<pg_sys::BufferHeapTupleTableSlot>();
-            pg_sys::LockBuffer(slot.buffer, pg_sys::BUFFER_LOCK_SHARE as _);
+            hot::LockBuffer(slot.buffer, pg_sys::BUFFER_LOCK_SHARE as _);
             let seen = look(slot.base.tuple, slot.buffer);
-            pg_sys::LockBuffer(slot.buffer, pg_sys::BUFFER_LOCK_UNLOCK as _);
+            hot::LockBuffer(slot.buffer, pg_sys::BUFFER_LOCK_UNLOCK as _);
             seen
         }
     }
@@ -231,7 +230,7 @@ impl<R: Record> Scan<R> {
         while !self.ended {
             check_interrupts();
             // SAFETY: the scan is live.
-            self.ended = !unsafe { pg_sys::index_getnext_slot(self.scan, self.direction, self.slot) };
+            self.ended = !unsafe { hot::index_getnext_slot(self.scan, self.direction, self.slot) };
             if !self.ended && self.is_visible() {
                 return true;
             }
@@ -256,7 +255,7 @@ impl<R: Record> Scan<R> {
         check_interrupts();
         // SAFETY: the scan is live and returns index tuples, in which a key without NULLs follows the header.
         unsafe {
-            self.ended = self.ended || pg_sys::index_getnext_tid(self.scan, self.direction).is_null();
+            self.ended = self.ended || hot::index_getnext_tid(self.scan, self.direction).is_null();
             (!self.ended).then(|| (*self.scan).xs_itup.add(1).cast::<i64>().read_unaligned())
         }
     }
@@ -293,7 +292,7 @@ impl<R: Record> Scan<R> {
     pub(super) fn fetch(&mut self) -> Option<Stored<R>> {
         // SAFETY: the scan is at an entry, and is asked for another version only while it has one.
         unsafe {
-            while pg_sys::index_fetch_heap(self.scan, self.slot) {
+            while hot::index_fetch_heap(self.scan, self.slot) {
                 if self.is_visible() {
                     return Some(self.read());
                 }
@@ -348,11 +347,11 @@ impl<R> Drop for Scan<R> {
         }
         // SAFETY: each was acquired in `start` and is released once.
         unsafe {
-            pg_sys::ExecDropSingleTupleTableSlot(self.slot);
-            pg_sys::index_endscan(self.scan);
-            pg_sys::RelationClose(self.index);
+            hot::ExecDropSingleTupleTableSlot(self.slot);
+            hot::index_endscan(self.scan);
+            hot::RelationClose(self.index);
             if let Some(snapshot) = self.registered {
-                pg_sys::UnregisterSnapshot(snapshot);
+                hot::UnregisterSnapshot(snapshot);
             }
         }
     }

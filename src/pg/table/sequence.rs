@@ -3,7 +3,7 @@
 use super::open;
 use super::shape::Shape;
 use crate::pg::server::interrupts::check_interrupts;
-use crate::pg::server::{catalog, transaction};
+use crate::pg::server::{catalog, hot, transaction};
 use pgrx::pg_sys::{self, Oid};
 use std::ffi::CStr;
 
@@ -16,7 +16,7 @@ unsafe extern "C-unwind" {
 fn advance(sequence: Oid) -> i64 {
     check_interrupts();
     // SAFETY: the relation is our sequence; the boundary turns an error into a panic.
-    unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| nextval_internal(sequence, false)) }
+    unsafe { hot::guarded(|| nextval_internal(sequence, false)) }
 }
 
 impl Sequence {

@@ -1,6 +1,7 @@
 //! Row versions: which one was read, how it stands now, and whether it can be changed.
 
 use super::open::Open;
+use crate::pg::server::hot;
 use crate::pg::server::record::{Cells, Record};
 use crate::pg::server::value::aligned_copy;
 use crate::pg::server::{lock, transaction};
@@ -146,7 +147,7 @@ impl Open {
             let width = (u32::from((*tuple.t_data).t_infomask2) & pg_sys::HEAP_NATTS_MASK) as usize;
             let description =
                 if layout.has_missing_values { layout.description() } else { layout.first_columns(width) };
-            pg_sys::heap_deform_tuple(
+            hot::heap_deform_tuple(
                 &mut tuple,
                 description,
                 cells.values.as_mut_ptr(),
@@ -175,7 +176,7 @@ impl Open {
             let found = pg_sys::heap_fetch(self.relation, &mut snapshot, &mut tuple, &mut buffer, false);
             found.then(|| {
                 let seen = look(tuple, buffer, Standing::noted(&snapshot));
-                pg_sys::ReleaseBuffer(buffer);
+                hot::ReleaseBuffer(buffer);
                 seen
             })
         }
@@ -189,10 +190,10 @@ impl Open {
     pub(super) fn is_untouched(&self, place: ItemPointerData) -> bool {
         // SAFETY: `fetch` pins the page, which is locked for the check.
         let check = |mut tuple, buffer, _| unsafe {
-            pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as _);
+            hot::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as _);
             let result =
-                pg_sys::HeapTupleSatisfiesUpdate(&mut tuple, pg_sys::GetCurrentCommandId(false), buffer);
-            pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as _);
+                pg_sys::HeapTupleSatisfiesUpdate(&mut tuple, hot::GetCurrentCommandId(false), buffer);
+            hot::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as _);
             result
         };
         self.fetch(place, check) == Some(TM_Result::TM_Ok)
@@ -207,7 +208,7 @@ impl Open {
         let (mut buffer, mut failure) = (0, pg_sys::TM_FailureData::default());
         // SAFETY: the relation is open and the version exists; the pin that comes back is released.
         unsafe {
-            let command = pg_sys::GetCurrentCommandId(true);
+            let command = hot::GetCurrentCommandId(true);
             let result = pg_sys::heap_lock_tuple(
                 self.relation,
                 &mut tuple,
@@ -218,7 +219,7 @@ impl Open {
                 &mut buffer,
                 &mut failure,
             );
-            pg_sys::ReleaseBuffer(buffer);
+            hot::ReleaseBuffer(buffer);
             result
         }
     }
@@ -233,9 +234,9 @@ impl Open {
         let Version { place, seen_by, .. } = version;
         // The server raises an error for a version that the command cannot see, so any other is checked first.
         // SAFETY: only reads the transaction's state.
-        if seen_by != Some(unsafe { pg_sys::GetCurrentCommandId(false) }) {
+        if seen_by != Some(unsafe { hot::GetCurrentCommandId(false) }) {
             // SAFETY: makes our own earlier writes visible to this one.
-            unsafe { pg_sys::CommandCounterIncrement() };
+            unsafe { hot::CommandCounterIncrement() };
             match self.standing(place) {
                 Standing::Gone => return Change::Stale,
                 Standing::Arriving(_) => return Change::Busy,

@@ -4,6 +4,7 @@ use super::indexing::Origin;
 use super::open::{self, Open};
 use super::shape::Shape;
 use super::version::{Bookmark, Change, Standing, Stored, Trace, Wait};
+use crate::pg::server::hot;
 use crate::pg::server::interrupts::check_interrupts;
 use crate::pg::server::record::{Cells, MOST_COLUMNS, Record};
 use crate::pg::server::{settings, transaction};
@@ -34,7 +35,7 @@ impl Open {
             let width =
                 if is_decoded || self.layout.has_missing_values { self.layout.width() } else { cells.used() };
             self.form_sparse(cells, width).unwrap_or_else(|| {
-                pg_sys::heap_form_tuple(
+                hot::heap_form_tuple(
                     self.layout.first_columns(width),
                     cells.values.as_mut_ptr(),
                     cells.nulls.as_mut_ptr(),
@@ -61,7 +62,7 @@ impl Open {
         }
         // SAFETY: the description has as many columns as were filled in, and the header's length is checked.
         unsafe {
-            let tuple = pg_sys::heap_form_tuple(description, values.as_mut_ptr().cast(), nulls.as_mut_ptr());
+            let tuple = hot::heap_form_tuple(description, values.as_mut_ptr().cast(), nulls.as_mut_ptr());
             let header = (*tuple).t_data;
             assert!((*header).t_hoff == 32, "the header has room for the bits of every column");
             (&raw mut (*header).t_bits).cast::<[u8; 8]>().write(cells.present.to_le_bytes());
@@ -75,15 +76,9 @@ impl Open {
         let tuple = self.form(cells);
         // SAFETY: the relation is open and the tuple is ours.
         let place = unsafe {
-            pg_sys::heap_insert(
-                self.relation,
-                tuple,
-                pg_sys::GetCurrentCommandId(true),
-                0,
-                std::ptr::null_mut(),
-            );
+            hot::heap_insert(self.relation, tuple, hot::GetCurrentCommandId(true), 0, std::ptr::null_mut());
             let place = (*tuple).t_self;
-            pg_sys::heap_freetuple(tuple);
+            hot::heap_freetuple(tuple);
             place
         };
         self.index(std::slice::from_ref(cells), &[place], origin);
@@ -93,7 +88,7 @@ impl Open {
     /// Raises the server's error for a change that a publication could not describe.
     fn require_identity(&self, command: CmdType::Type) {
         // SAFETY: the relation is open.
-        unsafe { pg_sys::CheckCmdReplicaIdentity(self.relation, command) };
+        unsafe { hot::CheckCmdReplicaIdentity(self.relation, command) };
     }
 
     /// Also says which indexes need the new one.
@@ -114,7 +109,7 @@ impl Open {
                 self.relation,
                 &mut place,
                 tuple,
-                pg_sys::GetCurrentCommandId(true),
+                hot::GetCurrentCommandId(true),
                 std::ptr::null_mut(),
                 may_wait,
                 &mut failure,
@@ -145,7 +140,8 @@ impl<R: Record> Table<R> {
 
     /// Raises the error of a read-only transaction early, and keeps the extension in place.
     pub fn expect_write(&'static self) {
-        self.open_to_write();
+        transaction::require_writable();
+        open::lock_to_write(&self.shape);
     }
 
     /// Changes when the extension is dropped and created again.
@@ -157,17 +153,19 @@ impl<R: Record> Table<R> {
     /// What was read from the table under the same version may be used again.
     pub fn version(&'static self) -> u64 {
         // SAFETY: what the server itself does before each catalog lookup by name.
-        unsafe { pg_sys::AcceptInvalidationMessages() };
+        unsafe { hot::AcceptInvalidationMessages() };
         open::current(&self.shape).serial.get()
     }
 
     /// Uses the server's cache invalidation, which also follows rollbacks and prepared transactions.
+    #[cold]
     pub fn announce_change(&'static self) {
+        transaction::tell_after_caches();
         // SAFETY: the relation is open.
         unsafe {
             pg_sys::CacheInvalidateRelcache(self.open_to_write().relation);
-            pg_sys::GetCurrentCommandId(true);
-            pg_sys::CommandCounterIncrement();
+            hot::GetCurrentCommandId(true);
+            hot::CommandCounterIncrement();
         }
     }
 
@@ -202,8 +200,8 @@ impl<R: Record> Table<R> {
         // SAFETY: the page exists and `fetch` pins it. After the increment, this command sees a stable version.
         unsafe {
             (item_pointer_get_block_number(&place) < table.pages()).then_some(())?;
-            pg_sys::CommandCounterIncrement();
-            let command = Some(pg_sys::GetCurrentCommandId(false));
+            hot::CommandCounterIncrement();
+            let command = Some(hot::GetCurrentCommandId(false));
             table.fetch(place, |tuple, _, standing| {
                 (standing == Standing::Stable).then(|| table.read(tuple, command))
             })?
@@ -213,7 +211,7 @@ impl<R: Record> Table<R> {
     /// Waits for every transaction that uses the table, and keeps others out until this one ends.
     pub fn shut_out_writers(&'static self) {
         // SAFETY: the server releases the lock.
-        unsafe { pg_sys::LockRelationOid(self.oid(), pg_sys::ShareRowExclusiveLock as _) };
+        unsafe { hot::LockRelationOid(self.oid(), pg_sys::ShareRowExclusiveLock as _) };
     }
 
     pub fn insert(&'static self, row: R) -> Stored<R> {
@@ -248,7 +246,7 @@ impl<R: Record> Table<R> {
                     table.index(std::slice::from_ref(&cells), &[stored.version.place], origin);
                 }
             }
-            pg_sys::heap_freetuple(tuple);
+            hot::heap_freetuple(tuple);
             change
         }
     }
@@ -259,8 +257,8 @@ impl<R: Record> Table<R> {
         table.require_identity(CmdType::CMD_DELETE);
         // SAFETY: the relation is open for writing, and `change` vouches for the place.
         table.change(stored.version, wait, |may_wait| unsafe {
-            let command = pg_sys::GetCurrentCommandId(true);
-            pg_sys::heap_delete(
+            let command = hot::GetCurrentCommandId(true);
+            hot::heap_delete(
                 table.relation,
                 &mut place,
                 command,

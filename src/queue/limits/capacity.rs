@@ -45,8 +45,7 @@ fn count(queue: &LiveQueue, limit: i64) {
 }
 
 /// Makes sure of room for `jobs`, and takes it for `taken` of them.
-fn find_room(queue: &LiveQueue, jobs: i64, taken: i64) -> Result<Reservation> {
-    let Some(limit) = queue.max_pending else { return Ok(Reservation(None)) };
+fn find_room(queue: &LiveQueue, limit: i64, jobs: i64, taken: i64) -> Result<Reservation> {
     let (gate, line) = (BLOCKED.eq(queue.id).gate(), queue.consumers);
     let own = pending::with_room_use(line, |used| used.freed);
     let take = |room: &mut Room| {
@@ -71,12 +70,12 @@ fn find_room(queue: &LiveQueue, jobs: i64, taken: i64) -> Result<Reservation> {
 }
 
 pub fn reserve(queue: &LiveQueue, jobs: usize) -> Result<Reservation> {
-    find_room(queue, jobs as i64, jobs as i64)
+    queue.max_pending.map_or(Ok(Reservation(None)), |limit| find_room(queue, limit, jobs as i64, jobs as i64))
 }
 
 /// Whether that many more would fit once `leaving` have finished.
 pub fn would_fit(queue: &LiveQueue, jobs: usize, leaving: usize) -> bool {
-    find_room(queue, jobs as i64 - leaving as i64, 0).is_ok()
+    queue.max_pending.is_none_or(|limit| find_room(queue, limit, jobs as i64 - leaving as i64, 0).is_ok())
 }
 
 /// A job of the queue has finished.

@@ -219,7 +219,10 @@ sql_functions!(
     }
 
     fn enqueue(request: Request) -> Result<i64> {
-        Batch::run(|batch| Ok(request.check(Role::current(), batch.now)?.add(batch)?.id))
+        Batch::run(|batch| {
+            batch.is_for_one_job = true;
+            Ok(request.check(Role::current(), batch.now)?.add(batch)?.id)
+        })
     }
 
     fn enqueue_many(

@@ -23,6 +23,8 @@ pub struct Batch {
     pub now: Time,
     /// Consequences that remain at this time are left as chores.
     deadline: Option<Time>,
+    /// It then buffers no new job.
+    pub is_for_one_job: bool,
     /// Each queue keeps the settings that it had when this call first looked.
     queues: BTreeMap<i64, Option<Rc<LiveQueue>>>,
     allowed: BTreeSet<(u32, i64, i32)>,
@@ -43,6 +45,7 @@ impl Batch {
         Self {
             now: Time::now(),
             deadline: None,
+            is_for_one_job: false,
             queues: BTreeMap::new(),
             allowed: BTreeSet::new(),
             runners: BTreeMap::new(),
@@ -129,9 +132,9 @@ impl Batch {
     }
 
     pub(super) fn buffer_new(&mut self, job: Job) {
-        if self.buffered_new.is_empty() {
-            // Room for the usual four is too large for the allocator's quick path.
-            self.buffered_new.reserve_exact(1);
+        if self.is_for_one_job {
+            JOBS.insert_many(&[&job]);
+            return Keyed::cover(&job, false);
         }
         self.buffered_new.push(job);
         if self.buffered_new.len() >= MOST_BUFFERED {
@@ -159,13 +162,24 @@ impl Batch {
     }
 
     pub fn close(mut self) {
+        let is_all_written = self.buffered_new.is_empty() && self.buffered_finished.is_empty();
+        if !(is_all_written && self.children.is_empty() && self.keys.is_empty()) {
+            self.work_off();
+        }
+        self.tallies.write();
+        self.members.write();
+        super::stats::spill();
+    }
+
+    #[inline(never)]
+    fn work_off(&mut self) {
         let joining = self.tallies.join_open(&mut self.buffered_finished);
         self.write_buffered();
         if joining.is_some_and(|joining| joining.confirm(self.now)) {
             self.tallies = Tallies::default();
         }
         while let Some((child, lane)) = self.children.pop_first() {
-            if self.is_out_of_time() || !depend::reconsider(&mut self, child) {
+            if self.is_out_of_time() || !depend::reconsider(self, child) {
                 Chore::new(ChoreKind::CheckParents, lane, child).leave();
             }
             self.write_buffered();
@@ -175,8 +189,5 @@ impl Batch {
                 Chore { key: Some(key), ..Chore::new(ChoreKind::AdvanceKey, id, id) }.leave();
             }
         }
-        self.tallies.write();
-        self.members.write();
-        super::stats::spill();
     }
 }

@@ -71,6 +71,7 @@ impl Batch {
     }
 
     /// Returns false if the parent may finish without seeing the new edge.
+    #[inline(never)]
     fn link(&mut self, role: Role, (child, lane): (i64, i64), parent: Parent) -> Result<bool> {
         let Parent { id, input, is_required: required, created_in, may_be_gone } = parent;
         let lingers = Ancestors::Finished;

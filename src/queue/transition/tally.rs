@@ -45,7 +45,14 @@ impl Tallies {
         open_tally::join(tally, job)
     }
 
-    pub fn write(mut self) {
+    pub fn write(self) {
+        if !self.0.is_empty() {
+            self.write_all();
+        }
+    }
+
+    #[inline(never)]
+    fn write_all(mut self) {
         for tally in &mut self.0 {
             tally.id = IDS.next();
             // An `@after` schedule or a held run may be waiting for this run to be counted.

@@ -3,8 +3,8 @@
 use super::turn::Turn;
 use crate::access;
 use crate::hints::duties::{Duty, Mark, ONLY_LANE, Start};
-use crate::hints::pending;
 use crate::hints::pool::{self, Demand};
+use crate::hints::{audience, pending};
 use crate::pg::{MILLISECOND, Result, Text, Time, Wait, process, settings, transaction};
 use crate::queue::consume::claim::{self, Claimant};
 use crate::queue::consume::ready;
@@ -121,7 +121,7 @@ impl Announcer {
 /// A duty of its own, because its commit waits in line with every `NOTIFY` on the server.
 pub fn notify(turn: &Turn) -> Result<()> {
     if let Some(queue) = LiveQueue::with_id(turn.lane) {
-        transaction::notify(c"scheduler", &queue.name);
+        transaction::notify(audience::CHANNEL, &queue.name);
     } else if let Some(topic) = TOPIC_BY_ID.get(turn.lane) {
         transaction::notify(c"scheduler_stream", &topic.name);
     }

@@ -3,11 +3,11 @@
 use super::turn::{Place, Sight, Turn};
 use crate::hints::duties::{Mark, Start, Subject};
 use crate::pg::{Result, SECOND, Stored, Time, Wait};
+use crate::queue::LiveQueue;
 use crate::store::*;
 
 pub fn prune(turn: &mut Turn) -> Result<()> {
-    // Not the cached queue: a drop posts its mark just before the server tells the caches.
-    let horizon = if QUEUE_BY_ID.get(turn.lane).is_some() { turn.horizon() } else { Time::MAX };
+    let horizon = if LiveQueue::with_id(turn.lane).is_some() { turn.horizon() } else { Time::MAX };
     let sight = |hold: &Stored<KeyHold>| match hold.until > horizon {
         // Waiting for more to end lets them be deleted together.
         true => Sight::NotUntil(Mark { due: hold.until + SECOND, from: Start::Key(hold.until.0) }),

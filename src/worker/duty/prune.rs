@@ -56,13 +56,9 @@ impl Pruning {
 
 pub fn jobs(turn: &mut Turn, shelf: Shelf) -> Result<()> {
     let jobs = DONE_BY_SHELF.eq(turn.lane).eq(shelf).at_least(Time(turn.from().key)).rows();
-    // A new retention posts its mark just before the server tells the caches.
-    let retention = match turn.round.has_news {
-        true => QUEUE_BY_ID.get(turn.lane).map(|queue| queue.retention(shelf)),
-        false => LiveQueue::with_id(turn.lane).map(|queue| queue.retention(shelf)),
-    };
     // A chore erases what a dropped queue has left, but for the jobs that it must hide.
-    let keep = retention.unwrap_or((shelf == Shelf::Hidden).then_some(HIDDEN_FOR));
+    let keep = LiveQueue::with_id(turn.lane)
+        .map_or((shelf == Shelf::Hidden).then_some(HIDDEN_FOR), |queue| queue.retention(shelf));
     let (Some(keep), horizon) = (keep, turn.horizon()) else { return Ok(()) };
     turn.each(
         jobs,

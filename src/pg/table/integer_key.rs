@@ -1,0 +1,149 @@
+//! The entries of a B-tree whose columns are all integers or times, which need no function to be formed or compared.
+
+use super::btree::{self, MOST_KEY_COLUMNS};
+use crate::pg::server::nodes::columns;
+use crate::pg::server::record::Cells;
+use pgrx::itemptr::item_pointer_to_u64;
+use pgrx::pg_sys::{self, IndexTuple, IndexTupleData, ItemPointerData, Oid, Relation};
+use std::cmp::Ordering;
+
+const HEADER: usize = size_of::<IndexTupleData>();
+/// The server's `datetime_ops` for B-trees.
+const TIME_FAMILY: Oid = Oid::from_u32(434);
+
+#[derive(Clone, Copy, Default)]
+struct Part {
+    /// Of the table.
+    column: u8,
+    /// Where it is in an entry.
+    offset: u8,
+    bytes: u8,
+    descends: bool,
+}
+
+impl Part {
+    /// # Safety
+    /// The entry has this column, and no NULLs.
+    unsafe fn read(self, entry: *const IndexTupleData) -> i64 {
+        // SAFETY: the caller's promise. Entries are aligned, and so is the offset.
+        unsafe {
+            let value = entry.byte_add(self.offset.into());
+            match self.bytes {
+                2 => value.cast::<i16>().read().into(),
+                4 => value.cast::<i32>().read().into(),
+                _ => value.cast::<i64>().read(),
+            }
+        }
+    }
+}
+
+pub(super) struct IntegerKey {
+    parts: [Part; MOST_KEY_COLUMNS],
+    width: u8,
+    size: u8,
+}
+
+/// As the server's `index_form_tuple` would make it.
+#[repr(C)]
+pub(super) struct Entry {
+    pub header: IndexTupleData,
+    values: [u64; MOST_KEY_COLUMNS],
+}
+
+impl Entry {
+    pub fn size(&self) -> usize {
+        self.header.t_info.into()
+    }
+
+    pub fn as_tuple(&self) -> IndexTuple {
+        std::ptr::from_ref(self).cast_mut().cast()
+    }
+}
+
+impl IntegerKey {
+    /// # Safety
+    /// `index` is an open B-tree with key columns only, which are those of its table in `sources`.
+    pub unsafe fn of(index: Relation, sources: &[usize]) -> Option<Self> {
+        let (mut parts, mut end) = ([Part::default(); MOST_KEY_COLUMNS], HEADER);
+        // SAFETY: the caller's promise. The relation has a family and options for each key column.
+        unsafe {
+            for (place, (column, source)) in columns((*index).rd_att).iter().zip(sources).enumerate() {
+                let (bytes, family) = match column.atttypid {
+                    pg_sys::INT2OID => (2, pg_sys::INTEGER_BTREE_FAM_OID),
+                    pg_sys::INT4OID => (4, pg_sys::INTEGER_BTREE_FAM_OID),
+                    pg_sys::INT8OID => (8, pg_sys::INTEGER_BTREE_FAM_OID),
+                    pg_sys::TIMESTAMPTZOID => (8, TIME_FAMILY),
+                    _ => return None,
+                };
+                let has_usual_order = *(*index).rd_opfamily.add(place) == family
+                    && *(*index).rd_opcintype.add(place) == column.atttypid;
+                let offset = has_usual_order.then_some(end.next_multiple_of(bytes))?;
+                let descends = *(*index).rd_indoption.add(place) & pg_sys::INDOPTION_DESC as i16 != 0;
+                *parts.get_mut(place)? =
+                    Part { column: *source as u8, offset: offset as u8, bytes: bytes as u8, descends };
+                end = offset + bytes;
+            }
+        }
+        Some(Self { parts, width: sources.len() as u8, size: end.next_multiple_of(8) as u8 })
+    }
+
+    fn parts(&self) -> &[Part] {
+        &self.parts[..self.width.into()]
+    }
+
+    /// `None` if a column is NULL.
+    pub fn entry(&self, row: &Cells, place: ItemPointerData) -> Option<Entry> {
+        let header = IndexTupleData { t_tid: place, t_info: self.size.into() };
+        let mut entry = Entry { header, values: [0; MOST_KEY_COLUMNS] };
+        for part in self.parts() {
+            let value =
+                (!row.nulls[usize::from(part.column)]).then(|| row.values[usize::from(part.column)])?;
+            // SAFETY: the offset is aligned, and within an entry of the widest columns.
+            unsafe {
+                let target = (&raw mut entry).byte_add(part.offset.into());
+                match part.bytes {
+                    2 => target.cast::<i16>().write(value.value() as i16),
+                    4 => target.cast::<i32>().write(value.value() as i32),
+                    _ => target.cast::<i64>().write(value.value() as i64),
+                }
+            }
+        }
+        Some(entry)
+    }
+
+    /// How the entry's key sorts against an item's. `None` if that has a NULL.
+    /// # Safety
+    /// The item is on a leaf of the index.
+    pub unsafe fn compare(&self, entry: &Entry, item: IndexTuple) -> Option<Ordering> {
+        // SAFETY: the caller's promise. Only the columns that the item has are read.
+        unsafe {
+            (!btree::has_nulls(item)).then_some(())?;
+            let kept = btree::columns_of_bound(item).unwrap_or(self.parts().len());
+            for (place, part) in self.parts().iter().enumerate() {
+                if place == kept {
+                    // A column that was cut from a bound is below every value.
+                    return Some(Ordering::Greater);
+                }
+                let order = part.read(entry.as_tuple()).cmp(&part.read(item));
+                if order.is_ne() {
+                    return Some(if part.descends { order.reverse() } else { order });
+                }
+            }
+        }
+        Some(Ordering::Equal)
+    }
+
+    /// As `compare`, and then by the rows' places. `None` too where that takes the place of a list or a bound.
+    /// # Safety
+    /// As `compare`.
+    pub unsafe fn compare_with_place(&self, entry: &Entry, item: IndexTuple) -> Option<Ordering> {
+        // SAFETY: the caller's promise.
+        unsafe {
+            match self.compare(entry, item)? {
+                Ordering::Equal => btree::place_of(item)
+                    .map(|place| item_pointer_to_u64(entry.header.t_tid).cmp(&item_pointer_to_u64(place))),
+                order => Some(order),
+            }
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! Adds a single entry to the leaf of a B-tree that took this backend's last one, without a descent.
+//!
+//! A leaf is trusted for nothing but what it holds now: the entry goes in only strictly between two of its items,
+//! or after its last and below its bound, and only into free space. All else is left to the server.
+
+use super::btree::{Leaf, Probe};
+use super::integer_key::{Entry, IntegerKey};
+use crate::pg::server::memory::in_scratch_memory;
+use crate::pg::server::record::Cells;
+use crate::pg::server::{hot, transaction};
+use pgrx::pg_sys::{self, Buffer, ItemPointerData, Relation};
+use std::cell::Cell;
+use std::cmp::Ordering::{self, Greater, Less};
+
+/// Misses past this many make the pauses no longer than the 64 entries that they have reached.
+const MOST_MISSES: u8 = 12;
+
+pub(super) struct Tip {
+    key: IntegerKey,
+    file: hot::FileName,
+    /// The page, and the buffer that it was in.
+    leaf: Cell<Option<(u32, Buffer)>>,
+    /// In a row.
+    misses: Cell<u8>,
+    /// How many entries go straight to the server, so that scattered keys waste few looks.
+    pause: Cell<u8>,
+}
+
+/// An entry to add.
+pub(super) struct Addition<'a> {
+    tip: &'a Tip,
+    entry: Entry,
+    must_be_new: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Outcome {
+    Added,
+    /// It belongs on that page, or beyond.
+    FurtherRight(u32),
+    Elsewhere,
+    /// It belongs here, but takes a split, a change to a list, or the check of a key that may be taken.
+    ForServer,
+}
+
+impl Tip {
+    /// # Safety
+    /// As `IntegerKey::of`.
+    pub unsafe fn of(index: Relation, sources: &[usize]) -> Option<Self> {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let is_logged = (*(*index).rd_rel).relpersistence as u8 == pg_sys::RELPERSISTENCE_PERMANENT
+                && pg_sys::wal_level >= pg_sys::WalLevel::WAL_LEVEL_REPLICA as i32;
+            #[cfg(any(feature = "pg14", feature = "pg15"))]
+            let file = (*index).rd_node;
+            #[cfg(not(any(feature = "pg14", feature = "pg15")))]
+            let file = (*index).rd_locator;
+            let (key, (leaf, misses, pause)) = (IntegerKey::of(index, sources)?, Default::default());
+            is_logged.then_some(Self { key, file, leaf, misses, pause })
+        }
+    }
+
+    /// `None` if the server is to add it. Only that tells serializable readers of the leaf.
+    pub fn prepare(&self, row: &Cells, place: ItemPointerData, must_be_new: bool) -> Option<Addition<'_>> {
+        if self.pause.replace(self.pause.get().saturating_sub(1)) > 0 || transaction::is_serializable() {
+            return None;
+        }
+        Some(Addition { tip: self, entry: self.key.entry(row, place)?, must_be_new })
+    }
+
+    /// The first miss after a pause says nothing, so only every second one begins another.
+    fn count_miss(&self) {
+        let misses = self.misses.get() + 1;
+        self.pause.set(if misses.is_multiple_of(2) { 1 << (misses / 2) } else { 0 });
+        self.misses.set(if misses == MOST_MISSES { misses - 2 } else { misses });
+    }
+}
+
+impl Addition<'_> {
+    fn compare(&self, leaf: &Leaf, item: u16) -> Option<Ordering> {
+        // SAFETY: callers pass an item that the leaf has.
+        unsafe {
+            match self.must_be_new {
+                true => self.tip.key.compare(&self.entry, leaf.item(item)),
+                false => self.tip.key.compare_with_place(&self.entry, leaf.item(item)),
+            }
+        }
+    }
+
+    /// The item that it goes in front of.
+    fn find_item(&self, leaf: &Leaf) -> Result<u16, Outcome> {
+        let is_after = |item| match self.compare(leaf, item) {
+            Some(Greater) => Ok(true),
+            Some(Less) => Ok(false),
+            _ => Err(Outcome::ForServer),
+        };
+        let items = leaf.entries();
+        if items.is_empty() || is_after(items.end - 1)? {
+            return match leaf.right_neighbour() {
+                Some(page) if is_after(Leaf::BOUND)? => Err(Outcome::FurtherRight(page)),
+                _ if items.is_empty() => Err(Outcome::Elsewhere),
+                _ => Ok(items.end),
+            };
+        }
+        let (mut low, mut high) = (items.start, items.end - 1);
+        while low < high {
+            let middle = low.midpoint(high);
+            (low, high) = if is_after(middle)? { (middle + 1, high) } else { (low, middle) };
+        }
+        // A leaf has no lower bound, so what is below its first entry may belong further left.
+        if low > items.start { Ok(low) } else { Err(Outcome::Elsewhere) }
+    }
+
+    /// Releases the buffer.
+    /// # Safety
+    /// It holds that page of the index, pinned and locked for writing.
+    unsafe fn add_to(&self, page: u32, buffer: Buffer) -> Outcome {
+        self.tip.leaf.set(Some((page, buffer)));
+        // SAFETY: the caller's promise. The entry was formed for this index, and the item found for it.
+        unsafe {
+            let outcome =
+                Leaf::in_buffer(buffer).map_or(Outcome::Elsewhere, |leaf| match self.find_item(&leaf) {
+                    Ok(item) if leaf.insert(item, self.entry.as_tuple(), self.entry.size()) => Outcome::Added,
+                    Ok(_) => Outcome::ForServer,
+                    Err(outcome) => outcome,
+                });
+            hot::UnlockReleaseBuffer(buffer);
+            outcome
+        }
+    }
+
+    /// Tries the last leaf, if that is still in its buffer.
+    /// # Safety
+    /// The index is locked for writing, and has not been invalidated since the tip was made.
+    pub unsafe fn try_last_leaf(&self) -> Outcome {
+        let Some((page, buffer)) = self.tip.leaf.get() else { return Outcome::Elsewhere };
+        // SAFETY: the caller's promise, by which the file is the index's.
+        unsafe {
+            if !hot::ReadRecentBuffer(self.tip.file, pg_sys::ForkNumber::MAIN_FORKNUM, page, buffer) {
+                return Outcome::Elsewhere;
+            }
+            hot::LockBuffer(buffer, pg_sys::BUFFER_LOCK_EXCLUSIVE as _);
+            let outcome = self.add_to(page, buffer);
+            if outcome == Outcome::Added {
+                self.tip.misses.set(0);
+            }
+            outcome
+        }
+    }
+
+    /// Goes on from the outcome of `try_last_leaf`, and returns whether the entry was added.
+    /// # Safety
+    /// As there, and `index` and `heap` are the index and its table, open.
+    #[inline(never)]
+    pub unsafe fn try_other_leaves(&self, heap: Relation, index: Relation, mut outcome: Outcome) -> bool {
+        // SAFETY: the caller's promise. A B-tree's file never loses a page.
+        unsafe {
+            if let Outcome::FurtherRight(page) = outcome {
+                let buffer = hot::ReadBuffer(index, page);
+                hot::LockBuffer(buffer, pg_sys::BUFFER_LOCK_EXCLUSIVE as _);
+                outcome = self.add_to(page, buffer);
+            }
+            if outcome == Outcome::Added {
+                return true;
+            }
+            self.tip.count_miss();
+            let descend = || {
+                let mut probe = Probe::new(index, self.entry.as_tuple())?;
+                probe.aim(&[], (!self.must_be_new).then_some(self.entry.header.t_tid));
+                let buffer = probe.lock_leaf(heap);
+                Some(self.add_to(hot::BufferGetBlockNumber(buffer), buffer))
+            };
+            outcome != Outcome::ForServer && in_scratch_memory(descend) == Some(Outcome::Added)
+        }
+    }
+}
