@@ -14,7 +14,9 @@ pub struct IndexFile {
     pub pages: u32,
     /// A concurrent rebuild is working on it, or has failed and left it.
     pub is_interim: bool,
-    pub is_btree: bool,
+    /// Of a B-tree, without schema or quotes.
+    pub btree_name: Option<String>,
+    pub is_primary: bool,
 }
 
 impl IndexFile {
@@ -24,15 +26,24 @@ impl IndexFile {
         unsafe {
             let index = pg_sys::try_relation_open(oid.into(), pg_sys::AccessShareLock as _).as_mut()?;
             let name = qualified_name(index);
-            let stem = name.trim_end_matches(|last: char| last == '"' || last.is_ascii_digit());
+            let bare_name = CStr::from_ptr((*index.rd_rel).relname.data.as_ptr()).to_string_lossy();
+            let stem = bare_name.trim_end_matches(|last: char| last.is_ascii_digit());
             let is_interim = stem.ends_with("_ccnew") || stem.ends_with("_ccold");
             let is_valid = index.rd_index.as_ref().map(|row| row.indisvalid);
-            let is_btree = (*index.rd_rel).relam == pg_sys::BTREE_AM_OID;
+            let btree_name = ((*index.rd_rel).relam == pg_sys::BTREE_AM_OID).then(|| bare_name.into_owned());
+            let is_primary = index.rd_index.as_ref().is_some_and(|row| row.indisprimary);
             let file = is_valid
                 .filter(|is_valid| {
                     (*is_valid || is_interim) && pg_sys::RelationGetIndexExpressions(index).is_null()
                 })
-                .map(|is_valid| Self { oid, name, pages: pages_of(index), is_interim: !is_valid, is_btree });
+                .map(|is_valid| Self {
+                    oid,
+                    name,
+                    pages: pages_of(index),
+                    is_interim: !is_valid,
+                    btree_name,
+                    is_primary,
+                });
             pg_sys::relation_close(index, pg_sys::NoLock as _);
             file
         }

@@ -39,16 +39,14 @@ pub(super) enum Progress {
     AwaitsDeputy(Subject),
 }
 
-/// Whether the extension made it, so that its size and the time to build it are in proportion to its table.
-fn is_ours(index: &str) -> bool {
+/// Whether it is a B-tree that the extension made, whose size and time to build are in proportion to its table.
+fn is_own_btree(index: &IndexFile) -> bool {
     const TABLES: &str = include_str!("../../../sql/tables.sql");
-    let Some(name) = index.strip_prefix("scheduler.") else {
-        return index.starts_with("pg_toast.");
-    };
-    // The server names the index of a constraint.
-    let is_of = |table: &str| TABLES.contains(&format!("TABLE scheduler.{table} ("));
-    name.strip_suffix("_pkey").or(name.strip_suffix("_name_key")).is_some_and(is_of)
-        || TABLES.contains(&format!("INDEX {name} ON"))
+    const CONSTRAINTS: [&str; 4] =
+        ["_queue_name_key", "_role_role_key", "_schedule_name_key", "_topic_name_key"];
+    index.btree_name.as_deref().is_some_and(|name| {
+        index.is_primary || CONSTRAINTS.contains(&name) || TABLES.contains(&format!("INDEX {name} ON"))
+    })
 }
 
 impl Rebuilder {
@@ -65,9 +63,7 @@ impl Rebuilder {
             indexes.retain(|index| index.is_interim);
         } else if !is_small {
             // None of these is that large when it is new, so a ticker that has forgotten it builds none twice.
-            indexes.retain(|index| {
-                index.is_btree && is_ours(&index.name) && index.pages > needed.saturating_add(needed / 4)
-            });
+            indexes.retain(|index| is_own_btree(index) && index.pages > needed.saturating_add(needed / 4));
         }
         let Some(index) = indexes.into_iter().find(|index| self.is_due(index, needed)) else {
             return Ok(Progress::None);
@@ -102,17 +98,21 @@ impl Rebuilder {
     }
 }
 
-#[cfg(test)]
+#[cfg(any(test, feature = "pg_test"))]
+#[pgrx::pg_schema]
 mod tests {
-    #[test]
-    fn an_index_is_not_ours_for_having_a_name_like_ours() {
-        let is_ours = |name| super::is_ours(&format!("scheduler.{name}"));
-        assert!(["_done_pkey", "_done_shelf", "_job_ready", "_schedule_name_key"].into_iter().all(is_ours));
-        assert!(
-            !["_done_payload_idx", "_job_read", "_job_worker_key", "_mine_pkey", "mine"]
-                .into_iter()
-                .any(is_ours)
-        );
-        assert!(super::is_ours("pg_toast.pg_toast_16400_index"));
+    use crate::pg::Space;
+    use crate::store::TABLES;
+    use pgrx::{Spi, pg_test};
+
+    #[pg_test]
+    fn every_btree_is_ours_but_for_a_dbas_with_a_name_like_ours() {
+        Spi::run("SET LOCAL quote_all_identifiers = on; CREATE INDEX ON scheduler._topic (keep)").unwrap();
+        // Other tests add indexes to the chores.
+        let tables = TABLES.iter().filter(|table| table.name() != "_chore");
+        let spaces =
+            tables.flat_map(|table| [false, true].map(|is_toast| Space::of(table, is_toast))).flatten();
+        let others = spaces.flat_map(|space| space.indexes()).filter(|index| !super::is_own_btree(index));
+        assert_eq!(Vec::from_iter(others.filter_map(|index| index.btree_name)), ["_topic_keep_idx"]);
     }
 }
