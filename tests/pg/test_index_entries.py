@@ -222,3 +222,15 @@ def test_no_entry_goes_to_a_leaf_that_was_deleted(db, other, is_used_again):
     enqueue_singly(db, 100)
     assert_sound(db)
     assert drain(db, "q") == 100
+
+
+def test_the_last_leaf_counts_as_used_and_so_stays_in_its_buffer(new_cluster):
+    db = new_cluster(shared_buffers="2MB", autovacuum="off").start().install()
+    db.run("""CREATE TABLE large AS SELECT n, repeat('x', 1500) AS filler FROM generate_series(1, 5000) n;
+              CREATE INDEX ON large (n); SET enable_seqscan = off; SET enable_bitmapscan = off""")
+    reads = 0
+    for start in list(range(0, 5_000, 50)) * 10:
+        db.run(f"SELECT count(filler) FROM large WHERE n BETWEEN {start} AND {start + 50}")
+        plan = db.value("EXPLAIN (ANALYZE, BUFFERS, FORMAT JSON) SELECT scheduler.enqueue('q')")[0]["Plan"]
+        reads += plan["Shared Read Blocks"]
+    assert reads < 70

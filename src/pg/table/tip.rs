@@ -14,12 +14,15 @@ use std::cmp::Ordering::{self, Greater, Less};
 
 /// Misses past this many make the pauses no longer than the 64 entries that they have reached.
 const MOST_MISSES: u8 = 12;
+/// A visit to a known buffer does not count as a use, and the server would evict the leaf.
+const COUNTED_VISIT_EVERY: u8 = 8;
 
 pub(super) struct Tip {
     key: IntegerKey,
     file: hot::FileName,
     /// The page, and the buffer that it was in.
     leaf: Cell<Option<(u32, Buffer)>>,
+    visits: Cell<u8>,
     /// In a row.
     misses: Cell<u8>,
     /// How many entries go straight to the server, so that scattered keys waste few looks.
@@ -36,8 +39,8 @@ pub(super) struct Addition<'a> {
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Outcome {
     Added,
-    /// It belongs on that page, or beyond.
-    FurtherRight(u32),
+    /// That page is worth a try.
+    Perhaps(u32),
     Elsewhere,
     /// It belongs here, but takes a split, a change to a list, or the check of a key that may be taken.
     ForServer,
@@ -55,8 +58,8 @@ impl Tip {
             let file = (*index).rd_node;
             #[cfg(not(any(feature = "pg14", feature = "pg15")))]
             let file = (*index).rd_locator;
-            let (key, (leaf, misses, pause)) = (IntegerKey::of(index, sources)?, Default::default());
-            is_logged.then_some(Self { key, file, leaf, misses, pause })
+            let (key, (leaf, visits, misses, pause)) = (IntegerKey::of(index, sources)?, Default::default());
+            is_logged.then_some(Self { key, file, leaf, visits, misses, pause })
         }
     }
 
@@ -97,7 +100,7 @@ impl Addition<'_> {
         let items = leaf.entries();
         if items.is_empty() || is_after(items.end - 1)? {
             return match leaf.right_neighbour() {
-                Some(page) if is_after(Leaf::BOUND)? => Err(Outcome::FurtherRight(page)),
+                Some(page) if is_after(Leaf::BOUND)? => Err(Outcome::Perhaps(page)),
                 _ if items.is_empty() => Err(Outcome::Elsewhere),
                 _ => Ok(items.end),
             };
@@ -134,10 +137,13 @@ impl Addition<'_> {
     /// The index is locked for writing, and has not been invalidated since the tip was made.
     pub unsafe fn try_last_leaf(&self) -> Outcome {
         let Some((page, buffer)) = self.tip.leaf.get() else { return Outcome::Elsewhere };
+        self.tip.visits.set((self.tip.visits.get() + 1) % COUNTED_VISIT_EVERY);
         // SAFETY: the caller's promise, by which the file is the index's.
         unsafe {
-            if !hot::ReadRecentBuffer(self.tip.file, pg_sys::ForkNumber::MAIN_FORKNUM, page, buffer) {
-                return Outcome::Elsewhere;
+            if self.tip.visits.get() == 0
+                || !hot::ReadRecentBuffer(self.tip.file, pg_sys::ForkNumber::MAIN_FORKNUM, page, buffer)
+            {
+                return Outcome::Perhaps(page);
             }
             hot::LockBuffer(buffer, pg_sys::BUFFER_LOCK_EXCLUSIVE as _);
             let outcome = self.add_to(page, buffer);
@@ -155,7 +161,8 @@ impl Addition<'_> {
     pub unsafe fn try_other_leaves(&self, heap: Relation, index: Relation, mut outcome: Outcome) -> bool {
         // SAFETY: the caller's promise. A B-tree's file never loses a page.
         unsafe {
-            if let Outcome::FurtherRight(page) = outcome {
+            for _ in 0..2 {
+                let Outcome::Perhaps(page) = outcome else { break };
                 let buffer = hot::ReadBuffer(index, page);
                 hot::LockBuffer(buffer, pg_sys::BUFFER_LOCK_EXCLUSIVE as _);
                 outcome = self.add_to(page, buffer);
