@@ -29,6 +29,8 @@ pub(super) fn may_exist() -> bool {
 pub fn join() {
     let (word, bit) = place_of(process::database());
     if WORDS.all()[word].fetch_or(bit, SeqCst) & bit == 0 {
+        // A copy of a template may have no entry yet.
+        Database::current();
         // The ticker has yet to learn when the delayed jobs fall due.
         Database::all()
             .filter(|database| place_of(database.oid()) == (word, bit) && database.has_extension.load(SeqCst))

@@ -8,7 +8,7 @@ use super::room::{Room, RoomUse};
 use super::rota::{Point, Rota, Seat, Starts};
 use super::waiters::{BUCKET_COUNT, Bell};
 use super::{audience, board, pool};
-use crate::pg::transaction::Ending;
+use crate::pg::transaction::{self, Ending};
 use crate::pg::{MILLISECOND, Time};
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
@@ -238,20 +238,10 @@ fn announce(line: Line, has_woken: bool) {
 
 impl Pending {
     fn committed(&self) {
-        for (line, touched) in &self.lines {
-            if touched.tell_rota(*line, true) || touched.freed {
-                reopen(*line, touched.bell, touched.added.bands());
-            } else if !touched.added.is_empty() {
-                offer(*line, touched.bell, touched.added.bands());
-            }
-        }
-        self.bells.iter().for_each(|bell| _ = bell.ring());
         for (line, used) in self.rooms.iter().filter(|(_, used)| !used.is_empty()) {
             line.with_room(|room| used.committed(room));
         }
-        if self.starts_over || !self.marks.is_empty() {
-            Database::current().inspect(|database| self.tell_ticker(database));
-        }
+        self.spread_news();
         if self.retires_workers {
             // Only a new ticker can see whether `enabled` has changed for its database.
             Database::all().for_each(|database| {
@@ -261,6 +251,21 @@ impl Pending {
                 pool.seats().for_each(pool::Seat::dismiss);
                 pool.wake_launcher();
             });
+        }
+    }
+
+    /// It does no harm to repeat this.
+    fn spread_news(&self) {
+        for (line, touched) in &self.lines {
+            if touched.tell_rota(*line, true) || touched.freed {
+                reopen(*line, touched.bell, touched.added.bands());
+            } else if !touched.added.is_empty() {
+                offer(*line, touched.bell, touched.added.bands());
+            }
+        }
+        self.bells.iter().for_each(|bell| _ = bell.ring());
+        if self.starts_over || !self.marks.is_empty() {
+            Database::current().inspect(|database| self.tell_ticker(database));
         }
     }
 
@@ -319,8 +324,12 @@ pub(super) fn publish(ending: Ending) {
             None => offer(first.line, first.bell, &[first.job.into()]),
         }
     }
-    if let Some(pending) = &mut pending {
-        publish_rest(pending, ending);
+    if let Some(mut pending) = pending {
+        publish_rest(&mut pending, ending);
+        if ending == Ending::Commit {
+            // Whoever looked at once may have gone by a queue's old settings.
+            transaction::after_caches(move || pending.spread_news());
+        }
     }
 }
 

@@ -94,9 +94,21 @@ def test_listeners_hear_of_new_jobs_and_of_delayed_ones_when_due(db, other):
     assert len(db.claim("later")) == 1
 
 
-def test_a_first_listener_hears_of_a_delayed_job_that_came_before_it(new_cluster):
-    db = new_cluster().start().install()
+@pytest.mark.parametrize("is_new_copy", [False, True])
+def test_a_first_listener_hears_of_a_delayed_job_that_came_before_it(new_cluster, is_new_copy):
+    cluster = new_cluster().start()
+    db = cluster.install()
     ticker_catches_up(db)
+    if is_new_copy:
+        db.run("CREATE DATABASE original")
+        original = cluster.install("original")
+        original.configure_queue("later")
+        original.close()
+        db.run("ALTER DATABASE original IS_TEMPLATE true")
+        # The launcher has then just listed the databases, and does so next in 4 seconds.
+        db.until("SELECT count(*) = 0 FROM pg_stat_activity WHERE datname = 'original'")
+        db.run("CREATE DATABASE copy TEMPLATE original")
+        db = cluster.connect("copy")
     db.enqueue("later", delay="700ms")
     db.run("LISTEN scheduler")
     assert notification(db, BEFORE_ANY_SWEEP) == "later"
@@ -132,6 +144,27 @@ def test_whoever_a_commit_wakes_finds_the_settings_that_it_changed(db, other, ba
         is_waiting(db, other, "Extension")
         db.run(f"SELECT scheduler.resume_queue('q'); {tables}")
         assert sleep.result(BEFORE_ANY_SWEEP).id == id
+
+
+def test_whoever_waited_for_a_producers_lock_finds_its_job_though_it_created_a_queue(
+    db, other, connect, background
+):
+    db.configure_queue("q")
+    observer = connect()
+    for client in (db, other):
+        os.sched_setaffinity(client.pid, [min(os.sched_getaffinity(0))])
+    for number in range(30):
+        produce = f"""DO $$ BEGIN
+            PERFORM pg_advisory_xact_lock(1), scheduler.enqueue('q'), scheduler.enqueue('new{number}');
+            WHILE pg_blocking_pids({other.pid}) = '{{}}' LOOP PERFORM pg_sleep(0.002); END LOOP;
+            FOR n IN 1..100000 LOOP END LOOP; END $$"""
+        producer = background(db.run, produce)
+        is_waiting(observer, db, "Timeout")
+        other.run(
+            "DO $$ BEGIN PERFORM pg_advisory_xact_lock(1); ASSERT EXISTS (SELECT scheduler.claim('q')); END $$"
+        )
+        producer.result()
+        assert other.claim("q") == []
 
 
 def test_notifications_are_coalesced_and_one_follows_the_last_job(db, other, background):

@@ -226,21 +226,15 @@ fn tell(ending: Ending) {
         listeners.iter().for_each(|listener| _ = std::panic::catch_unwind(|| listener(ending)));
     });
     if ending != Ending::RollbackToSavepoint {
-        TELLING.set(Telling::AtOnce);
+        CHANGES_CACHES.set(false);
         let _ = std::panic::catch_unwind(shield::lower);
     }
 }
 
-/// When the listeners hear of this transaction's commit.
-#[derive(Clone, Copy, PartialEq)]
-enum Telling {
-    AtOnce,
-    AfterCaches,
-    /// It has committed, and the server is telling the caches.
-    Due,
+thread_local! {
+    static CHANGES_CACHES: Cell<bool> = const { Cell::new(false) };
+    static AFTER_CACHES: Cell<Option<Box<dyn FnOnce()>>> = const { Cell::new(None) };
 }
-
-thread_local!(static TELLING: Cell<Telling> = const { Cell::new(Telling::AtOnce) });
 
 /// The server sends a commit's invalidations after its callbacks, and before it releases the locks.
 unsafe extern "C-unwind" fn release_event(
@@ -249,24 +243,30 @@ unsafe extern "C-unwind" fn release_event(
     is_top_level: bool,
     _: *mut c_void,
 ) {
-    if TELLING.get() == Telling::Due
-        && is_top_level
+    if is_top_level
         && phase == pg_sys::ResourceReleasePhase::RESOURCE_RELEASE_LOCKS
+        && let Ok(Some(work)) = AFTER_CACHES.try_with(Cell::take)
     {
-        tell(Ending::Commit);
+        let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
     }
 }
 
-/// For a transaction that changes what others have cached: whoever its commit wakes must find the change.
-#[cold]
-pub(in crate::pg) fn tell_after_caches() {
+/// This transaction changes something that others have cached.
+pub(in crate::pg) fn note_cache_change() {
     thread_local!(static IS_REGISTERED: Cell<bool> = const { Cell::new(false) });
     if !IS_REGISTERED.get() {
         // SAFETY: the callback never raises.
         unsafe { pg_sys::RegisterResourceReleaseCallback(Some(release_event), std::ptr::null_mut()) };
         IS_REGISTERED.set(true);
     }
-    TELLING.set(Telling::AfterCaches);
+    CHANGES_CACHES.set(true);
+}
+
+/// For one listener of a commit. If that invalidates caches of ours, `work` runs once it has, under the same rules.
+pub fn after_caches(work: impl FnOnce() + 'static) {
+    if CHANGES_CACHES.get() {
+        AFTER_CACHES.set(Some(Box::new(work)));
+    }
 }
 
 fn before_ending(is_commit: bool) {
@@ -285,9 +285,6 @@ unsafe extern "C-unwind" fn transaction_event(event: pg_sys::XactEvent::Type, _:
             let is_commit = event == pg_sys::XactEvent::XACT_EVENT_PRE_COMMIT;
             // SAFETY: an error is still allowed at this point, and the guard turns a panic into one.
             unsafe { pgrx::pgrx_extern_c_guard(|| before_ending(is_commit)) }
-        }
-        pg_sys::XactEvent::XACT_EVENT_COMMIT if TELLING.get() == Telling::AfterCaches => {
-            TELLING.set(Telling::Due)
         }
         pg_sys::XactEvent::XACT_EVENT_COMMIT => tell(Ending::Commit),
         pg_sys::XactEvent::XACT_EVENT_ABORT => tell(Ending::Rollback),

@@ -160,7 +160,7 @@ impl<R: Record> Table<R> {
     /// Uses the server's cache invalidation, which also follows rollbacks and prepared transactions.
     #[cold]
     pub fn announce_change(&'static self) {
-        transaction::tell_after_caches();
+        transaction::note_cache_change();
         // SAFETY: the relation is open.
         unsafe {
             pg_sys::CacheInvalidateRelcache(self.open_to_write().relation);
