@@ -162,8 +162,8 @@ def test_a_single_enqueue_makes_no_descent(db, name):
         fill(db, each, 5_000)
     enqueue_singly(db, 500, name)
     costs = sorted(pages_read(db, f"SELECT scheduler.enqueue('{name}')") for _ in range(21))
-    # The sequence, the table, and a leaf of each index.
-    assert costs[10] == 4
+    # The sequence, the table, and a leaf of each index. PostgreSQL 14 does not count the leaves.
+    assert costs[10] == (4 if db.connection.info.server_version >= 150000 else 2)
 
 
 def test_a_taken_id_is_refused_at_any_place_in_the_last_leaf(db):
@@ -188,7 +188,9 @@ def test_a_taken_id_is_refused_at_any_place_in_the_last_leaf(db):
         "ALTER TABLE scheduler._job SET UNLOGGED; ALTER TABLE scheduler._job SET LOGGED",
     ],
 )
-def test_no_entry_goes_to_the_leaf_of_a_file_that_was_replaced(db, other, statement, is_own_session):
+def test_no_entry_goes_to_the_leaf_of_a_file_that_was_replaced(new_cluster, statement, is_own_session):
+    cluster = new_cluster().start()
+    db, other = cluster.install(), cluster.connect()
     db.run(OWN_INDEXES)
     enqueue_singly(db, 600)
     (db if is_own_session else other).run(statement)
