@@ -36,7 +36,6 @@ DEFAULT = [
     schedules.executor_memory,
     features.features,
     storage.wal,
-    storage.idle,
 ]
 LONG = [
     queues.snapshot_large,
@@ -46,6 +45,7 @@ LONG = [
     scale.ten_million,
     scale.steady,
     storage.disk,
+    storage.idle,
     sharing.groups,
     sharing.batches,
     sharing.suspension,

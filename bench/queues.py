@@ -29,7 +29,7 @@ def enqueue(lab: Lab) -> Iterator[Result]:
     with lab.database() as db, Lab.open(released_bindir(EARLIER[-1])) as earlier, earlier.database() as old:
         sides = [(db, script) for script in scripts] + [(old, ENQUEUE)]
         ours, pgmq, bare, released = interleave(
-            *(functools.partial(lab.pgbench, *side, 32, "-T2") for side in sides), rounds=DISK_PAIRS
+            *(functools.partial(lab.pgbench, *side, 32, "-T2") for side in sides), rounds=2 * DISK_PAIRS
         )
     yield compare("single enqueue, 32 clients, against pgmq", ours, pgmq, "jobs/s", 1.8)
     yield compare("single enqueue, 32 clients, against a bare INSERT", ours, bare, "jobs/s", 0.9, 0.95)
@@ -71,7 +71,7 @@ def claim_many(lab: Lab) -> Iterator[Result]:
         "SELECT array_agg(msg_id) AS ids, jsonb_agg(message) FROM pgmq.read('q', 300, 100) \\gset\n"
         "SELECT * FROM pgmq.archive('q', :ids::bigint[])",
     )
-    ours, pgmq = drain_rates(lab, scripts, batch=100, runs=60, pairs=SHORT_PAIRS)
+    ours, pgmq = drain_rates(lab, scripts, batch=100, runs=60, pairs=DISK_PAIRS)
     yield compare("claim 100 and ack_many, 4 clients, against pgmq", ours, pgmq, "jobs/s", 2.5, 4)
 
 

@@ -87,7 +87,8 @@ def disk(lab: Lab) -> Iterator[Result]:
 
 
 def idle(lab: Lab) -> Iterator[Result]:
-    seconds = 70
+    # Long enough to meet the costly sweeps, which come least often.
+    seconds = 600
     with lab.database() as db:
         db.run("SELECT count(scheduler.enqueue('q' || n)) FROM generate_series(1, 10000) n")
         db.run(

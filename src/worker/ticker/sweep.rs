@@ -15,6 +15,10 @@ pub const NO_LANE: i64 = -1;
 
 /// In microseconds.
 const LEAST_COST_OF_LANE: i64 = 10;
+/// A sweep that takes no longer than this comes as often as any.
+const FREE_COST: i64 = 2 * MILLISECOND;
+/// The rest for each microsecond more. A dozen duties sweep, and together they should take about 0.1% of a core.
+const REST_FOR_COST: i64 = 10_000;
 
 pub struct Sweep {
     duty: Duty,
@@ -90,7 +94,7 @@ impl Sweep {
     }
 
     fn interval(&self, cost: i64) -> i64 {
-        (2_000 * cost).clamp(self.least_interval(), 10 * MINUTE)
+        (SWEEP_EVERY + REST_FOR_COST * (cost - FREE_COST)).clamp(self.least_interval(), 10 * MINUTE)
     }
 
     /// No later than this, another sweep follows the one in progress.
