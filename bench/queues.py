@@ -71,7 +71,7 @@ def claim_many(lab: Lab) -> Iterator[Result]:
         "SELECT array_agg(msg_id) AS ids, jsonb_agg(message) FROM pgmq.read('q', 300, 100) \\gset\n"
         "SELECT * FROM pgmq.archive('q', :ids::bigint[])",
     )
-    ours, pgmq = drain_rates(lab, scripts, batch=100, runs=60, pairs=DISK_PAIRS)
+    ours, pgmq = drain_rates(lab, scripts, batch=100, runs=60, pairs=SHORT_PAIRS)
     yield compare("claim 100 and ack_many, 4 clients, against pgmq", ours, pgmq, "jobs/s", 2.5, 4)
 
 

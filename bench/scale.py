@@ -107,8 +107,10 @@ def many_queues(lab: Lab) -> Iterator[Result]:
 
 def steady(lab: Lab) -> Iterator[Result]:
     """Ten minutes of the fastest drain, keeping ten seconds of history."""
+    # A claim that loses the processor can find that the others have taken every job that it sees.
     script = f"""SELECT count(*) FROM scheduler.enqueue_many('q', {payloads(100)});
-        SELECT array_agg(id) AS ids, array_agg(token) AS tokens FROM scheduler.claim('q', 100) \\gset
+        SELECT coalesce(array_agg(id), '{{}}') AS ids, coalesce(array_agg(token), '{{}}') AS tokens
+        FROM scheduler.claim('q', 100) \\gset
         SELECT count(*) FROM scheduler.ack_many(:ids, :tokens)"""
     size = "SELECT sum({}(oid))::float / 1e6 FROM pg_class WHERE relnamespace = 'scheduler'::regnamespace AND relkind = 'r'"
     pids = "SELECT pid FROM pg_stat_activity WHERE application_name = 'pgbench' OR backend_type ~ 'pg_scheduler'"
