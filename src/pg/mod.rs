@@ -22,13 +22,14 @@ pub use server::{background, catalog, command, function, hooks, lock, process, r
 pub use server::{keepsake, occupants, savepoint, shield};
 pub use server::{settings, shared, transaction, value};
 pub use table::check as check_tables;
-pub use table::query::{Found, Index, Key, Query};
+pub use table::query::{Entry, Found, Index, Key, Query};
 pub use table::rebuild::IndexFile;
 pub use table::scan::Moment;
 pub use table::sequence::Sequence;
 pub use table::shape::Shape;
 pub use table::space::{InUse, Space};
-pub use table::version::{Bookmark, Change, Standing, Stored, Trace, Wait};
+pub use table::trace::Trace;
+pub use table::version::{Bookmark, Change, Standing, Stored, Wait};
 pub use table::write::Table;
 
 /// Call once, while the library is being preloaded.

@@ -77,6 +77,16 @@ mod tests {
     }
 
     #[pg_test]
+    fn a_trace_leads_to_a_row_only_while_it_is_there() {
+        keep_other_tests_out();
+        let rows: Vec<_> = (-400..0).map(|id| CHORES.insert(chore(id, "key"))).collect();
+        rows.iter().step_by(3).for_each(|row| assert!(CHORES.delete(row, Wait::Skip).done()));
+        let found = CHORES.follow_each(&Vec::from_iter(rows.iter().map(Stored::trace)));
+        let expected = rows.iter().enumerate().map(|(place, row)| (place % 3 != 0).then_some(row.id));
+        assert!(found.iter().map(|row| Some(row.as_ref()?.id)).eq(expected));
+    }
+
+    #[pg_test]
     fn a_failed_attempt_undoes_its_writes_and_reports_the_cause() {
         keep_other_tests_out();
         let outcome = transaction::attempt(|| {

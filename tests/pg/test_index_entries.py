@@ -3,7 +3,7 @@
 import random
 
 import pytest
-from support import count, drain, fill, pages_read, raises, rolled_back
+from support import count, drain, fill, pages_read, raises, rolled_back, transaction
 
 from harness.client import until
 
@@ -236,3 +236,24 @@ def test_the_last_leaf_counts_as_used_and_so_stays_in_its_buffer(new_cluster):
         plan = db.value("EXPLAIN (ANALYZE, BUFFERS, FORMAT JSON) SELECT scheduler.enqueue('q')")[0]["Plan"]
         reads += plan["Shared Read Blocks"]
     assert reads < 70
+
+
+def test_an_index_that_its_transaction_builds_without_wal_is_sound_after_a_crash(new_cluster):
+    cluster = new_cluster(wal_level="minimal", max_wal_senders=0).start()
+    db = cluster.install()
+    db.run(OWN_INDEXES)
+    churn(db, 1, rounds=10)
+    with transaction(db):
+        db.run("REINDEX TABLE scheduler._job")
+        fill(db, "a", 3_000)
+    churn(db, 2, rounds=10)
+    cluster.crash()
+    assert_sound(cluster.start().connect())
+
+
+def test_a_new_session_opens_only_the_indexes_that_it_uses(db, connect):
+    db.enqueue("q")
+    new = connect()
+    new.enqueue("q")
+    opened = new.column("SELECT ident FROM pg_backend_memory_contexts WHERE starts_with(ident, '_job')")
+    assert sorted(opened) == ["_job_pkey", "_job_ready"]

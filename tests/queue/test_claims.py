@@ -3,7 +3,20 @@ import random
 
 import psycopg
 import pytest
-from support import claim_one, count, drain, fill, ids, is_waiting, job, pages_read, raises, rolled_back, state
+from support import (
+    claim_one,
+    count,
+    drain,
+    fill,
+    ids,
+    is_waiting,
+    job,
+    pages_read,
+    raises,
+    rolled_back,
+    state,
+    transaction,
+)
 
 from harness.client import until
 
@@ -155,3 +168,32 @@ def test_eight_racing_consumers_some_killed_complete_each_of_20000_jobs_once(db,
     assert db.row("SELECT count(*), count(DISTINCT job) AS jobs FROM effects") == (20_000, 20_000)
     assert count(db, "state = 'completed'") == 20_000
     until(lambda: db.value("SELECT completed_total FROM scheduler.queues") == 20_000)
+
+
+def ack_all(db, held):
+    return sorted(db.ack_many([each.id for each in held], [each.token for each in held]))
+
+
+def test_the_session_that_claimed_a_batch_acks_it_without_searching(db):
+    searches = "SELECT pg_stat_get_xact_numscans('scheduler._job_pkey'::regclass)"
+    fill(db, "q", 300)
+    held = db.claim("q", 300)
+    with transaction(db):
+        before = db.value(searches)
+        assert ack_all(db, held) == ids(held)
+        assert db.value(searches) == before
+
+
+@pytest.mark.parametrize("cleaning", ["SELECT 1", "VACUUM scheduler._job", "VACUUM FULL scheduler._job"])
+def test_a_batch_is_acked_wherever_its_rows_have_gone_since_the_claim(db, other, cleaning):
+    fill(db, "q", 600)
+    held = db.claim("q", 600)
+    for each in held[:100]:
+        other.heartbeat(each.id, each.token)
+    for each in held[100:110]:
+        other.release(each.id, each.token)
+    ack_all(other, held[300:])
+    other.run(cleaning)
+    fill(other, "q", 100)
+    other.claim("q", 110)
+    assert ack_all(db, held) == ids(held[:100] + held[110:300])

@@ -49,11 +49,6 @@ fn unguarded<T>(call: impl FnOnce() -> T) -> T {
     call()
 }
 
-#[cfg(any(feature = "pg14", feature = "pg15", feature = "pg16"))]
-type Input<T> = *mut T;
-#[cfg(any(feature = "pg17", feature = "pg18"))]
-type Input<T> = *const T;
-
 #[cfg(not(feature = "pg18"))]
 type LogData = *mut std::ffi::c_char;
 #[cfg(feature = "pg18")]
@@ -89,11 +84,11 @@ declare! { unguarded:
 
 declare! { guarded:
     fn AcceptInvalidationMessages();
-    fn CheckCmdReplicaIdentity(table: Relation, command: CmdType::Type);
     fn CommandCounterIncrement();
     fn ExecDropSingleTupleTableSlot(slot: *mut TupleTableSlot);
     fn GetCurrentCommandId(is_used: bool) -> CommandId;
     fn GetLatestSnapshot() -> Snapshot;
+    fn HeapTupleSatisfiesVisibility(tuple: HeapTuple, snapshot: Snapshot, buffer: Buffer) -> bool;
     fn LWLockAcquire(lock: *mut LWLock, mode: LWLockMode::Type) -> bool;
     fn LWLockRelease(lock: *mut LWLock);
     fn LockAcquire(tag: *const LOCKTAG, mode: LOCKMODE, for_session: bool, gives_up: bool) -> LockAcquireResult::Type;
@@ -105,18 +100,10 @@ declare! { guarded:
     fn ReadRecentBuffer(file: FileName, fork: ForkNumber::Type, page: BlockNumber, buffer: Buffer) -> bool;
     fn RegisterSnapshot(snapshot: Snapshot) -> Snapshot;
     fn RelationClose(relation: Relation);
-    fn RelationIncrementReferenceCount(relation: Relation);
     fn ReleaseBuffer(buffer: Buffer);
     fn UnlockReleaseBuffer(buffer: Buffer);
     fn UnregisterSnapshot(snapshot: Snapshot);
     fn heap_deform_tuple(tuple: HeapTuple, columns: TupleDesc, values: *mut Datum, nulls: *mut bool);
-    fn heap_delete(
-        table: Relation, place: ItemPointer, command: CommandId, crosscheck: Snapshot, may_wait: bool,
-        failure: *mut TM_FailureData, moves: bool
-    ) -> TM_Result::Type;
-    fn heap_form_tuple(columns: TupleDesc, values: Input<Datum>, nulls: Input<bool>) -> HeapTuple;
-    fn heap_freetuple(tuple: HeapTuple);
-    fn heap_insert(table: Relation, tuple: HeapTuple, command: CommandId, options: c_int, bulk: BulkInsertState);
     fn index_endscan(scan: IndexScanDesc);
     fn index_fetch_heap(scan: IndexScanDesc, slot: *mut TupleTableSlot) -> bool;
     fn index_getnext_slot(scan: IndexScanDesc, direction: ScanDirection::Type, slot: *mut TupleTableSlot) -> bool;
@@ -126,11 +113,29 @@ declare! { guarded:
         check: IndexUniqueCheck::Type, is_unchanged: bool, info: *mut IndexInfo
     ) -> bool;
     fn index_rescan(scan: IndexScanDesc, keys: ScanKey, key_count: c_int, orders: ScanKey, order_count: c_int);
+    fn palloc0(size: Size) -> *mut std::ffi::c_void;
     fn pg_detoast_datum(value: *mut varlena) -> *mut varlena;
     fn pg_detoast_datum_slice(value: *mut varlena, first: i32, count: i32) -> *mut varlena;
-    #[cfg(not(feature = "pg14"))]
-    fn pgstat_init_relation(relation: Relation);
-    #[cfg(feature = "pg14")]
-    fn pgstat_initstats(relation: Relation);
     fn toast_raw_datum_size(value: Datum) -> Size;
+}
+
+/// These can raise an error. Call them within `guarded`, where several share its cost.
+pub(in crate::pg) mod bare {
+    use super::*;
+
+    declare! { unguarded:
+        fn GetCurrentCommandId(is_used: bool) -> CommandId;
+        fn CheckCmdReplicaIdentity(table: Relation, command: CmdType::Type);
+        fn RelationIncrementReferenceCount(relation: Relation);
+        fn heap_delete(
+            table: Relation, place: ItemPointer, command: CommandId, crosscheck: Snapshot, may_wait: bool,
+            failure: *mut TM_FailureData, moves: bool
+        ) -> TM_Result::Type;
+        fn heap_freetuple(tuple: HeapTuple);
+        fn heap_insert(table: Relation, tuple: HeapTuple, command: CommandId, options: c_int, bulk: BulkInsertState);
+        #[cfg(not(feature = "pg14"))]
+        fn pgstat_init_relation(relation: Relation);
+        #[cfg(feature = "pg14")]
+        fn pgstat_initstats(relation: Relation);
+    }
 }

@@ -40,6 +40,12 @@ pub fn is_serializable() -> bool {
     unsafe { pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32 }
 }
 
+/// Without marking it as one that writes.
+pub(in crate::pg) fn command() -> pg_sys::CommandId {
+    // SAFETY: only reads the transaction's state, which raises no error.
+    unsafe { hot::bare::GetCurrentCommandId(false) }
+}
+
 pub fn has_id() -> bool {
     // SAFETY: only reads the transaction's state.
     unsafe { hot::GetTopTransactionIdIfAny() != pg_sys::TransactionId::INVALID }

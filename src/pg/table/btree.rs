@@ -1,7 +1,8 @@
 //! The parts of `access/nbtree.h` that pgrx has no bindings for.
 
 use crate::pg::server::hot::{self, guarded};
-use pgrx::pg_sys::{self, Buffer, Datum, IndexTuple, ItemPointerData, Page, Relation, ScanKeyData};
+use pgrx::itemptr::item_pointer_get_both;
+use pgrx::pg_sys::{self, Buffer, IndexTuple, ItemIdData, ItemPointerData, Page, PageHeaderData, Relation};
 use std::ffi::c_void;
 use std::ops::Range;
 
@@ -22,11 +23,14 @@ struct PageEnd {
 const IS_LEAF: u16 = 1;
 /// Deleted, half dead, or split without its parent knowing.
 const IS_UNSETTLED: u16 = 1 << 2 | 1 << 4 | 1 << 7;
-/// In `t_info`: the item is a bound or a list, and the offset in `t_tid` has the next two.
+/// In `t_info`: the item is a bound or a list, and the offset in `t_tid` has the next three.
 const HAS_NO_PLACE: u16 = 0x2000;
 const IS_LIST: u16 = 0x2000;
+const HAS_PLACE_AT_END: u16 = 0x1000;
 const COLUMN_COUNT: u16 = 0x0fff;
-const XLOG_BTREE_INSERT_LEAF: u8 = 0;
+/// `XLOG_BTREE_INSERT_LEAF`, and the only kind of generic record.
+const FIRST_KIND_OF_RECORD: u8 = 0;
+const POINTERS_AT: usize = std::mem::offset_of!(PageHeaderData, pd_linp);
 
 /// The start of a `BTScanInsertData`.
 #[repr(C)]
@@ -35,8 +39,6 @@ struct InsertKey {
     may_list_places: bool,
     search_flags: [bool; 3],
     place: *const ItemPointerData,
-    width: i32,
-    columns: [ScanKeyData; 0],
 }
 
 /// A `BTOptions`.
@@ -58,7 +60,6 @@ unsafe extern "C-unwind" {
         access: i32,
         #[cfg(any(feature = "pg14", feature = "pg15", feature = "pg16"))] snapshot: pg_sys::Snapshot,
     ) -> *mut c_void;
-    fn _bt_compare(index: Relation, key: *mut InsertKey, page: Page, item: u16) -> i32;
     fn _bt_form_posting(tuple: IndexTuple, places: *const ItemPointerData, count: i32) -> IndexTuple;
     fn CheckForSerializableConflictIn(index: Relation, place: *const ItemPointerData, page: u32);
 }
@@ -67,17 +68,20 @@ unsafe extern "C-unwind" {
 pub(super) struct Probe {
     index: Relation,
     key: *mut InsertKey,
-    place: Box<ItemPointerData>,
 }
 
 impl Probe {
+    /// With `must_be_new` it leads to the first leaf that could have the entry's key, whatever its place.
     /// # Safety
-    /// `index` is a B-tree that stays open, and `sample` is an entry for it without NULLs.
-    pub unsafe fn new(index: Relation, sample: IndexTuple) -> Option<Self> {
+    /// `index` is a B-tree, and `entry` is one for it without NULLs. Both outlive the result.
+    pub unsafe fn new(index: Relation, entry: IndexTuple, must_be_new: bool) -> Option<Self> {
         // SAFETY: the caller's promise.
         unsafe {
-            let key = guarded(|| _bt_mkscankey(index, sample));
-            (*key).orders_by_place.then(|| Self { index, key, place: Box::default() })
+            let key = guarded(|| _bt_mkscankey(index, entry));
+            if must_be_new {
+                (*key).place = std::ptr::null();
+            }
+            (*key).orders_by_place.then_some(Self { index, key })
         }
     }
 
@@ -87,20 +91,6 @@ impl Probe {
         unsafe {
             let options = (*self.index).rd_options.cast::<Options>().as_ref();
             (*self.key).may_list_places && options.is_none_or(|options| options.deduplicates)
-        }
-    }
-
-    /// Without a place, it compares equal to every entry with these values.
-    /// # Safety
-    /// The values have the types of the index's columns.
-    pub unsafe fn aim(&mut self, values: &[Datum], place: Option<ItemPointerData>) {
-        *self.place = place.unwrap_or_default();
-        // SAFETY: the key has `width` columns after its header, and the box outlives its use of the place.
-        unsafe {
-            let columns = (&raw mut (*self.key).columns).cast::<ScanKeyData>();
-            let columns = std::slice::from_raw_parts_mut(columns, (*self.key).width as usize);
-            columns.iter_mut().zip(values).for_each(|(column, value)| column.sk_argument = *value);
-            (*self.key).place = if place.is_some() { &raw const *self.place } else { std::ptr::null() };
         }
     }
 
@@ -128,22 +118,22 @@ impl Probe {
         }
         leaf
     }
-
-    /// How it sorts against an item. It is equal to a list of places that spans its own.
-    /// # Safety
-    /// The page is a leaf of the index, has that item, and cannot change meanwhile.
-    pub unsafe fn compare(&self, page: Page, item: u16) -> std::cmp::Ordering {
-        // SAFETY: the caller's promise.
-        unsafe { guarded(|| _bt_compare(self.index, self.key, page, item)) }.cmp(&0)
-    }
 }
 
-/// Whether the page's first item is no entry, but a bound that all of its entries are below.
+/// Whether changes to the index need WAL, in every transaction until it is invalidated.
 /// # Safety
-/// The page is a B-tree's.
-pub(super) unsafe fn has_high_key(page: Page) -> bool {
+/// It is open.
+pub(super) unsafe fn is_logged(index: Relation) -> bool {
     // SAFETY: the caller's promise.
-    unsafe { (*end_of(page)).right != 0 }
+    unsafe {
+        #[cfg(any(feature = "pg14", feature = "pg15"))]
+        let has_new_file = (*index).rd_firstRelfilenodeSubid != 0;
+        #[cfg(not(any(feature = "pg14", feature = "pg15")))]
+        let has_new_file = (*index).rd_firstRelfilelocatorSubid != 0;
+        let is_new = has_new_file || (*index).rd_createSubid != 0;
+        (*(*index).rd_rel).relpersistence as u8 == pg_sys::RELPERSISTENCE_PERMANENT
+            && (!is_new || pg_sys::wal_level >= pg_sys::WalLevel::WAL_LEVEL_REPLICA as i32)
+    }
 }
 
 fn end_of(page: Page) -> *const PageEnd {
@@ -151,16 +141,31 @@ fn end_of(page: Page) -> *const PageEnd {
 }
 
 /// # Safety
-/// The item is a B-tree's, as for the next two.
+/// The item is a B-tree's, as for the next three.
 pub(super) unsafe fn has_nulls(item: IndexTuple) -> bool {
     // SAFETY: the caller's promise.
     unsafe { (*item).t_info & pg_sys::INDEX_NULL_MASK as u16 != 0 }
 }
 
-/// The place of its row, unless it is a list or a bound.
-pub(super) unsafe fn place_of(item: IndexTuple) -> Option<ItemPointerData> {
+/// The places of its rows, which ascend. A bound has one only where it parts equal keys.
+pub(super) unsafe fn places_of<'a>(item: IndexTuple) -> &'a [ItemPointerData] {
+    // SAFETY: the caller's promise. A list's header says where its places start, and a bound's place ends it.
+    unsafe {
+        let (start, offset) = item_pointer_get_both((*item).t_tid);
+        let (start, count) = match (*item).t_info & HAS_NO_PLACE {
+            0 => (0, 1),
+            _ if offset & IS_LIST != 0 => (start as usize, offset & COLUMN_COUNT),
+            _ => {
+                (size_of_item(item) - size_of::<ItemPointerData>(), u16::from(offset & HAS_PLACE_AT_END != 0))
+            }
+        };
+        std::slice::from_raw_parts(item.byte_add(start).cast(), count.into())
+    }
+}
+
+unsafe fn size_of_item(item: IndexTuple) -> usize {
     // SAFETY: the caller's promise.
-    unsafe { ((*item).t_info & HAS_NO_PLACE == 0).then(|| (*item).t_tid) }
+    usize::from(unsafe { (*item).t_info } & pg_sys::INDEX_SIZE_MASK as u16)
 }
 
 /// How many columns it has kept, if it is a bound.
@@ -208,52 +213,130 @@ impl Leaf {
         unsafe { pg_sys::PageGetItem(self.page, pg_sys::PageGetItemId(self.page, item)).cast() }
     }
 
+    pub fn free_bytes(&self) -> usize {
+        // SAFETY: the page is locked.
+        let header = unsafe { &*self.page.cast::<PageHeaderData>() };
+        header.pd_upper.saturating_sub(header.pd_lower).into()
+    }
+
+    /// Ends a change that has been made to the page, with a record that has these two parts.
+    /// # Safety
+    /// A critical section is open, and replaying the record makes that change.
+    unsafe fn log(&self, manager: pg_sys::RmgrIds::Type, main: &[u8], of_page: &[u8]) {
+        // SAFETY: the caller's promise. The server only reads the parts.
+        unsafe {
+            hot::MarkBufferDirty(self.buffer);
+            hot::XLogBeginInsert();
+            if !main.is_empty() {
+                hot::XLogRegisterData(main.as_ptr() as _, main.len() as _);
+            }
+            hot::XLogRegisterBuffer(0, self.buffer, pg_sys::REGBUF_STANDARD as u8);
+            hot::XLogRegisterBufData(0, of_page.as_ptr() as _, of_page.len() as _);
+            let end = hot::XLogInsert(manager as u8, FIRST_KIND_OF_RECORD);
+            (*self.page.cast::<PageHeaderData>()).pd_lsn =
+                pg_sys::PageXLogRecPtr { xlogid: (end >> 32) as u32, xrecoff: end as u32 };
+        }
+    }
+
     /// Writes what the server does for an entry that fits, with the same WAL record. Returns false if it does not fit.
     /// # Safety
-    /// The entry has that size, and belongs in front of that item. The index is logged.
-    pub unsafe fn insert(&self, mut item: u16, entry: IndexTuple, size: usize) -> bool {
+    /// The item belongs where it says. The index is logged.
+    pub unsafe fn insert(&self, item: NewItem) -> bool {
+        if size_of::<ItemIdData>() + item.size > self.free_bytes() {
+            return false;
+        }
         // SAFETY: the caller's promise. Nothing in the critical section allocates or panics.
         unsafe {
-            let header = self.page.cast::<pg_sys::PageHeaderData>();
-            if usize::from((*header).pd_lower) + size_of::<pg_sys::ItemIdData>() + size
-                > (*header).pd_upper.into()
-            {
-                return false;
-            }
             pg_sys::CritSectionCount += 1;
-            let is_added = hot::PageAddItemExtended(self.page, entry.cast(), size, item, 0) != 0;
+            let is_added =
+                hot::PageAddItemExtended(self.page, item.tuple.cast(), item.size, item.before, 0) != 0;
             if is_added {
-                hot::MarkBufferDirty(self.buffer);
-                hot::XLogBeginInsert();
-                hot::XLogRegisterData((&raw mut item).cast(), size_of::<u16>() as _);
-                hot::XLogRegisterBuffer(0, self.buffer, pg_sys::REGBUF_STANDARD as u8);
-                hot::XLogRegisterBufData(0, entry.cast(), size as _);
-                let end = hot::XLogInsert(pg_sys::RmgrIds::RM_BTREE_ID as u8, XLOG_BTREE_INSERT_LEAF);
-                (*header).pd_lsn = pg_sys::PageXLogRecPtr { xlogid: (end >> 32) as u32, xrecoff: end as u32 };
+                self.log(pg_sys::RmgrIds::RM_BTREE_ID, &item.before.to_ne_bytes(), item.bytes());
             }
             pg_sys::CritSectionCount -= 1;
             is_added
         }
     }
+
+    /// The page's new bounds of free space, line pointers and entries, each with its offset.
+    /// # Safety
+    /// As `insert_all`.
+    unsafe fn changes_for(&self, items: &[NewItem]) -> [(usize, Vec<u8>); 3] {
+        let size: usize = items.iter().map(|item| item.size).sum();
+        let added_pointers = items.len() * size_of::<ItemIdData>();
+        assert!(size + added_pointers <= self.free_bytes(), "the items fit");
+        let offset_of = |item: u16| POINTERS_AT + usize::from(item - 1) * size_of::<ItemIdData>();
+        // SAFETY: the caller's promise, and the page is locked.
+        unsafe {
+            let header = &*self.page.cast::<PageHeaderData>();
+            let (lower, upper) = (usize::from(header.pd_lower), usize::from(header.pd_upper) - size);
+            let (old, start) =
+                (std::slice::from_raw_parts(self.page.cast::<u8>(), lower), offset_of(items[0].before));
+            let (mut pointers, mut entries) =
+                (Vec::with_capacity(lower + added_pointers - start), vec![0; size]);
+            let (mut copied, mut left) = (start, size);
+            for item in items {
+                left -= item.size;
+                entries[left..][..item.size].copy_from_slice(item.bytes());
+                let pointer =
+                    ItemIdData::new_bitfield_1((upper + left) as _, pg_sys::LP_NORMAL, item.size as _);
+                pointers.extend_from_slice(&old[copied..offset_of(item.before)]);
+                pointers.extend((&raw const pointer).cast::<[u8; size_of::<ItemIdData>()]>().read());
+                copied = offset_of(item.before);
+            }
+            pointers.extend_from_slice(&old[copied..]);
+            let bounds = [lower + added_pointers, upper].map(|bound| (bound as u16).to_ne_bytes()).concat();
+            [(std::mem::offset_of!(PageHeaderData, pd_lower), bounds), (start, pointers), (upper, entries)]
+        }
+    }
+
+    /// Adds the items in one generic WAL record. `GenericXLogFinish` would find the changes by comparing whole pages.
+    /// # Safety
+    /// There is one item at least. They ascend, fit, and belong where they say. The index is logged.
+    pub unsafe fn insert_all(&self, items: &[NewItem]) {
+        // SAFETY: the caller's promise. Nothing in the critical section allocates or panics.
+        unsafe {
+            let (changes, mut record) = (self.changes_for(items), Vec::new());
+            for (offset, bytes) in &changes {
+                record
+                    .extend([*offset, bytes.len()].iter().flat_map(|number| (*number as u16).to_ne_bytes()));
+                record.extend_from_slice(bytes);
+            }
+            pg_sys::CritSectionCount += 1;
+            for (offset, bytes) in &changes {
+                self.page.add(*offset).copy_from_nonoverlapping(bytes.as_ptr().cast(), bytes.len());
+            }
+            self.log(pg_sys::RmgrIds::RM_GENERIC_ID, &[], &record);
+            pg_sys::CritSectionCount -= 1;
+        }
+    }
 }
 
-/// An entry, and its size on a page.
-/// # Safety
-/// The values suit the index. The places ascend, and are several only if it may list them.
-pub(super) unsafe fn form_entry(
-    index: Relation,
-    values: &[Datum],
-    places: &[ItemPointerData],
-) -> (IndexTuple, usize) {
-    let mut nulls = [false; pg_sys::INDEX_MAX_KEYS as usize];
-    // SAFETY: the caller's promise. The server only reads the values.
-    unsafe {
-        let mut entry =
-            pg_sys::index_form_tuple((*index).rd_att, values.as_ptr().cast_mut(), nulls.as_mut_ptr());
-        (*entry).t_tid = places[0];
-        if places.len() > 1 {
-            entry = guarded(|| _bt_form_posting(entry, places.as_ptr(), places.len() as i32));
-        }
-        (entry, usize::from((*entry).t_info & pg_sys::INDEX_SIZE_MASK as u16))
+/// An entry or a list, and the item that it goes in front of.
+pub(super) struct NewItem {
+    tuple: IndexTuple,
+    pub size: usize,
+    pub before: u16,
+}
+
+impl NewItem {
+    /// # Safety
+    /// The tuple outlives the result.
+    pub unsafe fn new(tuple: IndexTuple, before: u16) -> Self {
+        // SAFETY: the caller's promise.
+        Self { tuple, size: unsafe { size_of_item(tuple) }, before }
     }
+
+    fn bytes(&self) -> &[u8] {
+        // SAFETY: the promise made to `new`.
+        unsafe { std::slice::from_raw_parts(self.tuple.cast(), self.size) }
+    }
+}
+
+/// One entry for several rows with its key.
+/// # Safety
+/// The places ascend, and the entry's index may list them.
+pub(super) unsafe fn form_list(entry: IndexTuple, places: &[ItemPointerData]) -> IndexTuple {
+    // SAFETY: the caller's promise.
+    unsafe { guarded(|| _bt_form_posting(entry, places.as_ptr(), places.len() as i32)) }
 }

@@ -7,7 +7,7 @@ use crate::pg::server::hot;
 use crate::pg::server::memory::{in_scratch_memory, keep_freed_memory};
 use crate::pg::server::record::{Cells, Record};
 use crate::pg::server::value::Field;
-use pgrx::pg_sys::{self, ItemPointerData};
+use pgrx::pg_sys::{self, HeapTupleTableSlot, ItemPointerData};
 use std::borrow::Borrow;
 
 const AT_ONCE: usize = 128;
@@ -26,7 +26,7 @@ impl<R: Record> Table<R> {
             return;
         }
         for chunk in rows.chunks(AT_ONCE) {
-            self.insert_chunk(&mut cells_of(chunk.iter().map(Borrow::borrow)), Origin::Insert);
+            self.insert_chunk(&cells_of(chunk.iter().map(Borrow::borrow)), Origin::Insert);
         }
     }
 
@@ -50,7 +50,7 @@ impl<R: Record> Table<R> {
                 row.set(first, first_value);
                 row.set(second, second_value);
             }
-            self.insert_chunk(&mut rows[..chunk.len()], Origin::Insert);
+            self.insert_chunk(&rows[..chunk.len()], Origin::Insert);
         }
     }
 
@@ -70,8 +70,7 @@ impl<R: Record> Table<R> {
         let mut deleted: Vec<_> = rows.iter_mut().filter(|stored| stored.version.awaits_successor).collect();
         let mut places: Vec<_> = deleted.iter().map(|stored| stored.version.place).collect();
         for chunk in deleted.chunks_mut(AT_ONCE) {
-            let new =
-                self.insert_chunk(&mut cells_of(chunk.iter().map(|stored| &*stored.row)), Origin::Update);
+            let new = self.insert_chunk(&cells_of(chunk.iter().map(|stored| &*stored.row)), Origin::Update);
             chunk.iter_mut().zip(&new).for_each(|(stored, place)| stored.version = (*place).into());
             places.extend(new);
         }
@@ -80,12 +79,11 @@ impl<R: Record> Table<R> {
         }
     }
 
-    fn insert_chunk(&'static self, rows: &mut [Cells], origin: Origin) -> Vec<ItemPointerData> {
+    fn insert_chunk(&'static self, rows: &[Cells], origin: Origin) -> Vec<ItemPointerData> {
         let table = self.open_to_write();
-        // Callers use their cells again.
         let mut spread = table.layout.has_dropped_columns().then(|| rows.to_vec());
         spread.iter_mut().flatten().for_each(|cells| table.layout.spread(cells));
-        let rows = spread.as_deref_mut().unwrap_or(rows);
+        let rows = spread.as_deref().unwrap_or(rows);
         if let [row] = rows {
             return vec![table.insert(row, origin)];
         }
@@ -93,22 +91,23 @@ impl<R: Record> Table<R> {
         // SAFETY: the server takes only the formed tuple from each slot, and leaves the row's place in
         // it. The slots pin nothing, so freeing the scratch memory disposes of them.
         in_scratch_memory(|| unsafe {
+            let tuples: Vec<_> = rows.iter().map(|cells| table.form(cells)).collect();
             let no_columns = pg_sys::CreateTemplateTupleDesc(0);
-            let fill = |cells| {
-                let slot = hot::MakeSingleTupleTableSlot(no_columns, &raw const pg_sys::TTSOpsHeapTuple);
-                pg_sys::ExecStoreHeapTuple(table.form(cells), slot, true)
-            };
-            let mut slots: Vec<_> = rows.iter_mut().map(fill).collect();
-            let (count, command) = (slots.len() as i32, hot::GetCurrentCommandId(true));
+            let sample = hot::MakeSingleTupleTableSlot(no_columns, &raw const pg_sys::TTSOpsHeapTuple);
+            let sample = *pg_sys::ExecStoreHeapTuple(tuples[0], sample, true).cast::<HeapTupleTableSlot>();
+            let mut slots: Vec<_> =
+                tuples.into_iter().map(|tuple| HeapTupleTableSlot { tuple, ..sample }).collect();
+            let mut list: Vec<_> = slots.iter_mut().map(|slot| std::ptr::from_mut(slot).cast()).collect();
+            let (count, command) = (list.len() as i32, hot::GetCurrentCommandId(true));
             pg_sys::heap_multi_insert(
                 table.relation,
-                slots.as_mut_ptr(),
+                list.as_mut_ptr(),
                 count,
                 command,
                 0,
                 std::ptr::null_mut(),
             );
-            let places: Vec<_> = slots.iter().map(|slot| (**slot).tts_tid).collect();
+            let places: Vec<_> = slots.iter().map(|slot| slot.base.tts_tid).collect();
             table.index(rows, &places, origin);
             places
         })

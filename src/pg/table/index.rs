@@ -1,14 +1,15 @@
 //! What a backend works out once about an index, a DBA's own included.
 
-use super::btree::MOST_KEY_COLUMNS;
+use super::btree::{self, MOST_KEY_COLUMNS};
+use super::integer_key::IntegerKey;
 use super::tip::Tip;
 use crate::pg::server::hot;
 use crate::pg::server::nodes::{cells, columns};
 use crate::pg::server::record::Cells;
 use crate::pg::server::transaction::era;
 use pgrx::is_a;
-use pgrx::pg_sys::{self, NodeTag, Oid, Relation};
-use std::cell::Cell;
+use pgrx::pg_sys::{self, NodeTag, Oid, Relation, SysCacheIdentifier};
+use std::cell::{Cell, OnceCell};
 use std::ffi::CStr;
 
 /// The lock that this transaction has on a relation, and its cache entry, so that opening it again needs no lookup.
@@ -37,11 +38,13 @@ impl Held {
             let Some(relation) = self.relation.get().filter(|_| !is_invalidated) else {
                 return self.look_up(oid);
             };
-            hot::RelationIncrementReferenceCount(relation);
-            #[cfg(feature = "pg14")]
-            hot::pgstat_initstats(relation);
-            #[cfg(not(feature = "pg14"))]
-            hot::pgstat_init_relation(relation);
+            hot::guarded(|| {
+                hot::bare::RelationIncrementReferenceCount(relation);
+                #[cfg(feature = "pg14")]
+                hot::bare::pgstat_initstats(relation);
+                #[cfg(not(feature = "pg14"))]
+                hot::bare::pgstat_init_relation(relation);
+            });
             relation
         }
     }
@@ -132,28 +135,69 @@ impl Sieve {
     }
 }
 
+/// What the catalog says of an index. That is all that most sessions need of most indexes.
 pub(super) struct IndexLayout {
     pub oid: Oid,
     pub name: Vec<u8>,
     pub held: Held,
     /// Every row of the index passes these.
     tests: [Option<Test>; 4],
+    /// The tests are the whole predicate.
+    is_decided_by_tests: bool,
+    /// A primary key or the index of schedules' names, which no update of ours changes.
+    pub has_fixed_key: bool,
+    /// A B-tree that is completely built.
+    pub is_searchable: bool,
+    pub is_ready: bool,
+    pub is_unique: bool,
+    /// Made for the first entry, because opening an index costs a new session more than its first job.
+    pub keys: OnceCell<Keys>,
+}
+
+/// How a row becomes an entry.
+pub(super) struct Keys {
     /// The whole predicate, or null where the tests say it all.
     pub predicate: *mut pg_sys::ExprState,
     /// Empty if the index has an expression.
     pub columns: Vec<usize>,
     pub info: *mut pg_sys::IndexInfo,
-    /// A primary key or the index of schedules' names, which no update of ours changes.
-    pub has_fixed_key: bool,
-    /// A B-tree that is completely built.
-    pub is_searchable: bool,
-    /// A searchable one whose columns are few, all in its key, and passed by value.
-    pub takes_runs: bool,
-    /// For one of those whose columns are integers, and whose tests say all of its predicate.
-    pub tip: Option<Tip>,
-    /// Copied from `info`, which most writes then need not touch.
-    pub is_ready: bool,
-    pub is_unique: bool,
+    /// For a logged, searchable index of a few integers, to which we can add entries by ourselves.
+    pub integers: Option<IntegerKey>,
+    pub tip: Tip,
+}
+
+/// Shows `read` the row of a catalog that has this key.
+/// # Safety
+/// The cache's rows are `T`s, and the object cannot be dropped meanwhile.
+unsafe fn with_row<T, R>(
+    cache: SysCacheIdentifier::Type,
+    oid: Oid,
+    read: impl FnOnce(&T, pg_sys::HeapTuple) -> R,
+) -> R {
+    // SAFETY: the caller's promise. The row is read only while it is held.
+    unsafe {
+        let row = pg_sys::SearchSysCache1(cache as _, oid.into());
+        assert!(!row.is_null(), "an index of a locked table is in the catalog");
+        let result = read(&*pg_sys::heap_tuple_get_struct::<T>(row), row);
+        pg_sys::ReleaseSysCache(row);
+        result
+    }
+}
+
+/// The parts of a predicate that must all hold, as they were written.
+/// # Safety
+/// The row is from the cache of `pg_index`.
+unsafe fn predicate_parts<'a>(row: pg_sys::HeapTuple) -> &'a [pg_sys::ListCell] {
+    let (cache, mut is_null) = (SysCacheIdentifier::INDEXRELID as _, false);
+    // SAFETY: the caller's promise. The column is an expression in the server's own notation.
+    unsafe {
+        let text = pg_sys::SysCacheGetAttr(cache, row, pg_sys::Anum_pg_index_indpred as _, &mut is_null);
+        if is_null {
+            return &[];
+        }
+        let predicate = pg_sys::stringToNode(pg_sys::text_to_cstring(text.cast_mut_ptr()));
+        cells(pg_sys::make_ands_implicit(predicate.cast()))
+    }
 }
 
 impl IndexLayout {
@@ -170,49 +214,57 @@ impl IndexLayout {
     }
 
     /// # Safety
-    /// The index's table is open. The executor state and the current context outlive the result.
-    pub unsafe fn describe(oid: Oid, executor: *mut pg_sys::EState) -> Self {
-        // SAFETY: the caller's promise. The index is read only while it is open.
+    /// The index's table is locked. The current memory context is short-lived.
+    pub unsafe fn describe(oid: Oid) -> Self {
+        // SAFETY: the caller's promise, and each cache has rows of that type.
         unsafe {
-            let index = pg_sys::index_open(oid, pg_sys::AccessShareLock as _);
+            let (name, is_btree) =
+                with_row(SysCacheIdentifier::RELOID, oid, |class: &pg_sys::FormData_pg_class, _| {
+                    (
+                        CStr::from_ptr(class.relname.data.as_ptr()).to_bytes().to_vec(),
+                        class.relam == pg_sys::BTREE_AM_OID,
+                    )
+                });
+            with_row(SysCacheIdentifier::INDEXRELID, oid, |index: &pg_sys::FormData_pg_index, row| {
+                let parts = predicate_parts(row);
+                let mut simple = parts.iter().filter_map(|part| Test::recognise(part.ptr_value.cast()));
+                let tests: [_; 4] = std::array::from_fn(|_| simple.next());
+                Self {
+                    oid,
+                    held: Held::default(),
+                    is_decided_by_tests: tests.iter().flatten().count() == parts.len(),
+                    tests,
+                    has_fixed_key: index.indisprimary || name == b"_schedule_name_key",
+                    name,
+                    is_searchable: index.indisvalid && is_btree,
+                    is_ready: index.indisready,
+                    is_unique: index.indisunique,
+                    keys: OnceCell::new(),
+                }
+            })
+        }
+    }
+
+    /// # Safety
+    /// `index` is this one, open. The executor state and the current context outlive the result.
+    pub unsafe fn describe_keys(&self, index: Relation, executor: *mut pg_sys::EState) -> Keys {
+        // SAFETY: the caller's promise.
+        unsafe {
             let info = pg_sys::BuildIndexInfo(index);
-            let name = CStr::from_ptr((*(*index).rd_rel).relname.data.as_ptr()).to_bytes().to_vec();
-            let has_fixed_key = (*(*index).rd_index).indisprimary || name == b"_schedule_name_key";
-            let is_searchable =
-                (*(*index).rd_index).indisvalid && (*(*index).rd_rel).relam == pg_sys::BTREE_AM_OID;
-            let keys = columns((*index).rd_att);
-            let takes_runs = is_searchable
+            let numbers = (*info).ii_IndexAttrNumbers.into_iter().take((*info).ii_NumIndexAttrs as usize);
+            let sources: Option<Vec<_>> = numbers.map(|number| usize::try_from(number - 1).ok()).collect();
+            let (sources, keys) = (sources.unwrap_or_default(), columns((*index).rd_att));
+            let is_simple = self.is_searchable
+                && !sources.is_empty()
                 && keys.len() == (*info).ii_NumIndexKeyAttrs as usize
                 && keys.len() <= MOST_KEY_COLUMNS
-                && keys.iter().all(|key| key.attbyval);
-            let parts = cells((*info).ii_Predicate);
-            let mut simple = parts.iter().filter_map(|part| Test::recognise(part.ptr_value.cast()));
-            let tests = std::array::from_fn(|_| simple.next());
-            let predicate = match tests.iter().flatten().count() == parts.len() {
+                && btree::is_logged(index);
+            let predicate = match self.is_decided_by_tests {
                 true => std::ptr::null_mut(),
                 false => pg_sys::ExecPrepareQual((*info).ii_Predicate, executor),
             };
-            let numbers = (*info).ii_IndexAttrNumbers.into_iter().take((*info).ii_NumIndexAttrs as usize);
-            let columns: Option<Vec<_>> = numbers.map(|number| usize::try_from(number - 1).ok()).collect();
-            let columns = columns.unwrap_or_default();
-            let takes_runs = takes_runs && !columns.is_empty();
-            let tip = (takes_runs && predicate.is_null()).then(|| Tip::of(index, &columns)).flatten();
-            pg_sys::index_close(index, pg_sys::AccessShareLock as _);
-            Self {
-                oid,
-                name,
-                held: Held::default(),
-                tests,
-                predicate,
-                info,
-                has_fixed_key,
-                is_searchable,
-                takes_runs,
-                tip,
-                is_ready: (*info).ii_ReadyForInserts,
-                is_unique: (*info).ii_Unique,
-                columns,
-            }
+            let integers = is_simple.then(|| IntegerKey::of(index, &sources)).flatten();
+            Keys { predicate, columns: sources, info, integers, tip: Tip::of(index) }
         }
     }
 }

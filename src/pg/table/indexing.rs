@@ -1,8 +1,9 @@
 //! Adds row versions to every index of a table, a DBA's own included.
 
 use super::btree::MOST_KEY_COLUMNS;
-use super::index::IndexLayout;
-use super::leaf::{self, Entry, Run};
+use super::index::{IndexLayout, Keys};
+use super::integer_key::{Entry, IntegerKey};
+use super::leaf::{self, Run};
 use super::open::Open;
 use super::tip::Outcome;
 use crate::pg::server::hot;
@@ -21,10 +22,11 @@ pub(super) enum Origin {
 }
 
 impl Origin {
-    fn reaches(self, index: &IndexLayout) -> bool {
+    fn reaches(self, _table: &Open, index: &IndexLayout) -> bool {
         #[cfg(not(any(feature = "pg14", feature = "pg15")))]
         // SAFETY: the description lives as long as the table's layout.
-        if self == Self::HotUpdate && !unsafe { (*index.info).ii_Summarizing } {
+        if self == Self::HotUpdate && index.is_ready && !unsafe { (*_table.keys(index).info).ii_Summarizing }
+        {
             return false;
         }
         index.is_ready
@@ -37,7 +39,7 @@ impl Origin {
 
 impl Open {
     /// Fills in the row's key, and says whether the row belongs in the index.
-    fn key_of(&self, index: &IndexLayout, row: &Cells, key: &mut Cells) -> bool {
+    fn key_of(&self, index: &Keys, row: &Cells, key: &mut Cells) -> bool {
         for (place, column) in index.columns.iter().enumerate() {
             (key.values[place], key.nulls[place]) = (row.values[*column], row.nulls[*column]);
         }
@@ -69,7 +71,7 @@ impl Open {
     pub(super) fn index(&self, rows: &[Cells], places: &[ItemPointerData], origin: Origin) {
         let present = rows.iter().fold(0, |all, row| all | row.present);
         for (index, sieve) in self.layout.indexes.iter().zip(&self.layout.sieves) {
-            if !sieve.may_pass(present, rows) || !origin.reaches(index) {
+            if !sieve.may_pass(present, rows) || !origin.reaches(self, index) {
                 continue;
             }
             let is_done = match (rows, places) {
@@ -84,7 +86,9 @@ impl Open {
 
     /// Returns false if the entry is still to be added.
     fn add_at_tip(&self, index: &IndexLayout, row: &Cells, place: ItemPointerData, origin: Origin) -> bool {
-        let addition = index.tip.as_ref().and_then(|tip| tip.prepare(row, place, origin.must_be_new(index)));
+        let keys = self.keys(index);
+        let key = keys.integers.as_ref().filter(|_| keys.predicate.is_null());
+        let addition = key.and_then(|key| keys.tip.prepare(key, (row, place), origin.must_be_new(index)));
         let Some(addition) = addition else { return false };
         self.lock_index(index);
         if self.layout.is_stale.get() {
@@ -105,23 +109,24 @@ impl Open {
     #[inline(never)]
     fn add_all(&self, index: &IndexLayout, rows: &[Cells], places: &[ItemPointerData], origin: Origin) {
         let (mut key, mut entries, mut writer) = (Cells::new(), Vec::new(), None);
-        let has_runs = index.takes_runs && rows.len() >= leaf::SHORTEST_RUN && leaf::may_add_runs();
-        for (row, place) in rows.iter().zip(places.iter().copied()) {
-            if !index.may_have(row) || !self.key_of(index, row, &mut key) {
+        let may_add_runs = rows.len() >= leaf::SHORTEST_RUN && leaf::may_add_runs();
+        for (row, place) in rows.iter().zip(places.iter().copied()).filter(|(row, _)| index.may_have(row)) {
+            let keys = self.keys(index);
+            let entry = keys.integers.as_ref().filter(|_| may_add_runs).and_then(|key| key.entry(row, place));
+            if !(entry.is_some() && keys.predicate.is_null() || self.key_of(keys, row, &mut key)) {
                 continue;
             }
             let writer = writer.get_or_insert_with(|| Writer::open(self, index, origin));
-            let width = index.columns.len();
-            if has_runs && !key.nulls[..width].contains(&true) {
-                let values =
-                    std::array::from_fn(|at| if at < width { key.values[at] } else { Datum::null() });
-                entries.push(Entry { values, place });
-            } else {
-                writer.add(&key.values, &key.nulls, place);
+            match entry {
+                Some(entry) => entries.push(entry),
+                None => writer.add(&key.values, &key.nulls, place),
             }
         }
         if let Some(writer) = writer {
-            writer.add_in_runs(&entries);
+            if let Some(key) = &self.keys(index).integers {
+                key.sort(&mut entries);
+                writer.add_in_runs(key, &entries);
+            }
             writer.close();
         }
     }
@@ -137,7 +142,7 @@ struct Writer {
 
 impl Writer {
     fn open(table: &Open, index: &IndexLayout, origin: Origin) -> Self {
-        let info = index.info;
+        let info = table.keys(index).info;
         // SAFETY: the description lives as long as the table's layout.
         unsafe {
             ((*info).ii_AmCache, (*info).ii_Context) = (std::ptr::null_mut(), pg_sys::CurrentMemoryContext)
@@ -159,13 +164,13 @@ impl Writer {
     }
 
     /// After each run that is declined, twice as many go one by one, so scattered keys waste few descents.
-    fn add_in_runs(&self, mut entries: &[Entry]) {
+    fn add_in_runs(&self, key: &IntegerKey, mut entries: &[Entry]) {
         let mut fewest_alone = 1;
         while !entries.is_empty() {
             let run = match entries.len() < leaf::SHORTEST_RUN {
                 true => Run::Declined(entries.len()),
-                // SAFETY: only an index that takes runs gets entries, and they are of the versions just written.
-                false => unsafe { leaf::add_run(self.heap, self.index, entries, self.must_be_new) },
+                // SAFETY: the key is this index's, and the entries are sorted and of the versions just written.
+                false => unsafe { leaf::add_run((self.heap, self.index), key, entries, self.must_be_new) },
             };
             let (added, alone) = match run {
                 Run::Added(count) => (count, 0),
@@ -174,7 +179,9 @@ impl Writer {
             fewest_alone = if added == 0 { 2 * alone } else { 1 };
             let rest = &entries[added..];
             let (alone, rest) = rest.split_at(alone.min(rest.len()));
-            alone.iter().for_each(|entry| self.add(&entry.values, &[false; MOST_KEY_COLUMNS], entry.place));
+            alone
+                .iter()
+                .for_each(|entry| self.add(&key.values(entry), &[false; MOST_KEY_COLUMNS], entry.place()));
             entries = rest;
         }
     }

@@ -1,10 +1,10 @@
 //! The entries of a B-tree whose columns are all integers or times, which need no function to be formed or compared.
 
-use super::btree::{self, MOST_KEY_COLUMNS};
+use super::btree::{self, Leaf, MOST_KEY_COLUMNS};
 use crate::pg::server::nodes::columns;
 use crate::pg::server::record::Cells;
 use pgrx::itemptr::item_pointer_to_u64;
-use pgrx::pg_sys::{self, IndexTuple, IndexTupleData, ItemPointerData, Oid, Relation};
+use pgrx::pg_sys::{self, Datum, IndexTuple, IndexTupleData, ItemPointerData, Oid, Relation};
 use std::cmp::Ordering;
 
 const HEADER: usize = size_of::<IndexTupleData>();
@@ -37,6 +37,14 @@ impl Part {
     }
 }
 
+/// Why a leaf has no place for an entry.
+pub(super) enum Miss {
+    /// It belongs on that page, or beyond.
+    FurtherRight(u32),
+    /// It takes a change to a list, the order of a NULL, or the check of a key that may be taken.
+    ForServer,
+}
+
 pub(super) struct IntegerKey {
     parts: [Part; MOST_KEY_COLUMNS],
     width: u8,
@@ -46,13 +54,21 @@ pub(super) struct IntegerKey {
 /// As the server's `index_form_tuple` would make it.
 #[repr(C)]
 pub(super) struct Entry {
-    pub header: IndexTupleData,
+    header: IndexTupleData,
     values: [u64; MOST_KEY_COLUMNS],
 }
 
 impl Entry {
     pub fn size(&self) -> usize {
         self.header.t_info.into()
+    }
+
+    pub fn place(&self) -> ItemPointerData {
+        self.header.t_tid
+    }
+
+    pub fn has_key_of(&self, other: &Self) -> bool {
+        self.values == other.values
     }
 
     pub fn as_tuple(&self) -> IndexTuple {
@@ -114,7 +130,7 @@ impl IntegerKey {
     /// How the entry's key sorts against an item's. `None` if that has a NULL.
     /// # Safety
     /// The item is on a leaf of the index.
-    pub unsafe fn compare(&self, entry: &Entry, item: IndexTuple) -> Option<Ordering> {
+    unsafe fn compare(&self, entry: &Entry, item: IndexTuple) -> Option<Ordering> {
         // SAFETY: the caller's promise. Only the columns that the item has are read.
         unsafe {
             (!btree::has_nulls(item)).then_some(())?;
@@ -133,17 +149,68 @@ impl IntegerKey {
         Some(Ordering::Equal)
     }
 
-    /// As `compare`, and then by the rows' places. `None` too where that takes the place of a list or a bound.
+    /// As `compare`, and then by the rows' places. `None` too for a place within a list.
     /// # Safety
     /// As `compare`.
-    pub unsafe fn compare_with_place(&self, entry: &Entry, item: IndexTuple) -> Option<Ordering> {
+    unsafe fn compare_with_place(&self, entry: &Entry, item: IndexTuple) -> Option<Ordering> {
+        let side =
+            |other: &ItemPointerData| item_pointer_to_u64(entry.place()).cmp(&item_pointer_to_u64(*other));
         // SAFETY: the caller's promise.
         unsafe {
             match self.compare(entry, item)? {
-                Ordering::Equal => btree::place_of(item)
-                    .map(|place| item_pointer_to_u64(entry.header.t_tid).cmp(&item_pointer_to_u64(place))),
+                Ordering::Equal => match btree::places_of(item) {
+                    // As a column that was cut from a bound.
+                    [] => Some(Ordering::Greater),
+                    [only] => Some(side(only)),
+                    [first, .., last] => Some(side(first)).filter(|order| *order == side(last)),
+                },
                 order => Some(order),
             }
         }
+    }
+
+    /// Puts entries in the order of the index.
+    pub fn sort(&self, entries: &mut [Entry]) {
+        // SAFETY: an entry is like an item of a leaf, and has no NULLs.
+        entries.sort_unstable_by(|one, other| unsafe {
+            self.compare_with_place(one, other.as_tuple()).unwrap_or(Ordering::Equal)
+        });
+    }
+
+    /// As `index_insert` takes them.
+    pub fn values(&self, entry: &Entry) -> [Datum; MOST_KEY_COLUMNS] {
+        // SAFETY: the entry has the columns of the key.
+        let value = |part: &Part| unsafe { part.read(entry.as_tuple()) };
+        std::array::from_fn(|place| self.parts().get(place).map_or(0, value).into())
+    }
+
+    /// The item that the entry goes in front of. A leaf has no lower bound, so if that is its first, the entry may
+    /// belong further left. With `must_be_new`, a key that the leaf has is for the server.
+    /// # Safety
+    /// The leaf is of the index.
+    pub unsafe fn item_after(&self, entry: &Entry, leaf: &Leaf, must_be_new: bool) -> Result<u16, Miss> {
+        let is_after = |item| {
+            // SAFETY: the caller's promise, and only items that the leaf has are asked for.
+            let order = unsafe {
+                match must_be_new {
+                    true => self.compare(entry, leaf.item(item)),
+                    false => self.compare_with_place(entry, leaf.item(item)),
+                }
+            };
+            order.filter(|order| order.is_ne()).map(Ordering::is_gt).ok_or(Miss::ForServer)
+        };
+        let items = leaf.entries();
+        if items.is_empty() || is_after(items.end - 1)? {
+            return match leaf.right_neighbour() {
+                Some(page) if is_after(Leaf::BOUND)? => Err(Miss::FurtherRight(page)),
+                _ => Ok(items.end),
+            };
+        }
+        let (mut low, mut high) = (items.start, items.end - 1);
+        while low < high {
+            let middle = low.midpoint(high);
+            (low, high) = if is_after(middle)? { (middle + 1, high) } else { (low, middle) };
+        }
+        Ok(low)
     }
 }

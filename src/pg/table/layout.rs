@@ -1,18 +1,17 @@
 //! What a backend works out once about one of our tables.
 
-use super::index::{Held, IndexLayout, Sieve};
+use super::index::{Held, IndexLayout, Keys, Sieve};
 use super::shape::Shape;
+use super::tuple::Format;
 use crate::error;
 use crate::pg::server::error::Result;
-use crate::pg::server::memory::new_memory;
+use crate::pg::server::memory::{in_scratch_memory, new_memory};
 use crate::pg::server::nodes::{cells, columns};
 use crate::pg::server::record::Cells;
 use pgrx::pg_sys::{self, Oid, Relation};
-use std::cell::{Cell, OnceCell, RefCell};
+use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::ffi::CStr;
-
-const MOST_SELECTIONS: usize = 16;
 
 pub(super) struct Layout {
     pub oid: Oid,
@@ -27,16 +26,11 @@ pub(super) struct Layout {
     pub emptied_pages: [Cell<BTreeSet<u32>>; 2],
     /// The places of dropped columns, in ascending order.
     dropped: Vec<usize>,
-    /// A column was added with a default, which is what a tuple that ends before it reads as.
-    pub has_missing_values: bool,
+    pub format: Format,
     /// Holds everything else that the layout points to.
     memory: pg_sys::MemoryContext,
     pub executor: *mut pg_sys::EState,
     pub slot: *mut pg_sys::TupleTableSlot,
-    /// By number of columns, made when first needed.
-    narrowed: Vec<OnceCell<pg_sys::TupleDesc>>,
-    /// By the bits of their columns.
-    selections: RefCell<Vec<(u64, pg_sys::TupleDesc)>>,
 }
 
 impl Drop for Layout {
@@ -67,9 +61,10 @@ impl Layout {
             let description = pg_sys::CreateTupleDescCopyConstr((*relation).rd_att);
             let slot = pg_sys::MakeSingleTupleTableSlot(description, &raw const pg_sys::TTSOpsVirtual);
             (*pg_sys::MakePerTupleExprContext(executor)).ecxt_scantuple = slot;
-            let describe = |cell: &pg_sys::ListCell| IndexLayout::describe(cell.oid_value, executor);
-            let indexes: Vec<_> =
-                cells(pg_sys::RelationGetIndexList(relation)).iter().map(describe).collect();
+            let describe = |cell: &pg_sys::ListCell| IndexLayout::describe(cell.oid_value);
+            let indexes: Vec<_> = in_scratch_memory(|| {
+                cells(pg_sys::RelationGetIndexList(relation)).iter().map(describe).collect()
+            });
             pg_sys::MemoryContextSwitchTo(previous);
             pg_sys::MemoryContextSetParent(memory, pg_sys::TopMemoryContext);
             let columns = columns(description);
@@ -82,12 +77,10 @@ impl Layout {
                 indexes,
                 emptied_pages: Default::default(),
                 dropped: (0..columns.len()).filter(|place| columns[*place].attisdropped).collect(),
-                has_missing_values: columns.iter().any(|column| column.atthasmissing),
+                format: Format::of(description),
                 memory,
                 executor,
                 slot,
-                narrowed: vec![OnceCell::new(); columns.len() + 1],
-                selections: RefCell::default(),
             })
         }
     }
@@ -97,56 +90,27 @@ impl Layout {
         index.unwrap_or_else(|| self.refuse_index(name))
     }
 
+    /// # Safety
+    /// `relation` is that index of ours, open.
+    pub unsafe fn describe_keys(&self, index: &IndexLayout, relation: Relation) -> Keys {
+        // SAFETY: the caller's promise. The result lives in our memory, as the executor state does.
+        unsafe {
+            let previous = pg_sys::MemoryContextSwitchTo(self.memory);
+            let keys = index.describe_keys(relation, self.executor);
+            pg_sys::MemoryContextSwitchTo(previous);
+            keys
+        }
+    }
+
     pub fn refuse_index(&self, name: &CStr) -> ! {
         error!(WrongState, "index scheduler.{} is missing, changed or not valid", name.to_string_lossy())
             .hint("Create it again as a new database with the extension has it, or REINDEX it.")
             .throw()
     }
 
-    pub fn width(&self) -> usize {
-        self.narrowed.len() - 1
-    }
-
     pub fn description(&self) -> pg_sys::TupleDesc {
         // SAFETY: the slot lives in our memory.
         unsafe { (*self.slot).tts_tupleDescriptor }
-    }
-
-    /// Describes the first `count` columns. A tuple may end early, as it does after `ADD COLUMN`:
-    /// the columns that it lacks read as NULL.
-    pub fn first_columns(&self, count: usize) -> pg_sys::TupleDesc {
-        *self.narrowed[count].get_or_init(|| self.describe((1 << count) - 1))
-    }
-
-    /// Describes the columns that have these bits, unless many other sets of them came first.
-    pub fn selection(&self, columns: u64) -> Option<pg_sys::TupleDesc> {
-        let mut selections = self.selections.borrow_mut();
-        let known =
-            selections.iter().find(|(other, _)| *other == columns).map(|(_, description)| *description);
-        if known.is_some() || selections.len() == MOST_SELECTIONS {
-            return known;
-        }
-        let description = self.describe(columns);
-        selections.push((columns, description));
-        Some(description)
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn describe(&self, columns: u64) -> pg_sys::TupleDesc {
-        assert!(columns >> self.width() == 0, "the table has those columns");
-        // SAFETY: as asserted. The copy lives in our memory.
-        unsafe {
-            let previous = pg_sys::MemoryContextSwitchTo(self.memory);
-            let description = pg_sys::CreateTemplateTupleDesc(columns.count_ones() as i32);
-            pg_sys::MemoryContextSwitchTo(previous);
-            for (place, column) in
-                (0..self.width() as i16).filter(|column| columns >> column & 1 != 0).enumerate()
-            {
-                pg_sys::TupleDescCopyEntry(description, place as i16 + 1, self.description(), column + 1);
-            }
-            description
-        }
     }
 
     pub fn has_dropped_columns(&self) -> bool {

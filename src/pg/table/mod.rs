@@ -17,6 +17,8 @@ pub mod sequence;
 pub mod shape;
 pub mod space;
 mod tip;
+pub mod trace;
+mod tuple;
 pub mod version;
 pub mod write;
 

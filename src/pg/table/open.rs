@@ -1,6 +1,6 @@
 //! Locks and opens our tables, and keeps their layouts until the server says that they changed.
 
-use super::index::IndexLayout;
+use super::index::{IndexLayout, Keys};
 use super::layout::Layout;
 use super::shape::Shape;
 use crate::pg::server::hot;
@@ -95,6 +95,18 @@ impl Open {
         self.lock_index(index);
         // SAFETY: the table has been locked since it was known to have this index, which is now locked too.
         unsafe { index.held.open(index.oid, self.layout.is_stale.get()) }
+    }
+
+    pub fn keys<'a>(&self, index: &'a IndexLayout) -> &'a Keys {
+        index.keys.get_or_init(|| {
+            let relation = self.open_index(index);
+            // SAFETY: the index is open until it is closed here.
+            unsafe {
+                let keys = self.layout.describe_keys(index, relation);
+                hot::RelationClose(relation);
+                keys
+            }
+        })
     }
 }
 

@@ -67,9 +67,28 @@ impl<R: Record> Entries<R> {
         self.0.next_key().map(|_| self.0.key_columns())
     }
 
+    /// As `advance`, where few of the columns are wanted.
+    pub fn next_entry(&mut self) -> Option<Entry<'_, R>> {
+        self.0.next_entry().then_some(Entry(&mut self.0))
+    }
+
     /// Ask at most once for each entry.
     pub fn is_visible(&mut self) -> bool {
         self.0.fetch().is_some()
+    }
+}
+
+pub struct Entry<'a, R>(&'a mut Scan<R>);
+
+impl<R: Record> Entry<'_, R> {
+    /// It must never be NULL.
+    pub fn column<K: Key + Copy>(&self, place: usize) -> K {
+        self.0.key_column(place)
+    }
+
+    /// `None` if the scan does not see it.
+    pub fn row(self) -> Option<Stored<R>> {
+        self.0.fetch()
     }
 }
 
@@ -216,6 +235,10 @@ impl<R: Record> Query<R> {
     /// The index's entries, without a visit to their rows.
     pub fn entries(&self) -> Entries<R> {
         Entries(Scan::start(&self.request, Reading::Keys))
+    }
+
+    pub fn entries_at(&self, moment: &Moment) -> Entries<R> {
+        Entries(Scan::start_at(&self.request, Reading::Keys, Some(moment)))
     }
 
     /// Every version that any later transaction may see.

@@ -46,7 +46,7 @@ pub(super) enum Reading {
     Committed,
     /// Also what other open transactions have written.
     Dirty,
-    /// As `Committed`, through `next_key` and `fetch`.
+    /// As `Committed`, through `next_entry` and `fetch`.
     Keys,
     /// Also the versions that an open transaction has deleted, this one included, and so may return.
     NotGone,
@@ -250,17 +250,21 @@ impl<R: Record> Scan<R> {
         })
     }
 
-    /// Moves to the next entry of an index that starts with a `bigint`, without looking at its row.
-    pub(super) fn next_key(&mut self) -> Option<i64> {
+    /// Moves to the next entry, if there is one, without looking at its row.
+    pub(super) fn next_entry(&mut self) -> bool {
         check_interrupts();
-        // SAFETY: the scan is live and returns index tuples, in which a key without NULLs follows the header.
-        unsafe {
-            self.ended = self.ended || hot::index_getnext_tid(self.scan, self.direction).is_null();
-            (!self.ended).then(|| (*self.scan).xs_itup.add(1).cast::<i64>().read_unaligned())
-        }
+        // SAFETY: the scan is live.
+        self.ended = self.ended || unsafe { hot::index_getnext_tid(self.scan, self.direction) }.is_null();
+        !self.ended
     }
 
-    /// The columns of the entry that `next_key` has moved to.
+    /// As `next_entry`, in an index that starts with a `bigint`.
+    pub(super) fn next_key(&mut self) -> Option<i64> {
+        // SAFETY: the scan returns index tuples, in which a key without NULLs follows the header.
+        self.next_entry().then(|| unsafe { (*self.scan).xs_itup.add(1).cast::<i64>().read_unaligned() })
+    }
+
+    /// The columns of the entry that the scan is at.
     fn key_cells(&self) -> Cells {
         let mut cells = Cells::new();
         // SAFETY: the scan is at an entry, and an index has fewer columns than the cells.
@@ -276,7 +280,7 @@ impl<R: Record> Scan<R> {
         cells
     }
 
-    /// A column of the entry that `next_key` has moved to. It must be passed by value, and never be NULL.
+    /// A column of the entry that the scan is at. It must be passed by value, and never be NULL.
     pub(super) fn key_column<K: Value>(&self, place: usize) -> K {
         // SAFETY: a value that is passed by value points to nothing.
         unsafe { K::from_datum(self.key_cells().values[place], &None) }
@@ -288,7 +292,7 @@ impl<R: Record> Scan<R> {
         unsafe { K::read(&mut self.key_cells(), &None) }
     }
 
-    /// The row of the entry that `next_key` returned, if it is visible.
+    /// The row of the entry that the scan is at, if it is visible.
     pub(super) fn fetch(&mut self) -> Option<Stored<R>> {
         // SAFETY: the scan is at an entry, and is asked for another version only while it has one.
         unsafe {

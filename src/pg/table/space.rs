@@ -183,7 +183,7 @@ impl Space {
             pg_sys::CommandCounterIncrement();
             pg_sys::CheckCmdReplicaIdentity(table.relation, pg_sys::CmdType::CMD_DELETE);
             pg_sys::simple_heap_delete(table.relation, &mut place);
-            let new = table.form(&mut cells);
+            let new = table.form(&cells);
             pg_sys::simple_heap_insert(table.relation, new);
             table.index(std::slice::from_ref(&cells), &[(*new).t_self], Origin::Update);
             [old, new].into_iter().for_each(|tuple| pg_sys::heap_freetuple(tuple));

@@ -3,14 +3,13 @@
 //! A leaf is trusted for nothing but what it holds now: the entry goes in only strictly between two of its items,
 //! or after its last and below its bound, and only into free space. All else is left to the server.
 
-use super::btree::{Leaf, Probe};
-use super::integer_key::{Entry, IntegerKey};
+use super::btree::{Leaf, NewItem, Probe};
+use super::integer_key::{Entry, IntegerKey, Miss};
 use crate::pg::server::memory::in_scratch_memory;
 use crate::pg::server::record::Cells;
 use crate::pg::server::{hot, transaction};
 use pgrx::pg_sys::{self, Buffer, ItemPointerData, Relation};
 use std::cell::Cell;
-use std::cmp::Ordering::{self, Greater, Less};
 
 /// Misses past this many make the pauses no longer than the 64 entries that they have reached.
 const MOST_MISSES: u8 = 12;
@@ -18,7 +17,6 @@ const MOST_MISSES: u8 = 12;
 const COUNTED_VISIT_EVERY: u8 = 8;
 
 pub(super) struct Tip {
-    key: IntegerKey,
     file: hot::FileName,
     /// The page, and the buffer that it was in.
     leaf: Cell<Option<(u32, Buffer)>>,
@@ -32,6 +30,7 @@ pub(super) struct Tip {
 /// An entry to add.
 pub(super) struct Addition<'a> {
     tip: &'a Tip,
+    key: &'a IntegerKey,
     entry: Entry,
     must_be_new: bool,
 }
@@ -48,27 +47,29 @@ pub(super) enum Outcome {
 
 impl Tip {
     /// # Safety
-    /// As `IntegerKey::of`.
-    pub unsafe fn of(index: Relation, sources: &[usize]) -> Option<Self> {
-        // SAFETY: the caller's promise.
-        unsafe {
-            let is_logged = (*(*index).rd_rel).relpersistence as u8 == pg_sys::RELPERSISTENCE_PERMANENT
-                && pg_sys::wal_level >= pg_sys::WalLevel::WAL_LEVEL_REPLICA as i32;
-            #[cfg(any(feature = "pg14", feature = "pg15"))]
-            let file = (*index).rd_node;
-            #[cfg(not(any(feature = "pg14", feature = "pg15")))]
-            let file = (*index).rd_locator;
-            let (key, (leaf, visits, misses, pause)) = (IntegerKey::of(index, sources)?, Default::default());
-            is_logged.then_some(Self { key, file, leaf, visits, misses, pause })
-        }
+    /// The index is open.
+    pub unsafe fn of(index: Relation) -> Self {
+        // SAFETY: the caller's promise. A change to the file invalidates the index.
+        #[cfg(any(feature = "pg14", feature = "pg15"))]
+        let file = unsafe { (*index).rd_node };
+        #[cfg(not(any(feature = "pg14", feature = "pg15")))]
+        // SAFETY: as above.
+        let file = unsafe { (*index).rd_locator };
+        let (leaf, visits, misses, pause) = Default::default();
+        Self { file, leaf, visits, misses, pause }
     }
 
     /// `None` if the server is to add it. Only that tells serializable readers of the leaf.
-    pub fn prepare(&self, row: &Cells, place: ItemPointerData, must_be_new: bool) -> Option<Addition<'_>> {
+    pub fn prepare<'a>(
+        &'a self,
+        key: &'a IntegerKey,
+        (row, place): (&Cells, ItemPointerData),
+        must_be_new: bool,
+    ) -> Option<Addition<'a>> {
         if self.pause.replace(self.pause.get().saturating_sub(1)) > 0 || transaction::is_serializable() {
             return None;
         }
-        Some(Addition { tip: self, entry: self.key.entry(row, place)?, must_be_new })
+        Some(Addition { tip: self, key, entry: key.entry(row, place)?, must_be_new })
     }
 
     /// The first miss after a pause says nothing, so only every second one begins another.
@@ -80,40 +81,6 @@ impl Tip {
 }
 
 impl Addition<'_> {
-    fn compare(&self, leaf: &Leaf, item: u16) -> Option<Ordering> {
-        // SAFETY: callers pass an item that the leaf has.
-        unsafe {
-            match self.must_be_new {
-                true => self.tip.key.compare(&self.entry, leaf.item(item)),
-                false => self.tip.key.compare_with_place(&self.entry, leaf.item(item)),
-            }
-        }
-    }
-
-    /// The item that it goes in front of.
-    fn find_item(&self, leaf: &Leaf) -> Result<u16, Outcome> {
-        let is_after = |item| match self.compare(leaf, item) {
-            Some(Greater) => Ok(true),
-            Some(Less) => Ok(false),
-            _ => Err(Outcome::ForServer),
-        };
-        let items = leaf.entries();
-        if items.is_empty() || is_after(items.end - 1)? {
-            return match leaf.right_neighbour() {
-                Some(page) if is_after(Leaf::BOUND)? => Err(Outcome::Perhaps(page)),
-                _ if items.is_empty() => Err(Outcome::Elsewhere),
-                _ => Ok(items.end),
-            };
-        }
-        let (mut low, mut high) = (items.start, items.end - 1);
-        while low < high {
-            let middle = low.midpoint(high);
-            (low, high) = if is_after(middle)? { (middle + 1, high) } else { (low, middle) };
-        }
-        // A leaf has no lower bound, so what is below its first entry may belong further left.
-        if low > items.start { Ok(low) } else { Err(Outcome::Elsewhere) }
-    }
-
     /// Releases the buffer.
     /// # Safety
     /// It holds that page of the index, pinned and locked for writing.
@@ -121,12 +88,14 @@ impl Addition<'_> {
         self.tip.leaf.set(Some((page, buffer)));
         // SAFETY: the caller's promise. The entry was formed for this index, and the item found for it.
         unsafe {
-            let outcome =
-                Leaf::in_buffer(buffer).map_or(Outcome::Elsewhere, |leaf| match self.find_item(&leaf) {
-                    Ok(item) if leaf.insert(item, self.entry.as_tuple(), self.entry.size()) => Outcome::Added,
-                    Ok(_) => Outcome::ForServer,
-                    Err(outcome) => outcome,
-                });
+            let outcome = Leaf::in_buffer(buffer).map_or(Outcome::Elsewhere, |leaf| {
+                match self.key.item_after(&self.entry, &leaf, self.must_be_new) {
+                    Ok(item) if item == leaf.entries().start => Outcome::Elsewhere,
+                    Ok(item) if leaf.insert(NewItem::new(self.entry.as_tuple(), item)) => Outcome::Added,
+                    Ok(_) | Err(Miss::ForServer) => Outcome::ForServer,
+                    Err(Miss::FurtherRight(page)) => Outcome::Perhaps(page),
+                }
+            });
             hot::UnlockReleaseBuffer(buffer);
             outcome
         }
@@ -172,9 +141,7 @@ impl Addition<'_> {
             }
             self.tip.count_miss();
             let descend = || {
-                let mut probe = Probe::new(index, self.entry.as_tuple())?;
-                probe.aim(&[], (!self.must_be_new).then_some(self.entry.header.t_tid));
-                let buffer = probe.lock_leaf(heap);
+                let buffer = Probe::new(index, self.entry.as_tuple(), self.must_be_new)?.lock_leaf(heap);
                 Some(self.add_to(hot::BufferGetBlockNumber(buffer), buffer))
             };
             outcome != Outcome::ForServer && in_scratch_memory(descend) == Some(Outcome::Added)

@@ -45,15 +45,7 @@ impl Bookmark {
     }
 }
 
-/// Where a row once was. Any other may be there now, or none.
-#[derive(Clone, Copy)]
-pub struct Trace(pub(super) ItemPointerData);
-
 impl<R> Stored<R> {
-    pub fn trace(&self) -> Trace {
-        Trace(self.version.place)
-    }
-
     /// This transaction must have just written the row.
     pub fn bookmark(&self) -> Bookmark {
         Bookmark { place: self.version.place, era: transaction::era() }
@@ -144,15 +136,7 @@ impl Open {
             let copy = aligned_copy(&[std::slice::from_raw_parts(tuple.t_data.cast(), tuple.t_len as usize)]);
             tuple.t_data = copy.as_ptr().cast_mut().cast();
             let (layout, mut cells) = (&self.layout, Cells::new());
-            let width = (u32::from((*tuple.t_data).t_infomask2) & pg_sys::HEAP_NATTS_MASK) as usize;
-            let description =
-                if layout.has_missing_values { layout.description() } else { layout.first_columns(width) };
-            hot::heap_deform_tuple(
-                &mut tuple,
-                description,
-                cells.values.as_mut_ptr(),
-                cells.nulls.as_mut_ptr(),
-            );
+            layout.format.deform(&mut tuple, &mut cells);
             layout.gather(&mut cells);
             let is_inline = u32::from((*tuple.t_data).t_infomask) & pg_sys::HEAP_HASEXTERNAL == 0;
             let row = Box::new(R::read(&mut cells, &Some(copy)));
@@ -233,8 +217,7 @@ impl Open {
     ) -> Change {
         let Version { place, seen_by, .. } = version;
         // The server raises an error for a version that the command cannot see, so any other is checked first.
-        // SAFETY: only reads the transaction's state.
-        if seen_by != Some(unsafe { hot::GetCurrentCommandId(false) }) {
+        if seen_by != Some(transaction::command()) {
             // SAFETY: makes our own earlier writes visible to this one.
             unsafe { hot::CommandCounterIncrement() };
             match self.standing(place) {

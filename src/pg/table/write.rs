@@ -3,16 +3,14 @@
 use super::indexing::Origin;
 use super::open::{self, Open};
 use super::shape::Shape;
-use super::version::{Bookmark, Change, Standing, Stored, Trace, Wait};
-use crate::pg::server::hot;
+use super::version::{Bookmark, Change, Standing, Stored, Wait};
+use crate::pg::server::hot::{self, bare};
 use crate::pg::server::interrupts::check_interrupts;
-use crate::pg::server::record::{Cells, MOST_COLUMNS, Record};
+use crate::pg::server::record::{Cells, Record};
 use crate::pg::server::{settings, transaction};
-use pgrx::itemptr::item_pointer_get_block_number;
 use pgrx::pg_sys::{self, CmdType, ItemPointerData, Oid, TM_Result};
 use std::ffi::CStr;
 use std::marker::PhantomData;
-use std::mem::MaybeUninit;
 
 pub struct Table<R> {
     pub shape: Shape,
@@ -26,69 +24,31 @@ impl Open {
         cells
     }
 
-    /// Leaves out trailing NULLs where nothing minds. Logical decoding does: it forms a tuple again
-    /// at full width, in the space of the old one.
-    pub(super) fn form(&self, cells: &mut Cells) -> pg_sys::HeapTuple {
+    pub(super) fn form(&self, cells: &Cells) -> pg_sys::HeapTuple {
         // SAFETY: the cells were written by the record that the table's layout was checked against.
-        unsafe {
-            let is_decoded = pg_sys::wal_level >= pg_sys::WalLevel::WAL_LEVEL_LOGICAL as i32;
-            let width =
-                if is_decoded || self.layout.has_missing_values { self.layout.width() } else { cells.used() };
-            self.form_sparse(cells, width).unwrap_or_else(|| {
-                hot::heap_form_tuple(
-                    self.layout.first_columns(width),
-                    cells.values.as_mut_ptr(),
-                    cells.nulls.as_mut_ptr(),
-                )
-            })
-        }
-    }
-
-    /// A NULL takes no room, but the server spends time on it. So it forms a job without most of them, and the
-    /// header is corrected. The first nine columns stay: with a NULL among them, the header has room for 72.
-    /// # Safety
-    /// The cells are a row of the table, and `width` covers them.
-    unsafe fn form_sparse(&self, cells: &Cells, width: usize) -> Option<pg_sys::HeapTuple> {
-        const FIRST_NINE: u64 = 0x1ff;
-        let is_worthwhile = width > 24 && !cells.present & FIRST_NINE != 0;
-        let mut columns = cells.present | FIRST_NINE;
-        let description = is_worthwhile.then(|| self.layout.selection(columns))??;
-        let (mut values, mut nulls) =
-            ([const { MaybeUninit::uninit() }; MOST_COLUMNS], [false; MOST_COLUMNS]);
-        for place in 0..columns.count_ones() as usize {
-            let column = columns.trailing_zeros() as usize;
-            (values[place], nulls[place]) = (MaybeUninit::new(cells.values[column]), cells.nulls[column]);
-            columns &= columns - 1;
-        }
-        // SAFETY: the description has as many columns as were filled in, and the header's length is checked.
-        unsafe {
-            let tuple = hot::heap_form_tuple(description, values.as_mut_ptr().cast(), nulls.as_mut_ptr());
-            let header = (*tuple).t_data;
-            assert!((*header).t_hoff == 32, "the header has room for the bits of every column");
-            (&raw mut (*header).t_bits).cast::<[u8; 8]>().write(cells.present.to_le_bytes());
-            (*header).t_infomask2 = (*header).t_infomask2 & !(pg_sys::HEAP_NATTS_MASK as u16) | width as u16;
-            Some(tuple)
-        }
+        unsafe { self.layout.format.form(cells) }
     }
 
     /// The table must be open for writing.
-    pub(super) fn insert(&self, cells: &mut Cells, origin: Origin) -> ItemPointerData {
+    pub(super) fn insert(&self, cells: &Cells, origin: Origin) -> ItemPointerData {
         let tuple = self.form(cells);
         // SAFETY: the relation is open and the tuple is ours.
         let place = unsafe {
-            hot::heap_insert(self.relation, tuple, hot::GetCurrentCommandId(true), 0, std::ptr::null_mut());
-            let place = (*tuple).t_self;
-            hot::heap_freetuple(tuple);
-            place
+            hot::guarded(|| {
+                bare::heap_insert(
+                    self.relation,
+                    tuple,
+                    bare::GetCurrentCommandId(true),
+                    0,
+                    std::ptr::null_mut(),
+                );
+                let place = (*tuple).t_self;
+                bare::heap_freetuple(tuple);
+                place
+            })
         };
         self.index(std::slice::from_ref(cells), &[place], origin);
         place
-    }
-
-    /// Raises the server's error for a change that a publication could not describe.
-    fn require_identity(&self, command: CmdType::Type) {
-        // SAFETY: the relation is open.
-        unsafe { hot::CheckCmdReplicaIdentity(self.relation, command) };
     }
 
     /// Also says which indexes need the new one.
@@ -194,20 +154,6 @@ impl<R: Record> Table<R> {
         table.fetch(bookmark.place, |tuple, _, _| unsafe { table.read(tuple, None) })
     }
 
-    /// The row that is there now, if no other open transaction has written it or is changing it.
-    pub fn follow(&'static self, Trace(place): Trace) -> Option<Stored<R>> {
-        let table = Open::new(&self.shape);
-        // SAFETY: the page exists and `fetch` pins it. After the increment, this command sees a stable version.
-        unsafe {
-            (item_pointer_get_block_number(&place) < table.pages()).then_some(())?;
-            hot::CommandCounterIncrement();
-            let command = Some(hot::GetCurrentCommandId(false));
-            table.fetch(place, |tuple, _, standing| {
-                (standing == Standing::Stable).then(|| table.read(tuple, command))
-            })?
-        }
-    }
-
     /// Waits for every transaction that uses the table, and keeps others out until this one ends.
     pub fn shut_out_writers(&'static self) {
         // SAFETY: the server releases the lock.
@@ -220,15 +166,16 @@ impl<R: Record> Table<R> {
 
     pub(super) fn insert_one(&'static self, row: &R) -> ItemPointerData {
         let table = self.open_to_write();
-        table.insert(&mut table.cells_of(row), Origin::Insert)
+        table.insert(&table.cells_of(row), Origin::Insert)
     }
 
     /// Writes the row back. When that is `Done`, `stored` refers to the new version.
     pub fn update(&'static self, stored: &mut Stored<R>, wait: Wait) -> Change {
         let table = self.open_to_write();
-        table.require_identity(CmdType::CMD_UPDATE);
-        let (mut cells, place, mut origin) = (table.cells_of(&*stored.row), stored.version.place, None);
-        let tuple = table.form(&mut cells);
+        // SAFETY: the relation is open. This is the server's error for a change that a publication could not describe.
+        unsafe { hot::guarded(|| bare::CheckCmdReplicaIdentity(table.relation, CmdType::CMD_UPDATE)) };
+        let (cells, place, mut origin) = (table.cells_of(&*stored.row), stored.version.place, None);
+        let tuple = table.form(&cells);
         // SAFETY: the relation is open for writing, `change` vouches for the place, and the tuple is ours.
         unsafe {
             let change = table.change(stored.version, wait, |may_wait| {
@@ -246,7 +193,7 @@ impl<R: Record> Table<R> {
                     table.index(std::slice::from_ref(&cells), &[stored.version.place], origin);
                 }
             }
-            hot::heap_freetuple(tuple);
+            hot::guarded(|| bare::heap_freetuple(tuple));
             change
         }
     }
@@ -254,19 +201,21 @@ impl<R: Record> Table<R> {
     pub fn delete(&'static self, stored: &Stored<R>, wait: Wait) -> Change {
         let (table, mut place, mut failure) =
             (self.open_to_write(), stored.version.place, pg_sys::TM_FailureData::default());
-        table.require_identity(CmdType::CMD_DELETE);
         // SAFETY: the relation is open for writing, and `change` vouches for the place.
         table.change(stored.version, wait, |may_wait| unsafe {
-            let command = hot::GetCurrentCommandId(true);
-            hot::heap_delete(
-                table.relation,
-                &mut place,
-                command,
-                std::ptr::null_mut(),
-                may_wait,
-                &mut failure,
-                false,
-            )
+            hot::guarded(|| {
+                bare::CheckCmdReplicaIdentity(table.relation, CmdType::CMD_DELETE);
+                let (command, crosscheck) = (bare::GetCurrentCommandId(true), std::ptr::null_mut());
+                bare::heap_delete(
+                    table.relation,
+                    &mut place,
+                    command,
+                    crosscheck,
+                    may_wait,
+                    &mut failure,
+                    false,
+                )
+            })
         })
     }
 

@@ -91,7 +91,8 @@ sql_functions!(
             };
             for places in order.chunks(1_000) {
                 let sorted_ids: Vec<_> = places.iter().map(|place| ids[*place]).collect();
-                for (&place, known) in places.iter().zip(neighbours(&sorted_ids)) {
+                let jobs = recent::find_each(&sorted_ids).unwrap_or_else(|| neighbours(&sorted_ids));
+                for (&place, known) in places.iter().zip(jobs) {
                     accepted[place] =
                         if_held(batch, (ids[place], known), (tokens[place], Transition::Ack), complete)?;
                 }

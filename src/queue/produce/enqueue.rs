@@ -10,6 +10,8 @@ use crate::store::*;
 use crate::{arguments, check, error, record, sql_functions};
 
 const MOST_PARENTS: usize = 10_000;
+/// Whether the job replaces one that has its key. The first is the default.
+const ON_CONFLICT: [(bool, &str); 2] = [(false, "keep"), (true, "replace")];
 /// Whether each parent must complete, and whether one must not. The first is the default.
 const RUN_IF: [((bool, RunsOn), &str); 3] = [
     ((true, RunsOn::Any), "succeeded"),
@@ -71,9 +73,8 @@ pub struct Draft {
 }
 
 impl Request {
-    pub fn check(self, role: Role, now: Time) -> Result<Draft> {
-        let Self { options, unique_key, serial_key, tags, metadata, command, share, .. } = self;
-        let queue = match (self.queue, &command) {
+    pub fn check(mut self, role: Role, now: Time) -> Result<Draft> {
+        let queue = match (self.queue.take(), &self.command) {
             (Some(queue), _) => queue,
             (None, Some(_)) => sql_queue_name(role)?,
             (None, None) => {
@@ -83,6 +84,40 @@ impl Request {
         check::name("queue", &queue)?;
         check::json("payload", &self.payload)?;
         self.payload.as_ref().inspect(|payload| check::warn_if_encoded_twice(payload));
+        let job = Job::new(self.payload.take().unwrap_or_else(Json::empty_object), now);
+        let mut draft = Draft {
+            job,
+            queue,
+            role,
+            replaces: false,
+            unique_for: None,
+            needs_success: true,
+            parents: Vec::new(),
+        };
+        if !self.is_plain() {
+            self.apply_options(&mut draft, now)?;
+        }
+        Ok(draft)
+    }
+
+    /// Whether every option has its default. Most jobs then pass by the code that checks them.
+    fn is_plain(&self) -> bool {
+        let is = |word: &Option<Text>, default| word.as_ref().is_none_or(|word| word.is(default));
+        matches!(self, Self {
+            queue: _,
+            payload: _,
+            options: Options {
+                run_at: None, delay: None, priority: None | Some(0), max_attempts: None, timeout: None, expires_in: None,
+            },
+            unique_key: None, on_conflict, serial_key: None, depends_on: None, run_if, tags: None, metadata: None,
+            command: None, share: Share { group_key: None, cost: None | Some(1) }, unique_for: None, max_delay: None,
+            batch: None,
+        } if is(on_conflict, ON_CONFLICT[0].1) && is(run_if, RUN_IF[0].1))
+    }
+
+    #[inline(never)]
+    fn apply_options(self, draft: &mut Draft, now: Time) -> Result<()> {
+        let Self { options, unique_key, serial_key, tags, metadata, command, share, .. } = self;
         check::json("metadata", &metadata)?;
         check::time("run_at", options.run_at)?;
         check::span("delay", options.delay)?;
@@ -99,11 +134,10 @@ impl Request {
         };
         let due_by = check::span("max_delay", self.max_delay)?.map(|most| now + most);
         let run_at = run_at.min(due_by.unwrap_or(Time::MAX));
-        let conflicts = [(false, "keep"), (true, "replace")];
         let replaces = self
             .on_conflict
             .as_ref()
-            .map_or(Ok(false), |word| check::one_of("on_conflict", word, &conflicts))?;
+            .map_or(Ok(false), |word| check::one_of("on_conflict", word, &ON_CONFLICT))?;
         if replaces && unique_key.is_none() {
             return Err(error!(BadArgument, "on_conflict => 'replace' needs a unique_key"));
         }
@@ -125,7 +159,7 @@ impl Request {
             created_in: None,
             may_be_gone: false,
         };
-        let job = Job {
+        draft.job = Job {
             run_at,
             priority: options.priority.unwrap_or(0),
             max_attempts: options.max_attempts,
@@ -142,17 +176,11 @@ impl Request {
             batch_id: self.batch,
             due_by,
             runs_on_failure,
-            ..Job::new(self.payload.unwrap_or_else(Json::empty_object), now)
+            ..Job::new(draft.job.payload.clone(), now)
         };
-        Ok(Draft {
-            job,
-            queue,
-            role,
-            replaces,
-            unique_for,
-            needs_success,
-            parents: parents.into_iter().flatten().map(by_id).collect(),
-        })
+        (draft.replaces, draft.unique_for, draft.needs_success) = (replaces, unique_for, needs_success);
+        draft.parents = parents.into_iter().flatten().map(by_id).collect();
+        Ok(())
     }
 }
 
@@ -165,16 +193,16 @@ pub struct Added {
 }
 
 impl Draft {
-    /// The job may be buffered.
-    pub fn add(self, batch: &mut Batch) -> Result<Added> {
-        let Self { mut job, role, parents, .. } = self;
+    /// The job may be buffered. A draft is added once, and in place because it is large.
+    pub fn add(&mut self, batch: &mut Batch) -> Result<Added> {
+        let (job, role) = (&mut self.job, self.role);
         let queue = batch.target(role, &self.queue)?;
         job.queue_id = queue.id;
         if job.command.is_some() {
             job.runner = batch.runner(role)?;
         }
         let place = |key| match self.replaces {
-            true => unique::place_replacing(&queue, key, &job),
+            true => unique::place_replacing(&queue, key, job),
             false => Ok(unique::place_keeping(&queue, key)),
         };
         let placement = job
@@ -186,7 +214,7 @@ impl Draft {
             return Ok(Added { id, created_in: None });
         }
         let hold = self.unique_for.and_then(|length| Some((job.unique_key.clone()?, batch.now + length)));
-        let id = batch.add(role, &queue, job, parents)?;
+        let id = batch.add(role, &queue, job, std::mem::take(&mut self.parents))?;
         if let Some((key, until)) = hold {
             holds::add(KeyHold { queue_id: queue.id, until, job_id: id, key });
         }

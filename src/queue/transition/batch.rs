@@ -131,12 +131,8 @@ impl Batch {
         self.keys.extend(job.serial_key.clone().map(|key| (job.queue_id, key)));
     }
 
-    pub(super) fn buffer_new(&mut self, job: Job) {
-        if self.is_for_one_job {
-            JOBS.insert_many(&[&job]);
-            return Keyed::cover(&job, false);
-        }
-        self.buffered_new.push(job);
+    pub(super) fn buffer_new(&mut self, job: &Job) {
+        self.buffered_new.push(job.clone());
         if self.buffered_new.len() >= MOST_BUFFERED {
             self.write_buffered();
         }

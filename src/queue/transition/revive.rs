@@ -106,7 +106,7 @@ impl Batch {
             self.reconsider_at_close(job.id, queue.id);
             Chore::new(ChoreKind::CheckParents, queue.id, job.id).leave();
         }
-        queue.insert(*job);
+        queue.insert(&job);
         Ok(change)
     }
 }

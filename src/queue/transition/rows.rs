@@ -59,11 +59,10 @@ impl LiveQueue {
         }
     }
 
-    pub(super) fn insert(&self, job: Job) -> Stored<Job> {
-        self.note_arrival(&job);
-        let job = JOBS.insert(job);
-        Keyed::cover(&job, false);
-        job
+    pub(super) fn insert(&self, job: &Job) {
+        self.note_arrival(job);
+        JOBS.insert_many(&[job]);
+        Keyed::cover(job, false);
     }
 
     /// Inserts jobs that differ only in their ids, which ascend, and their payloads.

@@ -36,7 +36,7 @@ impl Batch {
         &mut self,
         role: Role,
         queue: &LiveQueue,
-        mut job: Job,
+        job: &mut Job,
         mut parents: Vec<Parent>,
     ) -> Result<i64> {
         job.require_parents(parents.len())?;
@@ -52,9 +52,10 @@ impl Batch {
         }
         job.set_large_payload_apart();
         job.begin_waiting();
-        self.advance_key_at_close(&job);
-        if job.state == State::Ready && job.unique_key.is_none() && !reservation.is_needed() {
-            queue.note_arrival(&job);
+        self.advance_key_at_close(job);
+        let is_plain = job.state == State::Ready && job.unique_key.is_none() && !reservation.is_needed();
+        if is_plain && !self.is_for_one_job {
+            queue.note_arrival(job);
             self.buffer_new(job);
             return Ok(id);
         }

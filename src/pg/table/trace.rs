@@ -1,0 +1,79 @@
+//! Finds rows again by where they were, without an index.
+
+use super::open::Open;
+use super::version::{Standing, Stored, dirty_snapshot};
+use super::write::Table;
+use crate::pg::server::hot;
+use crate::pg::server::interrupts::check_interrupts;
+use crate::pg::server::record::Record;
+use pgrx::itemptr::item_pointer_get_both;
+use pgrx::pg_sys::{self, Buffer, HeapTupleData, ItemPointerData};
+
+/// Where a row once was. Any other may be there now, or none.
+#[derive(Clone, Copy)]
+pub struct Trace(ItemPointerData);
+
+impl Trace {
+    fn page(&self) -> u32 {
+        item_pointer_get_both(self.0).0
+    }
+}
+
+impl<R> Stored<R> {
+    pub fn trace(&self) -> Trace {
+        Trace(self.version.place)
+    }
+}
+
+impl Open {
+    /// The version that is there, if it is the newest and no other open transaction has written or changed it.
+    /// # Safety
+    /// The buffer has the trace's page, and is locked.
+    unsafe fn stable_version(&self, buffer: Buffer, Trace(place): Trace) -> Option<HeapTupleData> {
+        // SAFETY: the caller's promise. A line pointer is followed only if the page has it, and it is in use.
+        unsafe {
+            let page = pg_sys::BufferGetPage(buffer);
+            (place.ip_posid <= pg_sys::PageGetMaxOffsetNumber(page)).then_some(())?;
+            let item = pg_sys::PageGetItemId(page, place.ip_posid);
+            ((*item).lp_flags() == pg_sys::LP_NORMAL).then_some(())?;
+            let (t_data, t_len) = (pg_sys::PageGetItem(page, item).cast(), (*item).lp_len());
+            let mut tuple = HeapTupleData { t_data, t_len, t_self: place, t_tableOid: self.layout.oid };
+            let mut snapshot = dirty_snapshot();
+            let is_visible = hot::HeapTupleSatisfiesVisibility(&mut tuple, &mut snapshot, buffer);
+            (is_visible && Standing::noted(&snapshot) == Standing::Stable).then_some(tuple)
+        }
+    }
+}
+
+impl<R: Record> Table<R> {
+    /// The row that is there now, if no other open transaction has written it or is changing it.
+    pub fn follow(&'static self, trace: Trace) -> Option<Stored<R>> {
+        self.follow_each(&[trace]).pop()?
+    }
+
+    /// As `follow`, with one visit for neighbours that share a page.
+    pub fn follow_each(&'static self, traces: &[Trace]) -> Vec<Option<Stored<R>>> {
+        let (table, mut rows) = (Open::new(&self.shape), Vec::with_capacity(traces.len()));
+        // SAFETY: only a page that exists is read, and it is pinned until its rows have been copied. The table was
+        // checked against `R` when it was opened. After the increment, this command sees a stable version.
+        unsafe {
+            hot::CommandCounterIncrement();
+            let (command, end) = (Some(hot::GetCurrentCommandId(false)), table.pages());
+            for traces in traces.chunk_by(|one, other| one.page() == other.page()) {
+                check_interrupts();
+                if traces[0].page() >= end {
+                    rows.extend(traces.iter().map(|_| None));
+                    continue;
+                }
+                let buffer = hot::ReadBuffer(table.relation, traces[0].page());
+                hot::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as _);
+                let tuples: Vec<_> =
+                    traces.iter().map(|trace| table.stable_version(buffer, *trace)).collect();
+                hot::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as _);
+                rows.extend(tuples.into_iter().map(|tuple| Some(table.read(tuple?, command))));
+                hot::ReleaseBuffer(buffer);
+            }
+        }
+        rows
+    }
+}
