@@ -28,7 +28,8 @@ $$;
 
 -- Tables. New columns are added at the end and without a rewrite.
 
-DROP INDEX scheduler._job_ready, scheduler._job_command, scheduler._job_expiring, scheduler._job_unique, scheduler._job_serial;
+DROP INDEX scheduler._job_ready, scheduler._job_command, scheduler._job_blocked, scheduler._job_expiring,
+    scheduler._job_unique, scheduler._job_serial;
 ALTER INDEX scheduler._job_pkey SET (deduplicate_items = off, fillfactor = 98);
 ALTER INDEX scheduler._job_running SET (fillfactor = 98);
 ALTER INDEX scheduler._done_shelf SET (fillfactor = 98);
@@ -51,7 +52,8 @@ WHERE state = 0 AND group_id IS NOT NULL;
 CREATE INDEX _job_group_ready ON scheduler._job (queue_id, runner, group_id, priority DESC, run_at, id)
 WHERE state = 0 AND group_id IS NOT NULL;
 CREATE INDEX _job_group_running ON scheduler._job (queue_id, group_id, lease_until) WHERE state = 1 AND group_id IS NOT NULL;
-CREATE INDEX _job_suspended ON scheduler._job (queue_id) WHERE state = -1;
+CREATE INDEX _job_blocked ON scheduler._job (queue_id, id) WHERE state = 2;
+CREATE INDEX _job_suspended ON scheduler._job (queue_id, id) WHERE state = -1;
 CREATE INDEX _job_batch ON scheduler._job (batch_id, state) WHERE batch_id IS NOT NULL;
 CREATE INDEX _job_awaits_batch ON scheduler._job (awaited_batch) WHERE awaited_batch IS NOT NULL;
 CREATE INDEX _job_serial ON scheduler._job (serial_key, queue_id, state, id) WHERE serial_key IS NOT NULL;
@@ -71,7 +73,7 @@ ALTER TABLE scheduler._done
     ADD awaited_batch bigint, ADD wake jsonb, ADD payload_is_apart boolean;
 CREATE INDEX _done_batch ON scheduler._done (batch_id) WHERE batch_id IS NOT NULL;
 CREATE INDEX _done_pinned ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL AND shelf >= 3;
-CREATE INDEX _done_ended ON scheduler._done (queue_id, state) WHERE state <> 3 AND state <> 4;
+CREATE INDEX _done_ended ON scheduler._done (queue_id, state, id) WHERE state <> 3;
 CREATE INDEX _done_dead ON scheduler._done (id) WHERE shelf <> 0 AND shelf IN (1, 4);
 CREATE INDEX _done_unique ON scheduler._done (unique_key) WHERE unique_key IS NOT NULL;
 CREATE INDEX _done_serial ON scheduler._done (serial_key) WHERE serial_key IS NOT NULL;
@@ -152,8 +154,10 @@ ALTER TABLE scheduler._chore
 CREATE INDEX _chore_superseded ON scheduler._chore (subject) WHERE successor IS NOT NULL;
 
 ALTER TABLE scheduler._tally
-    ADD is_open boolean, ADD stands_in_for bigint, DROP CONSTRAINT _tally_pkey, ADD PRIMARY KEY (queue_id, id);
+    ADD is_open boolean, ADD stands_in_for bigint, ADD lowest_id bigint, ADD highest_id bigint,
+    DROP CONSTRAINT _tally_pkey, ADD PRIMARY KEY (queue_id, id);
 CREATE INDEX _tally_stand_in ON scheduler._tally (stands_in_for) WHERE stands_in_for IS NOT NULL;
+ALTER TABLE scheduler._total ADD completed_ids bigint[];
 ALTER TABLE scheduler._outbox DROP CONSTRAINT _outbox_pkey, ADD PRIMARY KEY (topic_id, seq);
 
 ALTER TABLE scheduler._schedule
@@ -929,6 +933,20 @@ WITH any_job AS NOT MATERIALIZED (SELECT id FROM scheduler._job UNION ALL SELECT
           SELECT id, queue_id FROM scheduler._done WHERE payload_is_apart) j
     FULL JOIN scheduler._payload p ON p.job_id = j.id
     WHERE j.id IS NULL OR p.job_id IS NULL
+    UNION ALL
+    SELECT queue_id, 'job_state', 'job ' || id, 'its completion was not counted, so find_jobs can miss it'
+    FROM scheduler._done j
+    LEFT JOIN (SELECT queue_id, range_agg(int8range(low, high, '[]')) AS ids FROM (
+        -- NULL stands for every id.
+        SELECT id, completed_ids[n], completed_ids[n + 1]
+        FROM scheduler._total, generate_series(1, coalesce(cardinality(completed_ids), 1), 2) n
+        UNION ALL
+        SELECT queue_id, lowest_id, highest_id FROM scheduler._tally
+        WHERE lowest_id IS NOT NULL OR (completed > 0 AND stands_in_for IS NULL)
+    ) counted (queue_id, low, high) GROUP BY queue_id) c USING (queue_id)
+    WHERE state = scheduler._state('completed') AND shelf <> scheduler._shelf('hidden') AND (c.ids @> id) IS NOT TRUE
+      AND EXISTS (SELECT FROM scheduler._queue WHERE id = j.queue_id)
+      AND NOT EXISTS (SELECT FROM scheduler._tally WHERE (queue_id, id) = (j.queue_id, j.tally_id))
     UNION ALL
     SELECT queue_id, 'job_queue', 'job ' || id, 'its queue does not exist'
     FROM scheduler._job j WHERE NOT EXISTS (SELECT FROM scheduler._queue WHERE id = j.queue_id)

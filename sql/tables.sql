@@ -122,11 +122,11 @@ WHERE state = 0 AND group_id IS NOT NULL;
 CREATE INDEX _job_group_ready ON scheduler._job (queue_id, runner, group_id, priority DESC, run_at, id)
 WHERE state = 0 AND group_id IS NOT NULL;
 CREATE INDEX _job_group_running ON scheduler._job (queue_id, group_id, lease_until) WHERE state = 1 AND group_id IS NOT NULL;
-CREATE INDEX _job_suspended ON scheduler._job (queue_id) WHERE state = -1;
+CREATE INDEX _job_suspended ON scheduler._job (queue_id, id) WHERE state = -1;
 CREATE INDEX _job_batch ON scheduler._job (batch_id, state) WHERE batch_id IS NOT NULL;
 CREATE INDEX _job_awaits_batch ON scheduler._job (awaited_batch) WHERE awaited_batch IS NOT NULL;
 CREATE INDEX _job_running ON scheduler._job (queue_id, lease_until) WITH (fillfactor = 98) WHERE state = 1;
-CREATE INDEX _job_blocked ON scheduler._job (queue_id) WHERE state = 2;
+CREATE INDEX _job_blocked ON scheduler._job (queue_id, id) WHERE state = 2;
 CREATE INDEX _job_expiring ON scheduler._job (queue_id, expires_at, id) WHERE expires_at IS NOT NULL;
 CREATE INDEX _job_unique ON scheduler._job (unique_key, queue_id, run_at) WHERE unique_key IS NOT NULL;
 CREATE INDEX _job_serial ON scheduler._job (serial_key, queue_id, state, id) WHERE serial_key IS NOT NULL;
@@ -143,7 +143,7 @@ CREATE INDEX _done_run ON scheduler._done (schedule_id, run_id) WHERE schedule_i
 CREATE INDEX _done_batch ON scheduler._done (batch_id) WHERE batch_id IS NOT NULL;
 CREATE INDEX _done_pinned ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL AND shelf >= 3;
 -- For the views and `find_jobs`.
-CREATE INDEX _done_ended ON scheduler._done (queue_id, state) WHERE state <> 3 AND state <> 4;
+CREATE INDEX _done_ended ON scheduler._done (queue_id, state, id) WHERE state <> 3;
 CREATE INDEX _done_dead ON scheduler._done (id) WHERE shelf <> 0 AND shelf IN (1, 4);
 CREATE INDEX _done_unique ON scheduler._done (unique_key) WHERE unique_key IS NOT NULL;
 CREATE INDEX _done_serial ON scheduler._done (serial_key) WHERE serial_key IS NOT NULL;
@@ -263,6 +263,8 @@ CREATE TABLE scheduler._tally (
     error text,
     is_open boolean,
     stands_in_for bigint,
+    lowest_id bigint,
+    highest_id bigint,
     PRIMARY KEY (queue_id, id)
 ) WITH (vacuum_truncate = false);
 CREATE INDEX _tally_stand_in ON scheduler._tally (stands_in_for) WHERE stands_in_for IS NOT NULL;
@@ -273,7 +275,8 @@ CREATE TABLE scheduler._total (
     failed bigint NOT NULL,
     duration bigint NOT NULL,
     last_success_at timestamptz,
-    last_error text
+    last_error text,
+    completed_ids bigint[]
 ) WITH (fillfactor = 70);
 
 CREATE TABLE scheduler._worker (

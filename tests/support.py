@@ -113,6 +113,14 @@ def ticker_catches_up(db):
         reaches(db, db.enqueue("ticker probe", expires_in="1ms"), "expired")
 
 
+@contextlib.contextmanager
+def ticker_held(connect):
+    with contextlib.closing(connect()) as holder:
+        # Any INSERT counts as a restore.
+        holder.run("INSERT INTO scheduler._pause SELECT 0 WHERE false")
+        yield
+
+
 def notification(db, timeout=20):
     return next(iter([notice.payload for notice in db.connection.notifies(timeout=timeout, stop_after=1)]), None)
 

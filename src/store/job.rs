@@ -235,6 +235,7 @@ pub static READY: Index<Job> = JOBS.index(c"_job_ready");
 pub static READY_COMMANDS: Index<Job> = JOBS.index(c"_job_command");
 /// Queue, `lease_until`.
 pub static RUNNING: Index<Job> = JOBS.index(c"_job_running");
+/// Queue, id, as the next.
 pub static BLOCKED: Index<Job> = JOBS.index(c"_job_blocked");
 pub static SUSPENDED: Index<Job> = JOBS.index(c"_job_suspended");
 /// Queue, `expires_at`, id.
@@ -254,7 +255,7 @@ pub static DONE_BY_SHELF: Index<Job> = DONE.index(c"_done_shelf");
 /// Schedule, run.
 pub static DONE_BY_RUN: Index<Job> = DONE.index(c"_done_run");
 pub static DONE_BY_SCHEDULE: Index<Job> = DONE.index(c"_done_schedule");
-/// Queue, state: the jobs that are neither completed nor dead.
+/// Queue, state, id: the jobs that did not complete.
 pub static ENDED: Index<Job> = DONE.index(c"_done_ended");
 /// The jobs on the shelves of dead letters.
 pub static DEAD_BY_ID: Index<Job> = DONE.index(c"_done_dead");

@@ -3,6 +3,7 @@
 mod batch;
 mod chore;
 mod group;
+mod id_ranges;
 mod job;
 mod keyed;
 mod queue;
@@ -13,6 +14,7 @@ mod stream;
 pub use batch::*;
 pub use chore::*;
 pub use group::*;
+pub use id_ranges::IdRanges;
 pub use job::*;
 pub use keyed::Keyed;
 pub use queue::*;

@@ -1,5 +1,6 @@
 use super::stored_enum;
-use crate::pg::{Index, Interval, Table, Text, Time};
+use super::{DONE_BY_ID, IdRanges};
+use crate::pg::{Array, Index, Interval, Table, Text, Time};
 use crate::record;
 
 stored_enum! {
@@ -54,8 +55,24 @@ record! {
         is_open: Option<bool>,
         /// The open tally whose erased jobs it counts.
         stands_in_for: Option<i64>,
+        /// Of the completed jobs that it counts, but for those that name it.
+        lowest_id: Option<i64>,
+        highest_id: Option<i64>,
     }
 }
+
+fn whole_history() -> (i64, i64) {
+    (0, DONE_BY_ID.all().at_most(i64::MAX).backward().first_key().unwrap_or(0))
+}
+
+impl Tally {
+    /// 0.1.0 did not say, so its tallies stand for the whole history.
+    pub fn completed_ids(&self) -> Option<(i64, i64)> {
+        let is_old = self.completed > 0 && self.stands_in_for.is_none();
+        self.lowest_id.zip(self.highest_id).or_else(|| is_old.then(whole_history))
+    }
+}
+
 pub static TALLIES: Table<Tally> = Table::new(c"_tally");
 /// Queue, id.
 pub static TALLY_BY_QUEUE: Index<Tally> = TALLIES.index(c"_tally_pkey");
@@ -64,8 +81,28 @@ pub static STAND_INS: Index<Tally> = TALLIES.index(c"_tally_stand_in");
 record! {
     /// A queue's or a schedule's totals. Only the ticker writes them.
     #[derive(Default)]
-    pub struct Total { id: i64, succeeded: i64, failed: i64, duration: i64, last_success_at: Option<Time>, last_error: Option<Text> }
+    pub struct Total {
+        id: i64,
+        succeeded: i64,
+        failed: i64,
+        duration: i64,
+        last_success_at: Option<Time>,
+        last_error: Option<Text>,
+        /// A queue's `IdRanges`.
+        completed_ids: Option<Array<i64>>,
+    }
 }
+
+impl Total {
+    /// As `Tally::completed_ids`, for a queue's totals.
+    pub fn cover_completed(&self, ranges: &mut IdRanges) {
+        match &self.completed_ids {
+            Some(stored) => ranges.cover_stored(stored),
+            None => ranges.cover(whole_history()),
+        }
+    }
+}
+
 pub static TOTALS: Table<Total> = Table::new(c"_total");
 pub static TOTAL_BY_ID: Index<Total> = TOTALS.index(c"_total_pkey");
 

@@ -3,17 +3,9 @@
 import contextlib
 
 import pytest
-from support import claim_one, count, fill, job, queue, rolled_back, slow_down, transaction
+from support import claim_one, count, fill, job, queue, rolled_back, slow_down, ticker_held, transaction
 
 from harness.client import until
-
-
-@contextlib.contextmanager
-def ticker_held(connect):
-    with contextlib.closing(connect()) as holder:
-        # Any INSERT counts as a restore.
-        holder.run("INSERT INTO scheduler._pause SELECT 0 WHERE false")
-        yield
 
 
 def ack_until_one_joins(db):

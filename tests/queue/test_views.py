@@ -1,9 +1,5 @@
 """The job views use their indexes as tables do, and still hide what they must. Searches find what they should."""
 
-import itertools
-import json
-import random
-
 import pytest
 from support import claim_one, count, drain, fill, now, pages_read, raises, settle
 
@@ -156,66 +152,6 @@ def test_a_search_finds_old_and_new_jobs_page_by_page(history, db):
         history.find_jobs(error="x" * 100_000)
 
 
-@pytest.mark.parametrize(
-    ("filters", "making"),
-    [
-        ("'q', 'dead'", "SELECT scheduler.dead_letter(id, token, 'no') FROM scheduler.claim('q', 10000)"),
-        ("'q', 'running'", "SELECT scheduler.claim('q', 10000)"),
-        ("schedule => 'steps'", "SELECT scheduler.run_now('steps') FROM generate_series(1, 2000)"),
-    ],
-)
-def test_a_page_costs_no_more_for_the_matches_behind_it(db, filters, making):
-    db.register(
-        "steps", "@yearly", overlap="allow", flow=json.dumps([{"name": name, "queue": "f"} for name in "abc"])
-    )
-    fill(db, "q", 6_000)
-    db.run(making)
-    db.run("VACUUM")
-    page = f"SELECT * FROM scheduler.find_jobs({filters}, max_jobs => 5)"
-    assert db.column(page) == db.column("SELECT id FROM scheduler.jobs ORDER BY id DESC LIMIT 5")
-    assert pages_read(db, page) < 60
-
-
-def test_every_way_to_a_page_finds_what_the_view_has(db):
-    rng = random.Random(1)
-    for _ in range(2):
-        db.unregister("s")
-        db.register(
-            "s", "@yearly", overlap="allow", flow=json.dumps([{"name": name, "queue": name} for name in "ab"])
-        )
-        for _ in range(150):
-            queue, delay = rng.choice("aaaabbc"), rng.choice(["0", "0", "1 day"])
-            id = db.enqueue(
-                queue,
-                priority=rng.randint(-2, 2),
-                delay=delay,
-                group_key=rng.choice([None, "g"]),
-                serial_key=rng.choice([None, None, "k"]),
-            )
-            ending = rng.choice(
-                [
-                    "ack(id, token)",
-                    "dead_letter(id, token, 'no')",
-                    "suspend(id, token, 'go')",
-                    "heartbeat(id, token)",
-                ]
-            )
-            finish = f"{ending} FROM scheduler.claim('{queue}', 1, '1 hour')"
-            db.run("SELECT scheduler." + rng.choice([f"cancel({id})", "run_now('s')", finish, finish, finish]))
-    jobs = db.rows("SELECT id, queue, state, schedule FROM scheduler.jobs ORDER BY id DESC")
-    states = {job.state for job in jobs}
-    assert states >= {"ready", "scheduled", "running", "blocked", "completed", "dead", "cancelled"}
-    for *wanted, before, most in itertools.product(
-        [None, *"abc"], [None, *states], [None, "s"], [None, 200], [3, 100]
-    ):
-        ids = [
-            id
-            for id, *has in jobs
-            if id < (before or id + 1) and all(w in (None, h) for w, h in zip(wanted, has, strict=True))
-        ]
-        assert db.find_jobs(*wanted, before=before, max_jobs=most) == ids[:most], (wanted, before)
-
-
 def test_no_query_of_our_views_is_compiled(db):
     db.run("SET jit_above_cost = 0; CREATE TABLE _job AS SELECT 1 AS id")
 
@@ -224,12 +160,6 @@ def test_no_query_of_our_views_is_compiled(db):
 
     assert is_compiled("public._job") == db.value("SELECT pg_jit_available()")
     assert not any(is_compiled(f"scheduler.{view}") for view in ("queues", "schedules", "jobs", "groups"))
-
-
-def test_a_page_costs_no_more_beside_many_queues(db):
-    db.run("SELECT count(scheduler.enqueue('q' || n)) FROM generate_series(1, 3000) n")
-    assert db.find_jobs(max_jobs=1) == [3000]
-    assert pages_read(db, "SELECT * FROM scheduler.find_jobs(max_jobs => 1)") < 30
 
 
 def test_one_group_is_counted_without_reading_the_others(db, user):

@@ -2,6 +2,7 @@
 
 mod groups;
 pub mod jobs;
+mod page;
 pub mod removal;
 mod search;
 mod settings;

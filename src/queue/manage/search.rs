@@ -1,17 +1,17 @@
 //! One page of jobs, newest first, by the filters that our own indexes serve. `find_jobs` in `sql/jobs.sql`
 //! has the others.
-//!
-//! No index holds a queue's jobs in the order of their ids, because every job would pay for it. So the ways to
-//! find the page take turns, a row each, and the first to finish ends the search.
 
+use super::page::{Page, Way, in_order, later, race, together};
 use crate::access::{self, Right};
 use crate::pg::role::Role;
-use crate::pg::{Json, Moment, Query, Result, Text, Time, check_interrupts};
+use crate::pg::{Index, Json, Query, Result, Text, Time, check_interrupts};
+use crate::queue::transition::open_tally;
 use crate::store::*;
 use crate::{arguments, check, sql_functions};
 use std::cell::RefCell;
-use std::collections::{BTreeSet, HashMap};
-use std::{iter, mem};
+use std::collections::HashMap;
+use std::iter;
+use std::rc::Rc;
 
 struct Filter {
     queue: Option<Text>,
@@ -21,21 +21,45 @@ struct Filter {
     /// Tells `ready` from `scheduled`.
     wants_due: bool,
     schedule: Option<Text>,
-    before: i64,
-    most: usize,
     now: Time,
-    moment: Moment,
 }
 
-/// What a scan is in descending order of.
-type Rank = fn(&Job) -> Option<i64>;
-const UNORDERED: Rank = |_| None;
+/// What a queue's tallies and totals say of where its completed jobs are.
+#[derive(Default)]
+struct Completed {
+    ids: IdRanges,
+    /// The first and the last time of an open tally.
+    open: Option<(Time, Time)>,
+}
 
-struct Way<'a> {
-    /// Each row read, with its id if it matches.
-    steps: Box<dyn Iterator<Item = Option<i64>> + 'a>,
-    /// How many more matches it must find for its end to prove that the page is whole.
-    missing: usize,
+impl Completed {
+    fn add(&mut self, tally: &Tally) {
+        tally.completed_ids().into_iter().for_each(|range| self.ids.cover(range));
+        if tally.is_open.is_some() {
+            let (first, last) = self.open.unwrap_or((tally.at, tally.at));
+            self.open = Some((first.min(tally.at), last.max(tally.at)));
+        }
+    }
+
+    fn read<'a>(mut self, page: &'a Page, queue: i64) -> Way<'a> {
+        let total = TOTAL_BY_ID.eq(queue).backward().rows_at(&page.moment).next();
+        total.inspect(|total| total.cover_completed(&mut self.ids));
+        let between = |&(low, high): &(i64, i64)| page.by_id(DONE_BY_ID.all().at_least(low).at_most(high), 0);
+        let members = self.open.map(|times| open_tally::possible_members(queue, Shelf::Kept, times));
+        let ranges = self.ids.ranges().iter().rev().map(between);
+        in_order(Vec::from_iter(ranges.chain(members.map(|jobs| page.unordered(jobs)))))
+    }
+
+    fn find<'a>(page: &'a Page, queue: i64) -> Way<'a> {
+        let (found, mut tallies) =
+            (Rc::<RefCell<Self>>::default(), TALLY_BY_QUEUE.eq(queue).entries_at(&page.moment));
+        let gathered = found.clone();
+        let gather = iter::from_fn(move || {
+            tallies.next_entry()?.row().inspect(|tally| gathered.borrow_mut().add(tally));
+            Some(())
+        });
+        Box::new(gather.chain(later(move || found.take().read(page, queue))))
+    }
 }
 
 impl Filter {
@@ -44,113 +68,98 @@ impl Filter {
             && access::has(Role::current(), Right::Read, queue)
     }
 
+    fn wants(&self, state: State) -> bool {
+        self.state
+            .is_none_or(|wanted| wanted == state || (wanted, state) == (State::Blocked, State::Suspended))
+    }
+
     fn matches(&self, job: &Job) -> bool {
         let is_open = || QUEUE_BY_ID.get(job.queue_id).is_some_and(|queue| self.takes(&queue));
-        job.id < self.before
-            && job.shelf != Some(Shelf::Hidden)
-            && self.state.is_none_or(|state| {
-                (job.state == state || (job.state, state) == (State::Suspended, State::Blocked))
-                    && (state != State::Ready || (job.run_at <= self.now) == self.wants_due)
-            })
+        job.shelf != Some(Shelf::Hidden)
+            && self.wants(job.state)
+            && (self.state != Some(State::Ready) || (job.run_at <= self.now) == self.wants_due)
             && (self.schedule.is_none() || job.schedule == self.schedule)
             && *self.open_queues.borrow_mut().entry(job.queue_id).or_insert_with(is_open)
     }
 
-    /// Reads each source up to the end of the rank that fills a page.
-    fn way<'a>(&'a self, sources: impl Iterator<Item = Query<Job>> + 'a, rank: Rank) -> Way<'a> {
-        let steps = sources.flat_map(move |source| {
-            let (mut found, mut last) = (0, None);
-            let rows = source.rows_at(&self.moment).map_while(move |job| {
-                let has_same_rank = mem::replace(&mut last, rank(&job)) == last;
-                (found < self.most || has_same_rank)
-                    .then(|| self.matches(&job).then_some(job.id).inspect(|_| found += 1))
-            });
-            // An empty source costs a turn too.
-            iter::once(None).chain(rows)
-        });
-        Way { steps: Box::new(steps.fuse()), missing: 0 }
-    }
-
-    /// Of a source in each table, those that can hold the state, newest first.
-    fn tables(&self, live: Query<Job>, done: Query<Job>) -> impl Iterator<Item = Query<Job>> + use<> {
-        let is_live = self.state.map(|state| matches!(state, State::Ready | State::Running | State::Blocked));
-        let live = (is_live != Some(false)).then_some(live);
-        live.into_iter().chain((is_live != Some(true)).then_some(done)).map(Query::backward)
-    }
-
-    fn waiting_in(&self, queue: i64) -> impl Iterator<Item = Query<Job>> {
+    fn waiting_in<'a>(&'a self, page: &'a Page, queue: i64) -> Way<'a> {
         let in_time = |jobs: Query<Job>| match (self.state, self.wants_due) {
             (None, _) => jobs,
             (_, true) => jobs.at_most(self.now),
             (_, false) => jobs.above(self.now),
         };
         let highest = READY.eq(queue).at_most(i32::MAX).first_key::<i32>();
-        iter::successors(highest, move |priority| READY.eq(queue).below(*priority).first_key())
+        let lines = iter::successors(highest, move |priority| READY.eq(queue).below(*priority).first_key())
             .map(move |priority| READY.eq(queue).eq(priority))
-            .chain([GROUPED.eq(queue).eq(CONSUMERS)])
-            .map(in_time)
-            .chain([READY_COMMANDS.eq(queue), GROUPED.eq(queue).above(CONSUMERS)])
+            .chain([GROUPED.eq(queue).eq(CONSUMERS)]);
+        let commands = [READY_COMMANDS.eq(queue), GROUPED.eq(queue).above(CONSUMERS)];
+        in_order(
+            lines
+                .map(move |jobs| page.by_time(in_time(jobs)))
+                .chain(commands.map(|jobs| page.unordered(jobs))),
+        )
     }
 
-    fn all_in(&self, queue: i64) -> impl Iterator<Item = Query<Job>> {
-        let shelf = |shelf: Shelf| DONE_BY_SHELF.eq(queue).eq(shelf);
-        let running = vec![RUNNING.eq(queue)];
-        let blocked = vec![BLOCKED.eq(queue), SUSPENDED.eq(queue)];
-        let kept = vec![shelf(Shelf::Kept), shelf(Shelf::PinnedKept)];
-        let dead = vec![shelf(Shelf::Dead), shelf(Shelf::PinnedDead)];
-        let others = match self.state {
-            None => [running, blocked, kept, dead].concat(),
-            Some(State::Ready) => Vec::new(),
-            Some(State::Running) => running,
-            Some(State::Blocked) => blocked,
-            Some(State::Completed) => kept,
-            Some(State::Dead) => dead,
-            Some(state) => vec![ENDED.eq(queue).eq(state)],
-        };
-        let waiting = matches!(self.state, None | Some(State::Ready)).then(|| self.waiting_in(queue));
-        waiting.into_iter().flatten().chain(others)
+    fn of_queue<'a>(&'a self, page: &'a Page, queue: i64, state: State) -> Way<'a> {
+        match state {
+            State::Ready => self.waiting_in(page, queue),
+            State::Running => page.unordered(RUNNING.eq(queue)),
+            State::Blocked => page.by_id(BLOCKED.eq(queue), 1),
+            State::Suspended => page.by_id(SUSPENDED.eq(queue), 1),
+            State::Completed => {
+                // The ranges outlast their jobs, and a small queue is read sooner than a wide range.
+                let shelves = [Shelf::Kept, Shelf::PinnedKept].map(|shelf| DONE_BY_SHELF.eq(queue).eq(shelf));
+                race(vec![
+                    in_order(shelves.map(|jobs| page.unordered(jobs))),
+                    later(move || Completed::find(page, queue)),
+                ])
+            }
+            _ => page.by_id(ENDED.eq(queue).eq(state), 2),
+        }
     }
 
-    fn ways(&self) -> Vec<Way<'_>> {
-        let done = if self.state == Some(State::Dead) { &DEAD_BY_ID } else { &DONE_BY_ID };
-        let newest = self.tables(JOB_BY_ID.all().below(self.before), done.all().below(self.before));
+    /// For the table that holds those states, with its indexes by id, by a schedule's name and by run.
+    fn of_table<'a>(
+        &'a self,
+        page: &'a Page,
+        states: &'a [State],
+        indexes: [&Index<Job>; 3],
+    ) -> Option<Way<'a>> {
+        let (states, [by_id, by_name, by_run]) = (states.iter().filter(|state| self.wants(**state)), indexes);
+        states.clone().next()?;
         let queues = self.queue.as_ref().map_or(QUEUE_BY_NAME.all(), |name| QUEUE_BY_NAME.named(name));
-        let queues = queues.rows().filter(|queue| self.takes(queue));
-        let mut ways = vec![
-            self.way(newest, |job| Some(job.id)),
-            self.way(queues.flat_map(|queue| self.all_in(queue.id)), UNORDERED),
-        ];
+        let queues = queues.rows().filter(|queue| self.takes(queue)).map(|queue| queue.id);
+        let of_queue =
+            move |queue| in_order(states.clone().map(move |state| self.of_queue(page, queue, *state)));
+        let mut ways = vec![page.by_id(by_id.all(), 0), in_order(queues.map(of_queue))];
         if let Some(name) = &self.schedule {
-            ways.push(
-                self.way(self.tables(JOB_BY_SCHEDULE.named(name), DONE_BY_SCHEDULE.named(name)), UNORDERED),
+            ways.push(page.unordered(by_name.named(name)));
+            ways.extend(
+                SCHEDULE_BY_NAME.named(name).first().map(|schedule| page.by_run(by_run.eq(schedule.id))),
             );
-            if let Some(id) = SCHEDULE_BY_NAME.named(name).first().map(|schedule| schedule.id) {
-                let runs =
-                    self.tables(JOB_BY_RUN.eq(id).below(self.before), DONE_BY_RUN.eq(id).below(self.before));
-                // The rest of a short page may be the jobs of an earlier schedule of that name.
-                ways.push(Way { missing: self.most, ..self.way(runs, |job| job.run_id) });
-            }
         }
-        ways
+        Some(race(ways))
     }
 
-    fn page(&self) -> BTreeSet<i64> {
-        let (mut ways, mut page) = (self.ways(), BTreeSet::new());
-        loop {
-            check_interrupts();
-            for way in &mut ways {
-                match way.steps.next() {
-                    None if way.missing == 0 => return page,
-                    None | Some(None) => {}
-                    Some(Some(id)) => {
-                        way.missing = way.missing.saturating_sub(1);
-                        if page.insert(id) && page.len() > self.most {
-                            page.pop_first();
-                        }
-                    }
-                }
-            }
-        }
+    fn page(&self, before: i64, most: usize) -> Vec<i64> {
+        use State::*;
+        let matches = |job: &Job| self.matches(job);
+        let page = Page::new(before, most, &matches);
+        let done = if self.state == Some(Dead) { &DEAD_BY_ID } else { &DONE_BY_ID };
+        let tables = [
+            self.of_table(
+                &page,
+                &[Ready, Blocked, Suspended, Running],
+                [&JOB_BY_ID, &JOB_BY_SCHEDULE, &JOB_BY_RUN],
+            ),
+            self.of_table(
+                &page,
+                &[Completed, Dead, Cancelled, Expired, Skipped],
+                [done, &DONE_BY_SCHEDULE, &DONE_BY_RUN],
+            ),
+        ];
+        together(tables.into_iter().flatten().collect()).for_each(|()| check_interrupts());
+        page.newest_first()
     }
 }
 
@@ -182,9 +191,8 @@ sql_functions!(
         if before.is_some_and(|before| before <= 0) {
             return Ok(Vec::new());
         }
-        let (before, open_queues) = (before.unwrap_or(i64::MAX), RefCell::default());
-        let (now, moment) = (Time::now(), Moment::now());
-        let filter = Filter { queue, open_queues, state, wants_due, schedule, before, most, now, moment };
-        Ok(filter.page().into_iter().rev().map(|id| JobId { id }).collect())
+        let filter =
+            Filter { queue, open_queues: RefCell::default(), state, wants_due, schedule, now: Time::now() };
+        Ok(filter.page(before.unwrap_or(i64::MAX), most).into_iter().map(|id| JobId { id }).collect())
     }
 );

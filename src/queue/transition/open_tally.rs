@@ -7,7 +7,7 @@
 //! Whoever erases such a job leaves a *stand-in*, a tally that counts only if the open one is still there.
 
 use super::tally;
-use crate::pg::{Moment, SECOND, Text, Time, Trace, Wait};
+use crate::pg::{Moment, Query, SECOND, Text, Time, Trace, Wait};
 use crate::store::*;
 use std::cell::Cell;
 use std::collections::{BTreeMap, HashMap};
@@ -115,8 +115,14 @@ impl Erased {
 #[derive(Default)]
 pub struct Joined {
     pub completed: i64,
+    pub ids: IdRanges,
     /// When each worker finished its last.
     pub workers: HashMap<Text, Time>,
+}
+
+/// Has every job on the shelf that names an open tally from between those times.
+pub fn possible_members(queue: i64, shelf: Shelf, (from, to): (Time, Time)) -> Query<Job> {
+    DONE_BY_SHELF.eq(queue).eq(shelf).at_least(from).at_most(to + OPEN_FOR)
 }
 
 /// Counts the jobs of one queue's open tallies, which this transaction has deleted. It reads all that finished
@@ -125,8 +131,7 @@ pub fn count_joined(tallies: &[Tally]) -> Joined {
     let (mut joined, times) = (Joined::default(), tallies.iter().map(|tally| tally.at));
     let (Some(from), Some(to)) = (times.clone().min(), times.max()) else { return joined };
     let queue_id = tallies[0].queue_id;
-    let shelves = [Shelf::Kept, Shelf::Hidden]
-        .map(|shelf| DONE_BY_SHELF.eq(queue_id).eq(shelf).at_least(from).at_most(to + OPEN_FOR));
+    let shelves = [Shelf::Kept, Shelf::Hidden].map(|shelf| possible_members(queue_id, shelf, (from, to)));
     let undecided: Vec<_> =
         shelves.iter().flat_map(|jobs| jobs.changing_rows()).filter_map(|job| job.tally_id).collect();
     // A job and its stand-in change places in one commit.
@@ -135,6 +140,7 @@ pub fn count_joined(tallies: &[Tally]) -> Joined {
     for job in shelves.iter().flat_map(|jobs| jobs.rows_at(&moment)).map(|job| job.row) {
         if let Some(count) = job.tally_id.and_then(|id| counts.get_mut(&id)) {
             *count += 1;
+            joined.ids.cover((job.id, job.id));
             joined.workers.extend(job.worker.zip(job.finished_at));
         }
     }

@@ -19,7 +19,10 @@ impl Tallies {
                 && tally.worker.as_ref() == worker
                 && tally.schedule_id.or(schedule_id).is_none()
         };
+        let id = (completed > 0).then_some(job.id);
         if let Some(tally) = self.0.last_mut().filter(is_alike) {
+            (tally.lowest_id, tally.highest_id) =
+                (tally.lowest_id.into_iter().chain(id).min(), tally.highest_id.max(id));
             tally.completed += completed;
             tally.failed += failed;
         } else if schedule_id.is_some() || completed + failed > 0 {
@@ -34,6 +37,8 @@ impl Tallies {
                 duration: schedule_id.and(job.started_at).map(|start| now - start),
                 outcome: schedule_id.map(|_| job.state),
                 error: job.last_error.clone().filter(|_| schedule_id.is_some() && job.state == State::Dead),
+                lowest_id: id,
+                highest_id: id,
                 ..Tally::default()
             });
         }

@@ -11,8 +11,15 @@ use crate::schedule::timing::Calendars;
 use crate::store::*;
 use std::collections::HashMap;
 
-fn add_to_total(more: Total) {
-    let Some(mut total) = TOTAL_BY_ID.get(more.id) else { return drop(TOTALS.insert(more)) };
+/// `completed` is given for a queue.
+fn add_to_total(more: Total, completed: Option<IdRanges>) {
+    let Some(mut total) = TOTAL_BY_ID.get(more.id) else {
+        return drop(TOTALS.insert(Total { completed_ids: completed.map(|ids| ids.stored()), ..more }));
+    };
+    if let Some(mut ids) = completed {
+        total.cover_completed(&mut ids);
+        total.completed_ids = Some(ids.stored());
+    }
     total.succeeded += more.succeeded;
     total.failed += more.failed;
     total.duration = total.duration.saturating_add(more.duration);
@@ -37,6 +44,7 @@ struct Folding {
     batch: Batch,
     calendars: Calendars,
     totals: HashMap<i64, Total>,
+    completed_ids: HashMap<i64, IdRanges>,
     sightings: HashMap<(i64, Text), Time>,
     /// Deleted, with their jobs yet to be counted.
     open: Vec<Tally>,
@@ -48,6 +56,7 @@ impl Gather for Folding {
             batch: Batch::begin(terms),
             calendars: Calendars::default(),
             totals: HashMap::new(),
+            completed_ids: HashMap::new(),
             sightings: HashMap::new(),
             open: Vec::new(),
         }
@@ -55,7 +64,7 @@ impl Gather for Folding {
 
     fn end(mut self) {
         self.count_joined();
-        self.totals.into_values().for_each(add_to_total);
+        self.totals.into_iter().for_each(|(id, total)| add_to_total(total, self.completed_ids.remove(&id)));
         self.sightings.into_iter().for_each(|((queue, worker), at)| note_sighting(queue, worker, at));
         self.batch.close();
     }
@@ -78,6 +87,11 @@ impl Folding {
         }
     }
 
+    fn note_completed(&mut self, queue: i64, ranges: &[(i64, i64)]) {
+        let ids = self.completed_ids.entry(queue).or_default();
+        ranges.iter().for_each(|range| ids.cover(*range));
+    }
+
     fn note_worker(&mut self, queue: i64, worker: Text, at: Time) {
         let latest = self.sightings.entry((queue, worker)).or_insert(at);
         *latest = at.max(*latest);
@@ -88,6 +102,7 @@ impl Folding {
         let Some(queue) = open.first().map(|tally| tally.queue_id) else { return };
         let joined = open_tally::count_joined(&open);
         self.total(queue).succeeded += joined.completed;
+        self.note_completed(queue, joined.ids.ranges());
         joined.workers.into_iter().for_each(|(worker, at)| self.note_worker(queue, worker, at));
     }
 
@@ -122,6 +137,7 @@ impl Folding {
             let total = self.total(tally.queue_id);
             total.succeeded += tally.completed;
             total.failed += tally.failed;
+            self.note_completed(tally.queue_id, tally.completed_ids().as_slice());
             if let Some(worker) = tally.worker.clone() {
                 self.note_worker(tally.queue_id, worker, tally.at);
             }

@@ -1,0 +1,133 @@
+//! Collects the newest jobs that match, from scans that advance one index entry at a time.
+//!
+//! No index holds all of a queue's jobs in the order of their ids, because every job would pay for it. So the
+//! ways to find them take turns, and the first to finish is enough.
+
+use crate::pg::{Entry, Moment, Query, Time};
+use crate::store::*;
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::iter;
+
+/// About as many entries as cost the same as reading a row.
+const ENTRIES_IN_TURN: usize = 16;
+
+/// A way to find some of the page's jobs. Each item is a turn, and the end means that it has found them all.
+pub(super) type Way<'a> = Box<dyn Iterator<Item = ()> + 'a>;
+
+/// Ends when any of them does.
+pub(super) fn race<'a>(mut ways: Vec<Way<'a>>) -> Way<'a> {
+    Box::new(iter::from_fn(move || ways.iter_mut().try_for_each(Iterator::next)).fuse())
+}
+
+/// Ends when all of them have. What one finds can shorten the others.
+pub(super) fn together<'a>(mut ways: Vec<Way<'a>>) -> Way<'a> {
+    Box::new(iter::from_fn(move || {
+        ways.retain_mut(|way| way.next().is_some());
+        (!ways.is_empty()).then_some(())
+    }))
+}
+
+/// One after another. One that is empty costs a turn too.
+pub(super) fn in_order<'a>(ways: impl IntoIterator<Item = Way<'a>> + 'a) -> Way<'a> {
+    Box::new(ways.into_iter().flat_map(|way| iter::once(()).chain(way)))
+}
+
+/// Puts the way together at its first turn.
+pub(super) fn later<'a>(make: impl FnOnce() -> Way<'a> + 'a) -> Way<'a> {
+    Box::new(iter::once_with(make).flatten())
+}
+
+pub(super) struct Page<'f> {
+    pub moment: Moment,
+    pub before: i64,
+    most: usize,
+    matches: &'f dyn Fn(&Job) -> bool,
+    ids: RefCell<BTreeSet<i64>>,
+}
+
+impl<'f> Page<'f> {
+    pub fn new(before: i64, most: usize, matches: &'f dyn Fn(&Job) -> bool) -> Self {
+        Self { moment: Moment::now(), before, most, matches, ids: RefCell::default() }
+    }
+
+    pub fn newest_first(&self) -> Vec<i64> {
+        self.ids.borrow().iter().rev().copied().collect()
+    }
+
+    /// No id up to this can still join the page.
+    fn floor(&self) -> i64 {
+        let ids = self.ids.borrow();
+        ids.first().filter(|_| ids.len() == self.most).map_or(i64::MIN, |lowest| *lowest)
+    }
+
+    fn offer(&self, entry: Entry<Job>) {
+        if let Some(job) = entry.row().filter(|job| job.id < self.before && (self.matches)(job)) {
+            let mut ids = self.ids.borrow_mut();
+            if ids.insert(job.id) && ids.len() > self.most {
+                ids.pop_first();
+            }
+        }
+    }
+
+    /// Goes backward, for as long as `is_wanted` holds.
+    fn while_wanted<'a>(
+        &'a self,
+        jobs: Query<Job>,
+        mut is_wanted: impl FnMut(&Entry<Job>) -> bool + 'a,
+    ) -> Way<'a> {
+        later(move || {
+            let mut entries = jobs.backward().entries_at(&self.moment);
+            Box::new(iter::from_fn(move || {
+                entries.next_entry().filter(&mut is_wanted).map(|entry| self.offer(entry))
+            }))
+        })
+    }
+
+    pub fn unordered(&self, jobs: Query<Job>) -> Way<'_> {
+        self.while_wanted(jobs, |_| true)
+    }
+
+    /// The query's next column, which is at `place` in its index, is the id.
+    pub fn by_id(&self, jobs: Query<Job>, place: usize) -> Way<'_> {
+        self.while_wanted(jobs.below(self.before), move |entry| entry.column::<i64>(place) > self.floor())
+    }
+
+    /// For the runs of a schedule, each of which has ids from its own up to the next one's. It does not end on a
+    /// short page, whose rest may be the jobs of an earlier schedule of that name.
+    pub fn by_run(&self, jobs: Query<Job>) -> Way<'_> {
+        let lowest = std::rc::Rc::new(std::cell::Cell::new(i64::MAX));
+        let seen = lowest.clone();
+        let runs = self.while_wanted(jobs.below(self.before), move |entry| {
+            let run = entry.column(1);
+            let last = seen.replace(run);
+            run == last || last > self.floor()
+        });
+        Box::new(runs.chain(iter::from_fn(move || (lowest.get() > self.floor()).then_some(()))))
+    }
+
+    /// The query's next columns, the third and fourth of its index, are `run_at` and the id. It reads only the rows
+    /// that could join the page, and leaps over the rest of the jobs that are due at one instant.
+    pub fn by_time(&self, jobs: Query<Job>) -> Way<'_> {
+        later(move || {
+            let (jobs, mut passed) = (jobs.backward(), None);
+            let mut entries = jobs.entries_at(&self.moment);
+            Box::new(iter::from_fn(move || {
+                let floor = self.floor();
+                for count in 1..=ENTRIES_IN_TURN {
+                    let entry = entries.next_entry()?;
+                    let id: i64 = entry.column(3);
+                    if floor < id && id < self.before {
+                        self.offer(entry);
+                        break;
+                    }
+                    let run_at = (count == ENTRIES_IN_TURN && id <= floor).then(|| entry.column::<Time>(2));
+                    if let Some(run_at) = run_at.filter(|run_at| passed.replace(*run_at) == Some(*run_at)) {
+                        entries = jobs.clone().below(run_at).entries_at(&self.moment);
+                    }
+                }
+                Some(())
+            }))
+        })
+    }
+}

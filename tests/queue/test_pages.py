@@ -1,0 +1,184 @@
+"""A page of `find_jobs` has the jobs that the view has, and costs about what it returns."""
+
+import contextlib
+import itertools
+import json
+import random
+
+import pytest
+from support import drain, fill, pages_read, ticker_held
+
+ACK_MANY = "ack_many(array_agg(id), array_agg(token)) FROM scheduler.claim('{0}', 10000) HAVING count(*) > 0"
+# For each state, the options of new jobs in a queue and what then brings them there.
+WAYS_TO_A_STATE = {
+    "ready": ("", None),
+    "scheduled": (", delay => '1 day'", None),
+    "blocked": ("", "suspend(id, token, 'never') FROM scheduler.claim('{0}', 10000)"),
+    "completed": ("", ACK_MANY),
+    "dead": ("", "dead_letter(id, token, 'no') FROM scheduler.claim('{0}', 10000)"),
+    "cancelled": ("", "cancel(id) FROM scheduler.claim('{0}', 10000)"),
+}
+
+
+def add(db, name, state, jobs):
+    options, ending = WAYS_TO_A_STATE[state]
+    fill(db, name, jobs, options)
+    while ending and db.value(f"SELECT count(*) FROM (SELECT scheduler.{ending.format(name)}) ended") == 10_000:
+        pass
+
+
+def newest(db, where, most=50):
+    return db.column(f"SELECT id FROM scheduler.jobs WHERE {where} ORDER BY id DESC LIMIT {most}")
+
+
+def cost_of_page(db, name, state):
+    page = f"SELECT * FROM scheduler.find_jobs('{name}'{f', {state!r}' if state else ''})"
+    assert db.column(page) == newest(db, f"queue = '{name}'" + (f" AND state = '{state}'" if state else "")) != []
+    return pages_read(db, page)
+
+
+@pytest.mark.parametrize("has_old_snapshot", [False, True])
+@pytest.mark.parametrize("state", WAYS_TO_A_STATE)
+def test_a_large_queue_behind_newer_jobs_costs_the_same_at_ten_times_the_size(db, other, state, has_old_snapshot):
+    if has_old_snapshot:
+        other.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+
+    def cost_with(jobs):
+        add(db, f"old {jobs}", state, jobs)
+        add(db, "new", state, jobs)
+        add(db, f"old {jobs}", state, 1)
+        return cost_of_page(db, f"old {jobs}", state)
+
+    small = cost_with(2_000)
+    assert cost_with(20_000) < 1.5 * small + 40
+
+
+@pytest.mark.parametrize(("old", "new"), [("ready", "scheduled"), ("scheduled", "ready"), ("completed", "ready")])
+def test_a_state_behind_newer_jobs_of_its_queue_costs_the_same_at_ten_times_the_size(db, old, new):
+    def cost_with(jobs):
+        for name, state in [(f"q {jobs}", old), ("other", "completed"), (f"q {jobs}", new)]:
+            add(db, name, state, jobs)
+        return cost_of_page(db, f"q {jobs}", old)
+
+    small = cost_with(2_000)
+    assert cost_with(20_000) < 1.5 * small + 40
+
+
+def test_the_newest_jobs_cost_nothing_for_the_rows_that_an_old_snapshot_keeps(db, other):
+    other.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+
+    def cost_after(jobs):
+        add(db, "q", "completed", jobs)
+        return cost_of_page(db, "q", None)
+
+    small = cost_after(2_000)
+    assert cost_after(18_000) < 1.5 * small + 40
+
+
+def test_jobs_that_were_enqueued_one_by_one_are_passed_in_the_index_alone(db):
+    db.run("SELECT count(scheduler.enqueue('old')) FROM generate_series(1, 20000)")
+    fill(db, "new", 20_000)
+    assert cost_of_page(db, "old", "ready") < 20_000 / 100
+
+
+@pytest.mark.parametrize("is_counted", [True, False])
+def test_completed_jobs_are_found_in_any_order_before_and_after_the_ticker_counts_them(db, connect, is_counted):
+    """More stretches than a queue's totals keep, finished out of order, in batches and by open tallies."""
+    choose = random.Random(1)
+    with contextlib.nullcontext() if is_counted else ticker_held(connect):
+        for _ in range(14):
+            fill(db, "q", choose.choice([1, 30, 400]), f", priority => {choose.randrange(5)}")
+            add(db, "other", "completed", choose.choice([300, 3_000]))
+            db.run(f"SELECT scheduler.{ACK_MANY.format('q').replace('10000', '100')}")
+        drain(db, "q")
+        if is_counted:
+            db.until("SELECT NOT EXISTS (TABLE scheduler._tally)")
+        found = db.find_jobs("q", "completed", max_jobs=7)
+        while page := db.find_jobs("q", "completed", before=found[-1], max_jobs=7):
+            found += page
+        assert found == newest(db, "queue = 'q'", "ALL")
+
+
+@pytest.mark.damages
+def test_verify_names_a_job_that_the_totals_leave_out(db):
+    add(db, "q", "completed", 2)
+    db.until("SELECT NOT EXISTS (TABLE scheduler._tally)")
+    db.run("UPDATE scheduler._total SET completed_ids = '{2,2}'")
+    assert [row.subject for row in db.verify()] == ["job 1"]
+
+
+def test_totals_of_an_earlier_release_stand_for_the_whole_history(db):
+    add(db, "q", "completed", 2_000)
+    add(db, "other", "completed", 3_000)
+    db.until("SELECT NOT EXISTS (TABLE scheduler._tally)")
+    db.run("UPDATE scheduler._total SET completed_ids = NULL")
+    for _ in range(2):
+        cost_of_page(db, "q", "completed")
+        add(db, "q", "completed", 1)
+        db.until("SELECT NOT EXISTS (TABLE scheduler._tally)")
+
+
+@pytest.mark.parametrize(
+    ("filters", "making"),
+    [
+        ("'q', 'dead'", "SELECT scheduler.dead_letter(id, token, 'no') FROM scheduler.claim('q', 10000)"),
+        ("'q', 'running'", "SELECT scheduler.claim('q', 10000)"),
+        ("schedule => 'steps'", "SELECT scheduler.run_now('steps') FROM generate_series(1, 2000)"),
+    ],
+)
+def test_a_page_costs_no_more_for_the_matches_behind_it(db, filters, making):
+    db.register(
+        "steps", "@yearly", overlap="allow", flow=json.dumps([{"name": name, "queue": "f"} for name in "abc"])
+    )
+    fill(db, "q", 6_000)
+    db.run(making)
+    db.run("VACUUM")
+    page = f"SELECT * FROM scheduler.find_jobs({filters}, max_jobs => 5)"
+    assert db.column(page) == db.column("SELECT id FROM scheduler.jobs ORDER BY id DESC LIMIT 5")
+    assert pages_read(db, page) < 60
+
+
+def test_every_way_to_a_page_finds_what_the_view_has(db):
+    rng = random.Random(1)
+    for _ in range(2):
+        db.unregister("s")
+        db.register(
+            "s", "@yearly", overlap="allow", flow=json.dumps([{"name": name, "queue": name} for name in "ab"])
+        )
+        for _ in range(150):
+            queue, delay = rng.choice("aaaabbc"), rng.choice(["0", "0", "1 day"])
+            id = db.enqueue(
+                queue,
+                priority=rng.randint(-2, 2),
+                delay=delay,
+                group_key=rng.choice([None, "g"]),
+                serial_key=rng.choice([None, None, "k"]),
+            )
+            ending = rng.choice(
+                [
+                    "ack(id, token)",
+                    "dead_letter(id, token, 'no')",
+                    "suspend(id, token, 'go')",
+                    "heartbeat(id, token)",
+                ]
+            )
+            finish = f"{ending} FROM scheduler.claim('{queue}', 1, '1 hour')"
+            db.run("SELECT scheduler." + rng.choice([f"cancel({id})", "run_now('s')", finish, finish, finish]))
+    jobs = db.rows("SELECT id, queue, state, schedule FROM scheduler.jobs ORDER BY id DESC")
+    states = {job.state for job in jobs}
+    assert states >= {"ready", "scheduled", "running", "blocked", "completed", "dead", "cancelled"}
+    for *wanted, before, most in itertools.product(
+        [None, *"abc"], [None, *states], [None, "s"], [None, 200], [3, 100]
+    ):
+        ids = [
+            id
+            for id, *has in jobs
+            if id < (before or id + 1) and all(w in (None, h) for w, h in zip(wanted, has, strict=True))
+        ]
+        assert db.find_jobs(*wanted, before=before, max_jobs=most) == ids[:most], (wanted, before)
+
+
+def test_a_page_costs_no_more_beside_many_queues(db):
+    db.run("SELECT count(scheduler.enqueue('q' || n)) FROM generate_series(1, 3000) n")
+    assert db.find_jobs(max_jobs=1) == [3000]
+    assert pages_read(db, "SELECT * FROM scheduler.find_jobs(max_jobs => 1)") < 30
