@@ -2,35 +2,17 @@
 
 use crate::pg::server::hot::{self, guarded};
 use pgrx::itemptr::item_pointer_get_both;
-use pgrx::pg_sys::{self, Buffer, IndexTuple, ItemIdData, ItemPointerData, Page, PageHeaderData, Relation};
+use pgrx::pg_sys::{self, Buffer, IndexTuple, ItemPointerData, Relation};
 use std::ffi::c_void;
-use std::ops::Range;
 
 /// Of an index that we add to by ourselves.
 pub(super) const MOST_KEY_COLUMNS: usize = 6;
 
-/// A `BTPageOpaqueData`.
-#[repr(C)]
-struct PageEnd {
-    left: u32,
-    /// 0 if there is none.
-    right: u32,
-    level: u32,
-    flags: u16,
-    vacuum_cycle: u16,
-}
-
-const IS_LEAF: u16 = 1;
-/// Deleted, half dead, or split without its parent knowing.
-const IS_UNSETTLED: u16 = 1 << 2 | 1 << 4 | 1 << 7;
 /// In `t_info`: the item is a bound or a list, and the offset in `t_tid` has the next three.
 const HAS_NO_PLACE: u16 = 0x2000;
 const IS_LIST: u16 = 0x2000;
 const HAS_PLACE_AT_END: u16 = 0x1000;
 const COLUMN_COUNT: u16 = 0x0fff;
-/// `XLOG_BTREE_INSERT_LEAF`, and the only kind of generic record.
-const FIRST_KIND_OF_RECORD: u8 = 0;
-const POINTERS_AT: usize = std::mem::offset_of!(PageHeaderData, pd_linp);
 
 /// The start of a `BTScanInsertData`.
 #[repr(C)]
@@ -136,10 +118,6 @@ pub(super) unsafe fn is_logged(index: Relation) -> bool {
     }
 }
 
-fn end_of(page: Page) -> *const PageEnd {
-    page.wrapping_add(pg_sys::BLCKSZ as usize - size_of::<PageEnd>()).cast()
-}
-
 /// # Safety
 /// The item is a B-tree's, as for the next three.
 pub(super) unsafe fn has_nulls(item: IndexTuple) -> bool {
@@ -163,7 +141,7 @@ pub(super) unsafe fn places_of<'a>(item: IndexTuple) -> &'a [ItemPointerData] {
     }
 }
 
-unsafe fn size_of_item(item: IndexTuple) -> usize {
+pub(super) unsafe fn size_of_item(item: IndexTuple) -> usize {
     // SAFETY: the caller's promise.
     usize::from(unsafe { (*item).t_info } & pg_sys::INDEX_SIZE_MASK as u16)
 }
@@ -173,164 +151,6 @@ pub(super) unsafe fn columns_of_bound(item: IndexTuple) -> Option<usize> {
     // SAFETY: the caller's promise.
     let (info, offset) = unsafe { ((*item).t_info, (*item).t_tid.ip_posid) };
     (info & HAS_NO_PLACE != 0 && offset & IS_LIST == 0).then_some((offset & COLUMN_COUNT).into())
-}
-
-/// A leaf that is in its tree, and locked for writing.
-pub(super) struct Leaf {
-    buffer: Buffer,
-    page: Page,
-}
-
-impl Leaf {
-    /// The item that is its upper bound, if it has a right neighbour.
-    pub const BOUND: u16 = 1;
-
-    /// # Safety
-    /// The buffer has a page of a B-tree, and stays pinned and locked for as long as the result is used.
-    pub unsafe fn in_buffer(buffer: Buffer) -> Option<Self> {
-        // SAFETY: the caller's promise. A page that was never initialised has no flags.
-        unsafe {
-            let page = pg_sys::BufferGetPage(buffer);
-            ((*end_of(page)).flags & (IS_LEAF | IS_UNSETTLED) == IS_LEAF).then_some(Self { buffer, page })
-        }
-    }
-
-    pub fn right_neighbour(&self) -> Option<u32> {
-        // SAFETY: the page is locked.
-        Some(unsafe { (*end_of(self.page)).right }).filter(|page| *page != 0)
-    }
-
-    pub fn entries(&self) -> Range<u16> {
-        // SAFETY: the page is locked.
-        let last = unsafe { pg_sys::PageGetMaxOffsetNumber(self.page) };
-        1 + u16::from(self.right_neighbour().is_some())..last + 1
-    }
-
-    /// # Safety
-    /// The leaf has that item.
-    pub unsafe fn item(&self, item: u16) -> IndexTuple {
-        // SAFETY: the caller's promise. A B-tree keeps the content of an entry that is marked dead.
-        unsafe { pg_sys::PageGetItem(self.page, pg_sys::PageGetItemId(self.page, item)).cast() }
-    }
-
-    pub fn free_bytes(&self) -> usize {
-        // SAFETY: the page is locked.
-        let header = unsafe { &*self.page.cast::<PageHeaderData>() };
-        header.pd_upper.saturating_sub(header.pd_lower).into()
-    }
-
-    /// Ends a change that has been made to the page, with a record that has these two parts.
-    /// # Safety
-    /// A critical section is open, and replaying the record makes that change.
-    unsafe fn log(&self, manager: pg_sys::RmgrIds::Type, main: &[u8], of_page: &[u8]) {
-        // SAFETY: the caller's promise. The server only reads the parts.
-        unsafe {
-            hot::MarkBufferDirty(self.buffer);
-            hot::XLogBeginInsert();
-            if !main.is_empty() {
-                hot::XLogRegisterData(main.as_ptr() as _, main.len() as _);
-            }
-            hot::XLogRegisterBuffer(0, self.buffer, pg_sys::REGBUF_STANDARD as u8);
-            hot::XLogRegisterBufData(0, of_page.as_ptr() as _, of_page.len() as _);
-            let end = hot::XLogInsert(manager as u8, FIRST_KIND_OF_RECORD);
-            (*self.page.cast::<PageHeaderData>()).pd_lsn =
-                pg_sys::PageXLogRecPtr { xlogid: (end >> 32) as u32, xrecoff: end as u32 };
-        }
-    }
-
-    /// Writes what the server does for an entry that fits, with the same WAL record. Returns false if it does not fit.
-    /// # Safety
-    /// The item belongs where it says. The index is logged.
-    pub unsafe fn insert(&self, item: NewItem) -> bool {
-        if size_of::<ItemIdData>() + item.size > self.free_bytes() {
-            return false;
-        }
-        // SAFETY: the caller's promise. Nothing in the critical section allocates or panics.
-        unsafe {
-            pg_sys::CritSectionCount += 1;
-            let is_added =
-                hot::PageAddItemExtended(self.page, item.tuple.cast(), item.size, item.before, 0) != 0;
-            if is_added {
-                self.log(pg_sys::RmgrIds::RM_BTREE_ID, &item.before.to_ne_bytes(), item.bytes());
-            }
-            pg_sys::CritSectionCount -= 1;
-            is_added
-        }
-    }
-
-    /// The page's new bounds of free space, line pointers and entries, each with its offset.
-    /// # Safety
-    /// As `insert_all`.
-    unsafe fn changes_for(&self, items: &[NewItem]) -> [(usize, Vec<u8>); 3] {
-        let size: usize = items.iter().map(|item| item.size).sum();
-        let added_pointers = items.len() * size_of::<ItemIdData>();
-        assert!(size + added_pointers <= self.free_bytes(), "the items fit");
-        let offset_of = |item: u16| POINTERS_AT + usize::from(item - 1) * size_of::<ItemIdData>();
-        // SAFETY: the caller's promise, and the page is locked.
-        unsafe {
-            let header = &*self.page.cast::<PageHeaderData>();
-            let (lower, upper) = (usize::from(header.pd_lower), usize::from(header.pd_upper) - size);
-            let (old, start) =
-                (std::slice::from_raw_parts(self.page.cast::<u8>(), lower), offset_of(items[0].before));
-            let (mut pointers, mut entries) =
-                (Vec::with_capacity(lower + added_pointers - start), vec![0; size]);
-            let (mut copied, mut left) = (start, size);
-            for item in items {
-                left -= item.size;
-                entries[left..][..item.size].copy_from_slice(item.bytes());
-                let pointer =
-                    ItemIdData::new_bitfield_1((upper + left) as _, pg_sys::LP_NORMAL, item.size as _);
-                pointers.extend_from_slice(&old[copied..offset_of(item.before)]);
-                pointers.extend((&raw const pointer).cast::<[u8; size_of::<ItemIdData>()]>().read());
-                copied = offset_of(item.before);
-            }
-            pointers.extend_from_slice(&old[copied..]);
-            let bounds = [lower + added_pointers, upper].map(|bound| (bound as u16).to_ne_bytes()).concat();
-            [(std::mem::offset_of!(PageHeaderData, pd_lower), bounds), (start, pointers), (upper, entries)]
-        }
-    }
-
-    /// Adds the items in one generic WAL record. `GenericXLogFinish` would find the changes by comparing whole pages.
-    /// # Safety
-    /// There is one item at least. They ascend, fit, and belong where they say. The index is logged.
-    pub unsafe fn insert_all(&self, items: &[NewItem]) {
-        // SAFETY: the caller's promise. Nothing in the critical section allocates or panics.
-        unsafe {
-            let (changes, mut record) = (self.changes_for(items), Vec::new());
-            for (offset, bytes) in &changes {
-                record
-                    .extend([*offset, bytes.len()].iter().flat_map(|number| (*number as u16).to_ne_bytes()));
-                record.extend_from_slice(bytes);
-            }
-            pg_sys::CritSectionCount += 1;
-            for (offset, bytes) in &changes {
-                self.page.add(*offset).copy_from_nonoverlapping(bytes.as_ptr().cast(), bytes.len());
-            }
-            self.log(pg_sys::RmgrIds::RM_GENERIC_ID, &[], &record);
-            pg_sys::CritSectionCount -= 1;
-        }
-    }
-}
-
-/// An entry or a list, and the item that it goes in front of.
-pub(super) struct NewItem {
-    tuple: IndexTuple,
-    pub size: usize,
-    pub before: u16,
-}
-
-impl NewItem {
-    /// # Safety
-    /// The tuple outlives the result.
-    pub unsafe fn new(tuple: IndexTuple, before: u16) -> Self {
-        // SAFETY: the caller's promise.
-        Self { tuple, size: unsafe { size_of_item(tuple) }, before }
-    }
-
-    fn bytes(&self) -> &[u8] {
-        // SAFETY: the promise made to `new`.
-        unsafe { std::slice::from_raw_parts(self.tuple.cast(), self.size) }
-    }
 }
 
 /// One entry for several rows with its key.

@@ -3,8 +3,8 @@
 use super::btree::MOST_KEY_COLUMNS;
 use super::index::{IndexLayout, Keys};
 use super::integer_key::{Entry, IntegerKey};
-use super::leaf::{self, Run};
 use super::open::Open;
+use super::run::{self, Run};
 use super::tip::Outcome;
 use crate::pg::server::hot;
 use crate::pg::server::record::Cells;
@@ -109,7 +109,7 @@ impl Open {
     #[inline(never)]
     fn add_all(&self, index: &IndexLayout, rows: &[Cells], places: &[ItemPointerData], origin: Origin) {
         let (mut key, mut entries, mut writer) = (Cells::new(), Vec::new(), None);
-        let may_add_runs = rows.len() >= leaf::SHORTEST_RUN && leaf::may_add_runs();
+        let may_add_runs = rows.len() >= run::SHORTEST_RUN && run::may_add_runs();
         for (row, place) in rows.iter().zip(places.iter().copied()).filter(|(row, _)| index.may_have(row)) {
             let keys = self.keys(index);
             let entry = keys.integers.as_ref().filter(|_| may_add_runs).and_then(|key| key.entry(row, place));
@@ -167,10 +167,10 @@ impl Writer {
     fn add_in_runs(&self, key: &IntegerKey, mut entries: &[Entry]) {
         let mut fewest_alone = 1;
         while !entries.is_empty() {
-            let run = match entries.len() < leaf::SHORTEST_RUN {
+            let run = match entries.len() < run::SHORTEST_RUN {
                 true => Run::Declined(entries.len()),
                 // SAFETY: the key is this index's, and the entries are sorted and of the versions just written.
-                false => unsafe { leaf::add_run((self.heap, self.index), key, entries, self.must_be_new) },
+                false => unsafe { run::add_run((self.heap, self.index), key, entries, self.must_be_new) },
             };
             let (added, alone) = match run {
                 Run::Added(count) => (count, 0),

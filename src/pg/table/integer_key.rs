@@ -1,6 +1,7 @@
 //! The entries of a B-tree whose columns are all integers or times, which need no function to be formed or compared.
 
-use super::btree::{self, Leaf, MOST_KEY_COLUMNS};
+use super::btree::{self, MOST_KEY_COLUMNS};
+use super::leaf::Leaf;
 use crate::pg::server::nodes::columns;
 use crate::pg::server::record::Cells;
 use pgrx::itemptr::item_pointer_to_u64;

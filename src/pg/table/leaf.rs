@@ -1,107 +1,186 @@
-//! Adds a run of entries to one leaf of a B-tree, with one descent and one WAL record.
-//!
-//! An entry is added only strictly between two neighbours, and only into free space. Splits, deletions and the
-//! check of a key that may be taken are left to the server.
+//! One leaf of a B-tree: reading its items, and adding to them with a WAL record.
 
-use super::btree::{self, Leaf, NewItem, Probe};
-use super::integer_key::{Entry, IntegerKey};
+use super::btree::size_of_item;
 use crate::pg::server::hot;
-use crate::pg::server::interrupts::check_interrupts;
-use pgrx::pg_sys::{self, ItemIdData, ItemPointerData, Relation};
+use pgrx::pg_sys::{self, Buffer, IndexTuple, ItemIdData, Page, PageHeaderData};
+use std::ops::Range;
 
-/// Fewer entries are added one by one, which the server may then merge into lists.
-pub(super) const SHORTEST_RUN: usize = 8;
-/// An entry's own record costs as much WAL as this many line pointers that a run pushes back.
-const POINTERS_IN_RECORD: usize = 11;
-/// Keeps a list well below the third of a page that an entry may take, whatever the size of a page.
-const LONGEST_LIST: usize = pg_sys::BLCKSZ as usize / 64;
-
-/// What became of the first entries.
-pub(super) enum Run {
-    Added(usize),
-    /// These are for the server to add.
-    Declined(usize),
+/// A `BTPageOpaqueData`.
+#[repr(C)]
+struct PageEnd {
+    left: u32,
+    /// 0 if there is none.
+    right: u32,
+    level: u32,
+    flags: u16,
+    vacuum_cycle: u16,
 }
 
-/// A server that compares replayed pages would stop at a B-tree's hints, which it masks only in its own records.
-pub(super) fn may_add_runs() -> bool {
-    // SAFETY: the setting has a flag for each kind of record.
-    unsafe { !*pg_sys::wal_consistency_checking.add(pg_sys::RmgrIds::RM_GENERIC_ID as usize) }
+const IS_LEAF: u16 = 1;
+/// Deleted, half dead, or split without its parent knowing.
+const IS_UNSETTLED: u16 = 1 << 2 | 1 << 4 | 1 << 7;
+/// `XLOG_BTREE_INSERT_LEAF`, and the only kind of generic record.
+const FIRST_KIND_OF_RECORD: u8 = 0;
+const POINTERS_AT: usize = std::mem::offset_of!(PageHeaderData, pd_linp);
+
+fn end_of(page: Page) -> *const PageEnd {
+    page.wrapping_add(pg_sys::BLCKSZ as usize - size_of::<PageEnd>()).cast()
 }
 
-struct Plan<'a> {
-    leaf: &'a Leaf,
-    key: &'a IntegerKey,
-    must_be_new: bool,
-    may_list: bool,
-    free_bytes: usize,
-    items: Vec<NewItem>,
+/// A leaf that is in its tree, and locked for writing.
+pub(super) struct Leaf {
+    buffer: Buffer,
+    page: Page,
 }
 
-impl Plan<'_> {
-    fn item_after(&self, entry: &Entry) -> Option<u16> {
-        // SAFETY: `add_run` has its caller's promise for the key, and has found the leaf in that index.
-        unsafe { self.key.item_after(entry, self.leaf, self.must_be_new) }.ok()
+impl Leaf {
+    /// The item that is its upper bound, if it has a right neighbour.
+    pub const BOUND: u16 = 1;
+
+    /// # Safety
+    /// The buffer has a page of a B-tree, and stays pinned and locked for as long as the result is used.
+    pub unsafe fn in_buffer(buffer: Buffer) -> Option<Self> {
+        // SAFETY: the caller's promise. A page that was never initialised has no flags.
+        unsafe {
+            let page = pg_sys::BufferGetPage(buffer);
+            ((*end_of(page)).flags & (IS_LEAF | IS_UNSETTLED) == IS_LEAF).then_some(Self { buffer, page })
+        }
     }
 
-    /// Plans an item for the first entry and those that can share its list. Returns how many that is.
-    fn add(&mut self, entries: &[Entry]) -> Option<usize> {
-        let first = entries.first()?;
-        let before = self.item_after(first)?;
-        let room = self.free_bytes.checked_sub(size_of::<ItemIdData>() + first.size())?;
-        let most = (room / 8 * 8 / size_of::<ItemPointerData>()).min(LONGEST_LIST);
-        let equal = entries.iter().take(if self.may_list { most.max(1) } else { 2 });
-        let count = equal.take_while(|other| other.has_key_of(first)).count();
-        (count == 1 || !self.must_be_new).then_some(())?;
-        let is_list = count > 1 && self.may_list && self.item_after(&entries[count - 1]) == Some(before);
-        let places = || Vec::from_iter(entries[..count].iter().map(Entry::place));
-        // SAFETY: the entries ascend, and this index may list their places.
-        let item = unsafe {
-            NewItem::new(
-                if is_list { btree::form_list(first.as_tuple(), &places()) } else { first.as_tuple() },
-                before,
-            )
-        };
-        self.free_bytes -= size_of::<ItemIdData>() + item.size;
-        self.items.push(item);
-        Some(if is_list { count } else { 1 })
+    pub fn right_neighbour(&self) -> Option<u32> {
+        // SAFETY: the page is locked.
+        Some(unsafe { (*end_of(self.page)).right }).filter(|page| *page != 0)
+    }
+
+    pub fn entries(&self) -> Range<u16> {
+        // SAFETY: the page is locked.
+        let last = unsafe { pg_sys::PageGetMaxOffsetNumber(self.page) };
+        1 + u16::from(self.right_neighbour().is_some())..last + 1
+    }
+
+    /// # Safety
+    /// The leaf has that item.
+    pub unsafe fn item(&self, item: u16) -> IndexTuple {
+        // SAFETY: the caller's promise. A B-tree keeps the content of an entry that is marked dead.
+        unsafe { pg_sys::PageGetItem(self.page, pg_sys::PageGetItemId(self.page, item)).cast() }
+    }
+
+    pub fn free_bytes(&self) -> usize {
+        // SAFETY: the page is locked.
+        let header = unsafe { &*self.page.cast::<PageHeaderData>() };
+        header.pd_upper.saturating_sub(header.pd_lower).into()
+    }
+
+    /// Ends a change that has been made to the page, with a record that has these two parts.
+    /// # Safety
+    /// A critical section is open, and replaying the record makes that change.
+    unsafe fn log(&self, manager: pg_sys::RmgrIds::Type, main: &[u8], of_page: &[u8]) {
+        // SAFETY: the caller's promise. The server only reads the parts.
+        unsafe {
+            hot::MarkBufferDirty(self.buffer);
+            hot::XLogBeginInsert();
+            if !main.is_empty() {
+                hot::XLogRegisterData(main.as_ptr() as _, main.len() as _);
+            }
+            hot::XLogRegisterBuffer(0, self.buffer, pg_sys::REGBUF_STANDARD as u8);
+            hot::XLogRegisterBufData(0, of_page.as_ptr() as _, of_page.len() as _);
+            let end = hot::XLogInsert(manager as u8, FIRST_KIND_OF_RECORD);
+            (*self.page.cast::<PageHeaderData>()).pd_lsn =
+                pg_sys::PageXLogRecPtr { xlogid: (end >> 32) as u32, xrecoff: end as u32 };
+        }
+    }
+
+    /// Writes what the server does for an entry that fits, with the same WAL record. Returns false if it does not fit.
+    /// # Safety
+    /// The item belongs where it says. The index is logged.
+    pub unsafe fn insert(&self, item: NewItem) -> bool {
+        if size_of::<ItemIdData>() + item.size > self.free_bytes() {
+            return false;
+        }
+        // SAFETY: the caller's promise. Nothing in the critical section allocates or panics.
+        unsafe {
+            pg_sys::CritSectionCount += 1;
+            let is_added =
+                hot::PageAddItemExtended(self.page, item.tuple.cast(), item.size, item.before, 0) != 0;
+            if is_added {
+                self.log(pg_sys::RmgrIds::RM_BTREE_ID, &item.before.to_ne_bytes(), item.bytes());
+            }
+            pg_sys::CritSectionCount -= 1;
+            is_added
+        }
+    }
+
+    /// The page's new bounds of free space, line pointers and entries, each with its offset.
+    /// # Safety
+    /// As `insert_all`.
+    unsafe fn changes_for(&self, items: &[NewItem]) -> [(usize, Vec<u8>); 3] {
+        let size: usize = items.iter().map(|item| item.size).sum();
+        let added_pointers = items.len() * size_of::<ItemIdData>();
+        assert!(size + added_pointers <= self.free_bytes(), "the items fit");
+        let offset_of = |item: u16| POINTERS_AT + usize::from(item - 1) * size_of::<ItemIdData>();
+        // SAFETY: the caller's promise, and the page is locked.
+        unsafe {
+            let header = &*self.page.cast::<PageHeaderData>();
+            let (lower, upper) = (usize::from(header.pd_lower), usize::from(header.pd_upper) - size);
+            let (old, start) =
+                (std::slice::from_raw_parts(self.page.cast::<u8>(), lower), offset_of(items[0].before));
+            let (mut pointers, mut entries) =
+                (Vec::with_capacity(lower + added_pointers - start), vec![0; size]);
+            let (mut copied, mut left) = (start, size);
+            for item in items {
+                left -= item.size;
+                entries[left..][..item.size].copy_from_slice(item.bytes());
+                let pointer =
+                    ItemIdData::new_bitfield_1((upper + left) as _, pg_sys::LP_NORMAL, item.size as _);
+                pointers.extend_from_slice(&old[copied..offset_of(item.before)]);
+                pointers.extend((&raw const pointer).cast::<[u8; size_of::<ItemIdData>()]>().read());
+                copied = offset_of(item.before);
+            }
+            pointers.extend_from_slice(&old[copied..]);
+            let bounds = [lower + added_pointers, upper].map(|bound| (bound as u16).to_ne_bytes()).concat();
+            [(std::mem::offset_of!(PageHeaderData, pd_lower), bounds), (start, pointers), (upper, entries)]
+        }
+    }
+
+    /// Adds the items in one generic WAL record. `GenericXLogFinish` would find the changes by comparing whole pages.
+    /// # Safety
+    /// There is one item at least. They ascend, fit, and belong where they say. The index is logged.
+    pub unsafe fn insert_all(&self, items: &[NewItem]) {
+        // SAFETY: the caller's promise. Nothing in the critical section allocates or panics.
+        unsafe {
+            let (changes, mut record) = (self.changes_for(items), Vec::new());
+            for (offset, bytes) in &changes {
+                record
+                    .extend([*offset, bytes.len()].iter().flat_map(|number| (*number as u16).to_ne_bytes()));
+                record.extend_from_slice(bytes);
+            }
+            pg_sys::CritSectionCount += 1;
+            for (offset, bytes) in &changes {
+                self.page.add(*offset).copy_from_nonoverlapping(bytes.as_ptr().cast(), bytes.len());
+            }
+            self.log(pg_sys::RmgrIds::RM_GENERIC_ID, &[], &record);
+            pg_sys::CritSectionCount -= 1;
+        }
     }
 }
 
-/// Adds as many of the first entries as go to one leaf, if that is worth it. With `must_be_new`, none
-/// is added whose key the index has.
-/// # Safety
-/// `index` is a logged B-tree of `heap` with that key, and both are open for writing. The entries, of which there is
-/// one at least, ascend and are of new row versions there. The current memory context is short-lived.
-pub(super) unsafe fn add_run(
-    (heap, index): (Relation, Relation),
-    key: &IntegerKey,
-    entries: &[Entry],
-    must_be_new: bool,
-) -> Run {
-    check_interrupts();
-    // SAFETY: the caller's promise. The search shows that the first entry belongs no further left, and so none does.
-    // After an error, the rollback releases the leaf.
-    unsafe {
-        let Some(probe) = Probe::new(index, entries[0].as_tuple(), must_be_new) else {
-            return Run::Declined(entries.len());
-        };
-        let (buffer, may_list) = (probe.lock_leaf(heap), !must_be_new && probe.may_list_places());
-        let run = Leaf::in_buffer(buffer).map_or(Run::Declined(1), |leaf| {
-            let (free_bytes, items) = (leaf.free_bytes(), Vec::new());
-            let (mut plan, mut added) =
-                (Plan { leaf: &leaf, key, must_be_new, may_list, free_bytes, items }, 0);
-            while let Some(count) = plan.add(&entries[added..]) {
-                added += count;
-            }
-            let pushed_back = plan.items.first().map_or(0, |first| leaf.entries().end - first.before);
-            if added < SHORTEST_RUN || usize::from(pushed_back) > added * POINTERS_IN_RECORD {
-                return Run::Declined(entries.len().min(added + 1));
-            }
-            leaf.insert_all(&plan.items);
-            Run::Added(added)
-        });
-        hot::UnlockReleaseBuffer(buffer);
-        run
+/// An entry or a list, and the item that it goes in front of.
+pub(super) struct NewItem {
+    tuple: IndexTuple,
+    pub size: usize,
+    pub before: u16,
+}
+
+impl NewItem {
+    /// # Safety
+    /// The tuple outlives the result.
+    pub unsafe fn new(tuple: IndexTuple, before: u16) -> Self {
+        // SAFETY: the caller's promise.
+        Self { tuple, size: unsafe { size_of_item(tuple) }, before }
+    }
+
+    fn bytes(&self) -> &[u8] {
+        // SAFETY: the promise made to `new`.
+        unsafe { std::slice::from_raw_parts(self.tuple.cast(), self.size) }
     }
 }

@@ -12,6 +12,7 @@ mod open;
 pub mod query;
 pub mod rebuild;
 mod reuse;
+mod run;
 pub mod scan;
 pub mod sequence;
 pub mod shape;

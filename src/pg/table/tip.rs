@@ -3,8 +3,9 @@
 //! A leaf is trusted for nothing but what it holds now: the entry goes in only strictly between two of its items,
 //! or after its last and below its bound, and only into free space. All else is left to the server.
 
-use super::btree::{Leaf, NewItem, Probe};
+use super::btree::Probe;
 use super::integer_key::{Entry, IntegerKey, Miss};
+use super::leaf::{Leaf, NewItem};
 use crate::pg::server::memory::in_scratch_memory;
 use crate::pg::server::record::Cells;
 use crate::pg::server::{hot, transaction};

@@ -293,7 +293,7 @@ mod tests {
                         cells.nulls.as_mut_ptr(),
                     );
                     let is_bool = |place: usize| format.storage[place].kind == Kind::ByValue(1);
-                    let word = |cells: &Cells, place| {
+                    let word = |cells: &Cells, place: usize| {
                         cells.values[place].value() & if is_bool(place) { 0xff } else { !0 }
                     };
                     assert_eq!(ours.nulls, cells.nulls);

@@ -1,5 +1,6 @@
 //! The functions of operators.
 
+mod completed;
 mod groups;
 pub mod jobs;
 mod page;

@@ -1,17 +1,16 @@
 //! One page of jobs, newest first, by the filters that our own indexes serve. `find_jobs` in `sql/jobs.sql`
 //! has the others.
 
+use super::completed::Completed;
 use super::page::{Page, Way, in_order, later, race, together};
 use crate::access::{self, Right};
 use crate::pg::role::Role;
 use crate::pg::{Index, Json, Query, Result, Text, Time, check_interrupts};
-use crate::queue::transition::open_tally;
 use crate::store::*;
 use crate::{arguments, check, sql_functions};
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::iter;
-use std::rc::Rc;
 
 struct Filter {
     queue: Option<Text>,
@@ -22,44 +21,6 @@ struct Filter {
     wants_due: bool,
     schedule: Option<Text>,
     now: Time,
-}
-
-/// What a queue's tallies and totals say of where its completed jobs are.
-#[derive(Default)]
-struct Completed {
-    ids: IdRanges,
-    /// The first and the last time of an open tally.
-    open: Option<(Time, Time)>,
-}
-
-impl Completed {
-    fn add(&mut self, tally: &Tally) {
-        tally.completed_ids().into_iter().for_each(|range| self.ids.cover(range));
-        if tally.is_open.is_some() {
-            let (first, last) = self.open.unwrap_or((tally.at, tally.at));
-            self.open = Some((first.min(tally.at), last.max(tally.at)));
-        }
-    }
-
-    fn read<'a>(mut self, page: &'a Page, queue: i64) -> Way<'a> {
-        let total = TOTAL_BY_ID.eq(queue).backward().rows_at(&page.moment).next();
-        total.inspect(|total| total.cover_completed(&mut self.ids));
-        let between = |&(low, high): &(i64, i64)| page.by_id(DONE_BY_ID.all().at_least(low).at_most(high), 0);
-        let members = self.open.map(|times| open_tally::possible_members(queue, Shelf::Kept, times));
-        let ranges = self.ids.ranges().iter().rev().map(between);
-        in_order(Vec::from_iter(ranges.chain(members.map(|jobs| page.unordered(jobs)))))
-    }
-
-    fn find<'a>(page: &'a Page, queue: i64) -> Way<'a> {
-        let (found, mut tallies) =
-            (Rc::<RefCell<Self>>::default(), TALLY_BY_QUEUE.eq(queue).entries_at(&page.moment));
-        let gathered = found.clone();
-        let gather = iter::from_fn(move || {
-            tallies.next_entry()?.row().inspect(|tally| gathered.borrow_mut().add(tally));
-            Some(())
-        });
-        Box::new(gather.chain(later(move || found.take().read(page, queue))))
-    }
 }
 
 impl Filter {
