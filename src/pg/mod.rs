@@ -22,7 +22,7 @@ pub use server::{background, catalog, command, function, hooks, lock, process, r
 pub use server::{keepsake, occupants, savepoint, shield};
 pub use server::{settings, shared, transaction, value};
 pub use table::check as check_tables;
-pub use table::query::{Entry, Found, Index, Key, Query};
+pub use table::query::{Entries, Entry, Found, Index, Key, Query};
 pub use table::rebuild::IndexFile;
 pub use table::scan::Moment;
 pub use table::sequence::Sequence;

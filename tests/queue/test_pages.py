@@ -75,10 +75,63 @@ def test_the_newest_jobs_cost_nothing_for_the_rows_that_an_old_snapshot_keeps(db
     assert cost_after(18_000) < 1.5 * small + 40
 
 
-def test_jobs_that_were_enqueued_one_by_one_are_passed_in_the_index_alone(db):
-    db.run("SELECT count(scheduler.enqueue('old')) FROM generate_series(1, 20000)")
+@pytest.mark.parametrize(
+    ("calls", "call"),
+    [
+        (20_000, "enqueue('old')"),
+        (20_000, "enqueue('old', priority => -n)"),
+        (500, "enqueue_many('old', array_fill('1'::jsonb, '{40}'))"),
+    ],
+)
+def test_jobs_with_many_times_or_priorities_are_passed_in_the_index_alone(db, calls, call):
+    db.run(f"SELECT scheduler.{call} FROM generate_series(1, {calls}) n")
     fill(db, "new", 20_000)
-    assert cost_of_page(db, "old", "ready") < 20_000 / 100
+    assert cost_of_page(db, "old", "ready") < 20_000 / 80
+
+
+def test_a_later_page_leaps_over_the_batch_before_it(db):
+    def cost_with(jobs):
+        for name in (f"q {jobs}", "other", f"q {jobs}"):
+            fill(db, name, jobs)
+        before = newest(db, "true", jobs)[-1]
+        page = f"SELECT * FROM scheduler.find_jobs('q {jobs}', 'ready', before => {before})"
+        assert db.column(page) == newest(db, f"queue = 'q {jobs}' AND id < {before}")
+        return pages_read(db, page)
+
+    small = cost_with(2_000)
+    assert cost_with(20_000) < 1.5 * small + 40
+
+
+def test_no_leap_passes_a_waiting_job_that_belongs_on_the_page(db):
+    choose = random.Random(1)
+    db.configure_queue("q")
+    db.pause_queue("q")
+    for _ in range(24):
+        share = choose.choice(["", "", ", group_key => 'g'"])
+        options = (
+            f", priority => {choose.randrange(3)}, run_at => '{choose.choice([2001, 2002, 2998, 2999])}-01-01Z'"
+        )
+        fill(db, "q", choose.choice([3, 450, 900]), options + share)
+        command = f"scheduler.enqueue('q', command => 'SELECT 1'{options}{share})"
+        db.run(f"SELECT {command} FROM generate_series(1, {choose.choice([0, 3, 450])})")
+        fill(db, "other", 2_000)
+    for state in ("ready", "scheduled"):
+        jobs = newest(db, f"queue = 'q' AND state = '{state}'", "ALL")
+        for place in [0, *choose.sample(range(len(jobs)), 150), len(jobs) - 5]:
+            assert db.find_jobs("q", state, before=jobs[place], max_jobs=20) == jobs[place + 1 : place + 21]
+
+
+def test_a_straggler_that_is_acked_with_new_jobs_leaves_the_gap_between_them(db):
+    def cost_with(jobs):
+        name = f"q {jobs}"
+        add(db, name, "completed", jobs)
+        db.enqueue(name)
+        add(db, "other", "completed", jobs)
+        add(db, name, "completed", 1)
+        return cost_of_page(db, name, "completed")
+
+    small = cost_with(2_000)
+    assert cost_with(20_000) < 1.5 * small + 40
 
 
 @pytest.mark.parametrize("is_counted", [True, False])

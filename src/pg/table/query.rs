@@ -86,6 +86,19 @@ impl<R: Record> Entry<'_, R> {
         self.0.key_column(place)
     }
 
+    /// As `column`, for that one and the next two.
+    pub fn three_columns<A: Key + Copy, B: Key + Copy, C: Key + Copy>(&self, place: usize) -> (A, B, C) {
+        let values = &self.0.key_cells().values[place..];
+        // SAFETY: a key that can be copied points to nothing.
+        unsafe {
+            (
+                A::from_datum(values[0], &None),
+                B::from_datum(values[1], &None),
+                C::from_datum(values[2], &None),
+            )
+        }
+    }
+
     /// `None` if the scan does not see it.
     pub fn row(self) -> Option<Stored<R>> {
         self.0.fetch()

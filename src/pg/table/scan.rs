@@ -265,7 +265,7 @@ impl<R: Record> Scan<R> {
     }
 
     /// The columns of the entry that the scan is at.
-    fn key_cells(&self) -> Cells {
+    pub(super) fn key_cells(&self) -> Cells {
         let mut cells = Cells::new();
         // SAFETY: the scan is at an entry, and an index has fewer columns than the cells.
         unsafe {

@@ -7,3 +7,4 @@ mod page;
 pub mod removal;
 mod search;
 mod settings;
+mod waiting;

@@ -3,14 +3,12 @@
 //! No index holds all of a queue's jobs in the order of their ids, because every job would pay for it. So the
 //! ways to find them take turns, and the first to finish is enough.
 
-use crate::pg::{Entry, Moment, Query, Time};
+use crate::pg::{Entry, Moment, Query};
 use crate::store::*;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::iter;
-
-/// About as many entries as cost the same as reading a row.
-const ENTRIES_IN_TURN: usize = 16;
+use std::rc::Rc;
 
 /// A way to find some of the page's jobs. Each item is a turn, and the end means that it has found them all.
 pub(super) type Way<'a> = Box<dyn Iterator<Item = ()> + 'a>;
@@ -56,12 +54,12 @@ impl<'f> Page<'f> {
     }
 
     /// No id up to this can still join the page.
-    fn floor(&self) -> i64 {
+    pub fn floor(&self) -> i64 {
         let ids = self.ids.borrow();
         ids.first().filter(|_| ids.len() == self.most).map_or(i64::MIN, |lowest| *lowest)
     }
 
-    fn offer(&self, entry: Entry<Job>) {
+    pub fn offer(&self, entry: Entry<Job>) {
         if let Some(job) = entry.row().filter(|job| job.id < self.before && (self.matches)(job)) {
             let mut ids = self.ids.borrow_mut();
             if ids.insert(job.id) && ids.len() > self.most {
@@ -96,7 +94,7 @@ impl<'f> Page<'f> {
     /// For the runs of a schedule, each of which has ids from its own up to the next one's. It does not end on a
     /// short page, whose rest may be the jobs of an earlier schedule of that name.
     pub fn by_run(&self, jobs: Query<Job>) -> Way<'_> {
-        let lowest = std::rc::Rc::new(std::cell::Cell::new(i64::MAX));
+        let lowest = Rc::new(Cell::new(i64::MAX));
         let seen = lowest.clone();
         let runs = self.while_wanted(jobs.below(self.before), move |entry| {
             let run = entry.column(1);
@@ -104,30 +102,5 @@ impl<'f> Page<'f> {
             run == last || last > self.floor()
         });
         Box::new(runs.chain(iter::from_fn(move || (lowest.get() > self.floor()).then_some(()))))
-    }
-
-    /// The query's next columns, the third and fourth of its index, are `run_at` and the id. It reads only the rows
-    /// that could join the page, and leaps over the rest of the jobs that are due at one instant.
-    pub fn by_time(&self, jobs: Query<Job>) -> Way<'_> {
-        later(move || {
-            let (jobs, mut passed) = (jobs.backward(), None);
-            let mut entries = jobs.entries_at(&self.moment);
-            Box::new(iter::from_fn(move || {
-                let floor = self.floor();
-                for count in 1..=ENTRIES_IN_TURN {
-                    let entry = entries.next_entry()?;
-                    let id: i64 = entry.column(3);
-                    if floor < id && id < self.before {
-                        self.offer(entry);
-                        break;
-                    }
-                    let run_at = (count == ENTRIES_IN_TURN && id <= floor).then(|| entry.column::<Time>(2));
-                    if let Some(run_at) = run_at.filter(|run_at| passed.replace(*run_at) == Some(*run_at)) {
-                        entries = jobs.clone().below(run_at).entries_at(&self.moment);
-                    }
-                }
-                Some(())
-            }))
-        })
     }
 }

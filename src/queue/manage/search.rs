@@ -3,14 +3,15 @@
 
 use super::completed::Completed;
 use super::page::{Page, Way, in_order, later, race, together};
+use super::waiting;
 use crate::access::{self, Right};
 use crate::pg::role::Role;
-use crate::pg::{Index, Json, Query, Result, Text, Time, check_interrupts};
+use crate::pg::{Index, Json, Result, Text, Time, check_interrupts};
 use crate::store::*;
 use crate::{arguments, check, sql_functions};
 use std::cell::RefCell;
 use std::collections::HashMap;
-use std::iter;
+use std::ops::RangeInclusive;
 
 struct Filter {
     queue: Option<Text>,
@@ -38,32 +39,22 @@ impl Filter {
         let is_open = || QUEUE_BY_ID.get(job.queue_id).is_some_and(|queue| self.takes(&queue));
         job.shelf != Some(Shelf::Hidden)
             && self.wants(job.state)
-            && (self.state != Some(State::Ready) || (job.run_at <= self.now) == self.wants_due)
+            && (self.state != Some(State::Ready) || self.due().contains(&job.run_at))
             && (self.schedule.is_none() || job.schedule == self.schedule)
             && *self.open_queues.borrow_mut().entry(job.queue_id).or_insert_with(is_open)
     }
 
-    fn waiting_in<'a>(&'a self, page: &'a Page, queue: i64) -> Way<'a> {
-        let in_time = |jobs: Query<Job>| match (self.state, self.wants_due) {
-            (None, _) => jobs,
-            (_, true) => jobs.at_most(self.now),
-            (_, false) => jobs.above(self.now),
-        };
-        let highest = READY.eq(queue).at_most(i32::MAX).first_key::<i32>();
-        let lines = iter::successors(highest, move |priority| READY.eq(queue).below(*priority).first_key())
-            .map(move |priority| READY.eq(queue).eq(priority))
-            .chain([GROUPED.eq(queue).eq(CONSUMERS)]);
-        let commands = [READY_COMMANDS.eq(queue), GROUPED.eq(queue).above(CONSUMERS)];
-        in_order(
-            lines
-                .map(move |jobs| page.by_time(in_time(jobs)))
-                .chain(commands.map(|jobs| page.unordered(jobs))),
-        )
+    fn due(&self) -> RangeInclusive<Time> {
+        match (self.state, self.wants_due) {
+            (None, _) => Time::MIN..=Time::MAX,
+            (_, true) => Time::MIN..=self.now,
+            (_, false) => self.now + 1..=Time::MAX,
+        }
     }
 
     fn of_queue<'a>(&'a self, page: &'a Page, queue: i64, state: State) -> Way<'a> {
         match state {
-            State::Ready => self.waiting_in(page, queue),
+            State::Ready => waiting::find(page, queue, self.due()),
             State::Running => page.unordered(RUNNING.eq(queue)),
             State::Blocked => page.by_id(BLOCKED.eq(queue), 1),
             State::Suspended => page.by_id(SUSPENDED.eq(queue), 1),

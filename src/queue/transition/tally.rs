@@ -6,6 +6,10 @@ use crate::hints::pending;
 use crate::pg::{MILLISECOND, SECOND, Time};
 use crate::store::*;
 
+/// A tally's ids all count as the queue's, so a job that is far from the last gets another, a few times in a call.
+const WIDEST_GAP: u64 = 1_000;
+const MOST_SPLIT: usize = 4;
+
 #[derive(Default)]
 pub(super) struct Tallies(Vec<Tally>);
 
@@ -14,12 +18,16 @@ impl Tallies {
     pub fn count(&mut self, job: &Job, completed: i64, failed: i64, now: Time) {
         let schedule_id = job.schedule_id.filter(|_| job.is_finished());
         let worker = job.worker.as_ref().filter(|_| completed + failed > 0);
+        let id = (completed > 0).then_some(job.id);
+        let may_split = self.0.len() < MOST_SPLIT;
+        let is_far =
+            |tally: &Tally| id.zip(tally.highest_id).is_some_and(|(id, last)| id.abs_diff(last) > WIDEST_GAP);
         let is_alike = |tally: &&mut Tally| {
             tally.queue_id == job.queue_id
+                && !(may_split && is_far(tally))
                 && tally.worker.as_ref() == worker
                 && tally.schedule_id.or(schedule_id).is_none()
         };
-        let id = (completed > 0).then_some(job.id);
         if let Some(tally) = self.0.last_mut().filter(is_alike) {
             (tally.lowest_id, tally.highest_id) =
                 (tally.lowest_id.into_iter().chain(id).min(), tally.highest_id.max(id));
