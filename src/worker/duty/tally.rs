@@ -3,7 +3,7 @@
 use super::turn::{Gather, Sight, Step, Terms, Turn};
 use crate::hints::duties::{Duty, Mark, Subject};
 use crate::hints::pending;
-use crate::pg::{Result, Stored, Text, Time, Wait};
+use crate::pg::{Found, Result, Stored, Text, Time, Wait};
 use crate::queue::Batch;
 use crate::queue::transition::open_tally::{self, OPEN_FOR};
 use crate::schedule::runs::{self, Outcome};
@@ -11,21 +11,30 @@ use crate::schedule::timing::Calendars;
 use crate::store::*;
 use std::collections::HashMap;
 
-/// `completed` is given for a queue.
-fn add_to_total(more: Total, completed: Option<IdRanges>) {
-    let Some(mut total) = TOTAL_BY_ID.get(more.id) else {
-        return drop(TOTALS.insert(Total { completed_ids: completed.map(|ids| ids.stored()), ..more }));
-    };
-    if let Some(mut ids) = completed {
-        total.cover_completed(&mut ids);
-        total.completed_ids = Some(ids.stored());
+/// `completed` is given for a queue. A deputy may be folding another of its tallies.
+fn add_to_total(more: &Total, mut completed: Option<IdRanges>) {
+    loop {
+        let mut total = match TOTAL_BY_ID.eq(more.id).find_or_reserve() {
+            Found::Row(total) => total,
+            Found::Absent(_gate) => {
+                return drop(
+                    TOTALS.insert(Total { completed_ids: completed.map(|ids| ids.stored()), ..more.clone() }),
+                );
+            }
+        };
+        if let Some(ids) = &mut completed {
+            total.cover_completed(ids);
+            total.completed_ids = Some(ids.stored());
+        }
+        total.succeeded += more.succeeded;
+        total.failed += more.failed;
+        total.duration = total.duration.saturating_add(more.duration);
+        total.last_success_at = total.last_success_at.max(more.last_success_at);
+        total.last_error = more.last_error.clone().or(total.last_error.take());
+        if TOTALS.update(&mut total, Wait::Block).done() {
+            return;
+        }
     }
-    total.succeeded += more.succeeded;
-    total.failed += more.failed;
-    total.duration = total.duration.saturating_add(more.duration);
-    total.last_success_at = total.last_success_at.max(more.last_success_at);
-    total.last_error = more.last_error.or(total.last_error.take());
-    assert!(TOTALS.update(&mut total, Wait::Block).done(), "another process changed the totals");
 }
 
 fn note_sighting(queue_id: i64, worker: Text, last_seen_at: Time) {
@@ -64,7 +73,7 @@ impl Gather for Folding {
 
     fn end(mut self) {
         self.count_joined();
-        self.totals.into_iter().for_each(|(id, total)| add_to_total(total, self.completed_ids.remove(&id)));
+        self.totals.into_iter().for_each(|(id, total)| add_to_total(&total, self.completed_ids.remove(&id)));
         self.sightings.into_iter().for_each(|((queue, worker), at)| note_sighting(queue, worker, at));
         self.batch.close();
     }
