@@ -70,16 +70,18 @@ def assert_sound(db):
 @pytest.mark.parametrize("loads", [[churn] * 3, [churn_singly] * 3 + [churn]], ids=["batches", "mixed"])
 def test_the_trees_are_sound_after_concurrent_writes_and_after_their_replay(new_cluster, background, loads):
     # Without images of whole pages, the standby and the recovery have only our records to go by.
-    primary = new_cluster(full_page_writes="off", wal_keep_size="1GB").start()
+    primary = new_cluster(full_page_writes="off").start()
     db = primary.install()
     db.run(OWN_INDEXES)
-    standby = new_cluster(primary=primary).start()
+    # Where every record holds whole pages, the standby falls gigabytes behind.
+    db.run("SELECT pg_create_physical_replication_slot('copy', true)")
+    standby = new_cluster(primary=primary, primary_slot_name="copy").start()
     for run in [background(load, primary.connect(), seed) for seed, load in enumerate(loads)]:
         run.result()
     assert_sound(db)
     jobs, end = count(db), db.value("SELECT pg_current_wal_flush_lsn()::text")
     copy = standby.connect()
-    copy.until("SELECT pg_last_wal_replay_lsn() >= %s::pg_lsn", end)
+    copy.until("SELECT pg_last_wal_replay_lsn() >= %s::pg_lsn", end, timeout=120)
     copy.run("SELECT pg_promote()")
     primary.crash()
     for replayed in copy, primary.start().connect():
