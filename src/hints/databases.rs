@@ -3,7 +3,7 @@
 use super::board::STRIPE_COUNT;
 use super::duties::Duty;
 use super::pool;
-use super::waiters::set_bits;
+use crate::pg::set_bits;
 use crate::pg::shared::SharedArray;
 use crate::pg::{Oid, Time, process};
 use std::cell::Cell;

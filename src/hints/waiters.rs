@@ -2,7 +2,7 @@
 //! fill up or be left behind: a collision only wakes someone who then looks and sleeps again.
 
 use crate::pg::shared::SharedArray;
-use crate::pg::{Text, process};
+use crate::pg::{Text, process, set_bits};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
@@ -15,14 +15,6 @@ pub(super) static BUCKETS: SharedArray<[AtomicU64; WORDS]> =
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Bell(u16);
-
-pub(super) fn set_bits(mut word: u64) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let lowest = (word != 0).then(|| word.trailing_zeros() as usize)?;
-        word &= word - 1;
-        Some(lowest)
-    })
-}
 
 impl Bell {
     fn of(subject: impl Hash) -> Self {

@@ -8,6 +8,7 @@ mod table;
 mod tests;
 
 pub use pgrx::pg_sys::Oid;
+pub use server::bits::set_bits;
 pub use server::catch::Failure;
 pub use server::error::{Code, Error, Result, warn};
 pub use server::interrupts::check_interrupts;

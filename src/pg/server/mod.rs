@@ -2,6 +2,7 @@
 
 pub mod advice;
 pub mod background;
+pub mod bits;
 pub mod catalog;
 pub mod catch;
 pub mod command;

@@ -62,25 +62,19 @@ pub enum Found<R> {
 pub struct Entries<R>(Scan<R>);
 
 impl<R: Record> Entries<R> {
-    /// Moves to the next entry, whose row may be dead, and returns its first columns.
-    pub fn advance<K: Record + Copy>(&mut self) -> Option<K> {
-        self.0.next_key().map(|_| self.0.key_columns())
-    }
-
-    /// As `advance`, where few of the columns are wanted.
+    /// Its row may be dead.
     pub fn next_entry(&mut self) -> Option<Entry<'_, R>> {
         self.0.next_entry().then_some(Entry(&mut self.0))
-    }
-
-    /// Ask at most once for each entry.
-    pub fn is_visible(&mut self) -> bool {
-        self.0.fetch().is_some()
     }
 }
 
 pub struct Entry<'a, R>(&'a mut Scan<R>);
 
 impl<R: Record> Entry<'_, R> {
+    pub fn first_columns<K: Record + Copy>(&self) -> K {
+        self.0.key_columns()
+    }
+
     /// It must never be NULL.
     pub fn column<K: Key + Copy>(&self, place: usize) -> K {
         self.0.key_column(place)

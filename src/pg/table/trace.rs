@@ -3,9 +3,9 @@
 use super::open::Open;
 use super::version::{Standing, Stored, dirty_snapshot};
 use super::write::Table;
-use crate::pg::server::hot;
 use crate::pg::server::interrupts::check_interrupts;
 use crate::pg::server::record::Record;
+use crate::pg::server::{hot, transaction};
 use pgrx::itemptr::item_pointer_get_both;
 use pgrx::pg_sys::{self, Buffer, HeapTupleData, ItemPointerData};
 
@@ -58,7 +58,7 @@ impl<R: Record> Table<R> {
         // checked against `R` when it was opened. After the increment, this command sees a stable version.
         unsafe {
             hot::CommandCounterIncrement();
-            let (command, end) = (Some(hot::GetCurrentCommandId(false)), table.pages());
+            let (command, end) = (Some(transaction::command()), table.pages());
             for traces in traces.chunk_by(|one, other| one.page() == other.page()) {
                 check_interrupts();
                 if traces[0].page() >= end {

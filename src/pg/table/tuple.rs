@@ -3,6 +3,7 @@
 //! The server's own functions take as long for a NULL as for a value, and a job has forty. What is rare is left to
 //! them: a value that is stored elsewhere, and a table whose old tuples lack a column that has a default.
 
+use crate::pg::server::bits::set_bits;
 use crate::pg::server::hot;
 use crate::pg::server::nodes::columns;
 use crate::pg::server::record::{Cells, MOST_COLUMNS};
@@ -42,14 +43,6 @@ pub(super) struct Format {
     width: usize,
     /// A column has a default for the tuples that end before it, or a type unlike any of ours.
     is_for_server: bool,
-}
-
-fn set_bits(mut bits: u64) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let lowest = (bits != 0).then(|| bits.trailing_zeros() as usize)?;
-        bits &= bits - 1;
-        Some(lowest)
-    })
 }
 
 fn first_bits(count: usize) -> u64 {

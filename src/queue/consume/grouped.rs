@@ -15,18 +15,19 @@ fn by_time(queue: &LiveQueue, runner: i64, (run_at, id): Point) -> Query<Job> {
 pub(super) fn has_groups(queue: &LiveQueue, runner: i64) -> bool {
     let line = queue.line(runner);
     pending::tell_own_rota(line);
-    line.may_have_groups(|| by_time(queue, runner, BEGINNING).entries().advance::<GroupedEntry>().is_some())
+    line.may_have_groups(|| by_time(queue, runner, BEGINNING).entries().next_entry().is_some())
 }
 
 /// Enters the due jobs from `start` on, and returns the first that is not due or has no room.
 fn take_in(queue: &LiveQueue, runner: i64, start: Point, now: Time) -> Point {
     let (mut entries, mut entered) = (by_time(queue, runner, start).entries(), BTreeSet::new());
-    while let Some(GroupedEntry { run_at, id, priority, group_id, .. }) = entries.advance() {
+    while let Some(entry) = entries.next_entry() {
+        let GroupedEntry { run_at, id, priority, group_id, .. } = entry.first_columns();
         let (seat, job) = ((Some(group_id), priority), (run_at, id));
         if run_at > now {
             return job;
         }
-        if !entered.contains(&seat) && entries.is_visible() {
+        if !entered.contains(&seat) && entry.row().is_some() {
             if !Rota(queue.line(runner)).enter(seat, job) {
                 return job;
             }
