@@ -125,13 +125,14 @@ def test_a_schedule_that_is_always_behind_lets_its_owners_others_fire(db):
     steps = json.dumps([{"name": str(step), "after": ["0"] if step else []} for step in range(2_000)])
     db.register("big", "10 milliseconds", "big", flow=steps)
     until(lambda: schedule(db, "big").runs > 3)
-    with transaction(db):
-        db.register("small", "@daily", "small", run_immediately=True)
-        before = schedule(db, "big").runs
+    db.register("small", "@daily", "small", run_immediately=True)
+    before = schedule(db, "big").runs
     until(lambda: schedule(db, "small").runs)
     db.pause("big")
-    ahead = "SELECT count(*) FROM scheduler.jobs WHERE step = '0' AND id < %s"
-    assert db.value(ahead, claim_one(db, "small").id) <= before + 5
+    # A faster machine fits more fires in a turn. Only the turn in progress and the next should go first.
+    ahead = """SELECT count(DISTINCT xmin::text)
+        FROM (SELECT xmin FROM scheduler._job WHERE step = '0' AND id < %s ORDER BY id OFFSET %s) fires"""
+    assert db.value(ahead, claim_one(db, "small").id, before) <= 3
 
 
 DEPUTY = (
