@@ -64,6 +64,25 @@ mod tests {
     }
 
     #[pg_test]
+    fn an_upsert_edits_the_version_that_was_saved_while_it_edited() {
+        keep_other_tests_out();
+        let query = CHORE_BY_LANE.eq(-1_i64);
+        assert!(query.upsert(|| chore(-1, "key"), |row| row.subject += 1));
+        let mut rival = query.only();
+        let is_new = query.upsert(
+            || chore(-1, "key"),
+            |row| {
+                row.subject += 10;
+                if let Some(mut rival) = rival.take() {
+                    rival.subject += 100;
+                    assert!(CHORES.update(&mut rival, Wait::Skip).done());
+                }
+            },
+        );
+        assert_eq!((is_new, query.only().map(|row| row.subject)), (false, Some(111)));
+    }
+
+    #[pg_test]
     fn one_pass_finds_each_key_that_is_there_in_its_newest_version() {
         keep_other_tests_out();
         CHORES.insert_many(&(-900..0).map(|id| chore(id, "old")).collect::<Vec<_>>());

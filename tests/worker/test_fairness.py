@@ -1,5 +1,6 @@
 """One row, lane or neighbour cannot stop the ticker. These count work done in between, never seconds."""
 
+import itertools
 import json
 import threading
 
@@ -91,6 +92,38 @@ def test_totals_that_fail_in_one_queue_are_kept_and_others_are_counted(db):
     db.until(totals, 0)
     cure()
     db.until(totals, 1)
+
+
+COMMIT_ONCE_AWAITED = """DO $$ DECLARE deadline timestamptz := clock_timestamp() + '2 s'; BEGIN
+    WHILE clock_timestamp() < deadline LOOP
+        INSERT INTO collisions SELECT FROM pg_locks WHERE NOT granted AND transactionid = pg_current_xact_id()::xid;
+        EXIT WHEN FOUND;
+        PERFORM pg_sleep(0.001);
+    END LOOP; END $$; COMMIT"""
+
+
+@pytest.mark.parametrize(
+    ("table", "column"), [("_total", "succeeded"), ("_stat", "completed"), ("_topic_head", "last_seq")]
+)
+def test_a_count_is_exact_after_its_row_changed_while_the_ticker_waited(db, other, background, table, column):
+    def count_one():
+        db.run("SELECT scheduler.enqueue('q'), scheduler.publish('t', '1')")
+        settle(db)
+        # Statistics would otherwise be written some seconds later.
+        db.run("SELECT scheduler._installed()")
+
+    db.run("CREATE TABLE collisions ()")
+    count_one()
+    for done in itertools.count(1):
+        db.until(f"SELECT max({column}) = {done} FROM scheduler.{table}")
+        if db.value("SELECT count(*) > 0 FROM collisions"):
+            break
+        assert done < 20, "the ticker never waited for the row"
+        other.run(f"BEGIN; UPDATE scheduler.{table} SET {column} = {column}")
+        commit = background(other.run, COMMIT_ONCE_AWAITED)
+        count_one()
+        commit.result()
+    assert [event.seq for event in db.read_stream("t")] == list(range(1, done + 1))
 
 
 def test_jobs_that_a_transaction_holds_are_named_and_those_behind_them_go_on(db, other, server):

@@ -303,6 +303,27 @@ impl<R: Record> Query<R> {
         }
     }
 
+    /// Edits the row of a unique key, or else a blank one, and returns whether it was new. If somebody else saves
+    /// the row first, `edit` gets their version.
+    pub fn upsert(&self, blank: impl FnOnce() -> R, mut edit: impl FnMut(&mut R)) -> bool {
+        loop {
+            match self.find_or_reserve() {
+                Found::Row(mut row) => {
+                    edit(&mut row);
+                    if self.table.update(&mut row, Wait::Block).done() {
+                        return false;
+                    }
+                }
+                Found::Absent(_gate) => {
+                    let mut row = blank();
+                    edit(&mut row);
+                    self.table.insert_one(&row);
+                    return true;
+                }
+            }
+        }
+    }
+
     /// Edits the row of a unique key, waiting for it if need be. Returns whether `edit` asked for that.
     pub fn update_only(&self, mut edit: impl FnMut(&mut R) -> Result<bool>) -> Result<bool> {
         while let Some(mut row) = self.only() {

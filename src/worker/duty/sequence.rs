@@ -22,13 +22,15 @@ impl Numbering {
     fn write(&mut self) {
         let Self { mut events, .. } = std::mem::take(self);
         let Some(&Event { topic_id, published_at, .. }) = events.first() else { return };
-        let mut head = HEAD_BY_TOPIC
-            .get(topic_id)
-            .unwrap_or_else(|| HEADS.insert(TopicHead { topic_id, last_seq: 0, pruned_through: 0 }));
-        let first = head.last_seq + 1;
+        let mut first = 0;
+        HEAD_BY_TOPIC.eq(topic_id).upsert(
+            || TopicHead { topic_id, last_seq: 0, pruned_through: 0 },
+            |head| {
+                first = head.last_seq + 1;
+                head.last_seq += events.len() as i64;
+            },
+        );
         events.iter_mut().zip(first..).for_each(|(event, seq)| event.seq = seq);
-        head.last_seq += events.len() as i64;
-        assert!(HEADS.update(&mut head, Wait::Block).done(), "another process changed the topic's head");
         EVENTS.insert_many(&events);
         pending::mark(Duty::Notify, topic_id, Mark::whole_lane());
         if let Some(topic) = TOPIC_BY_ID.get(topic_id) {

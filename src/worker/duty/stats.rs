@@ -24,11 +24,7 @@ pub fn lane_after(lane: i64) -> Option<i64> {
 }
 
 fn add(queue_id: i64, period: i64, starts_at: Time, kept_until: Time, more: &Figures) {
-    let rows = STAT_BY_QUEUE.eq(queue_id).eq(period);
-    let old = rows.clone().eq(starts_at).only();
-    let mut figures = old.as_ref().map_or_else(Figures::default, |old| Figures::read(&old.figures));
-    figures.merge(more);
-    let new = Stat {
+    let row_of = |figures: Figures| Stat {
         queue_id,
         period,
         starts_at,
@@ -43,14 +39,16 @@ fn add(queue_id: i64, period: i64, starts_at: Time, kept_until: Time, more: &Fig
         run_p95: figures.quantile(Measure::Run, 0.95),
         figures: figures.stored(),
     };
-    if let Some(mut old) = old {
-        *old.row = new;
-        assert!(STATS.update(&mut old, Wait::Block).done(), "another process changed the statistics");
-    } else {
+    let add_more = |row: &mut Stat| {
+        let mut figures = Figures::read(&row.figures);
+        figures.merge(more);
+        *row = row_of(figures);
+    };
+    let rows = STAT_BY_QUEUE.eq(queue_id).eq(period);
+    if rows.clone().eq(starts_at).upsert(|| row_of(Figures::default()), add_more) {
         for expired in rows.rows().take_while(|row| row.kept_until <= starts_at) {
             let _ = STATS.delete(&expired, Wait::Skip);
         }
-        STATS.insert(new);
     }
 }
 

@@ -13,36 +13,29 @@ use std::collections::HashMap;
 
 /// `completed` is given for a queue. A deputy may be folding another of its tallies.
 fn add_to_total(more: &Total, mut completed: Option<IdRanges>) {
-    loop {
-        let mut total = match TOTAL_BY_ID.eq(more.id).find_or_reserve() {
-            Found::Row(total) => total,
-            Found::Absent(_gate) => {
-                return drop(
-                    TOTALS.insert(Total { completed_ids: completed.map(|ids| ids.stored()), ..more.clone() }),
-                );
+    let completed_ids = completed.as_ref().map(IdRanges::stored);
+    TOTAL_BY_ID.eq(more.id).upsert(
+        || Total { id: more.id, completed_ids, ..Total::default() },
+        |total| {
+            if let Some(ids) = &mut completed {
+                total.cover_completed(ids);
+                total.completed_ids = Some(ids.stored());
             }
-        };
-        if let Some(ids) = &mut completed {
-            total.cover_completed(ids);
-            total.completed_ids = Some(ids.stored());
-        }
-        total.succeeded += more.succeeded;
-        total.failed += more.failed;
-        total.duration = total.duration.saturating_add(more.duration);
-        total.last_success_at = total.last_success_at.max(more.last_success_at);
-        total.last_error = more.last_error.clone().or(total.last_error.take());
-        if TOTALS.update(&mut total, Wait::Block).done() {
-            return;
-        }
-    }
+            total.succeeded += more.succeeded;
+            total.failed += more.failed;
+            total.duration = total.duration.saturating_add(more.duration);
+            total.last_success_at = total.last_success_at.max(more.last_success_at);
+            total.last_error = more.last_error.clone().or(total.last_error.take());
+        },
+    );
 }
 
 fn note_sighting(queue_id: i64, worker: Text, last_seen_at: Time) {
-    match SIGHTING_BY_QUEUE.eq(queue_id).named(&worker).only() {
-        None => drop(SIGHTINGS.insert(Sighting { queue_id, last_seen_at, worker })),
+    match SIGHTING_BY_QUEUE.eq(queue_id).named(&worker).find_or_reserve() {
+        Found::Absent(_gate) => drop(SIGHTINGS.insert(Sighting { queue_id, last_seen_at, worker })),
         // A tally that commits late says nothing new.
-        Some(sighting) if (last_seen_at..=Time::now()).contains(&sighting.last_seen_at) => {}
-        Some(mut sighting) => {
+        Found::Row(sighting) if (last_seen_at..=Time::now()).contains(&sighting.last_seen_at) => {}
+        Found::Row(mut sighting) => {
             sighting.last_seen_at = last_seen_at;
             let _ = SIGHTINGS.update(&mut sighting, Wait::Skip);
         }
