@@ -1,4 +1,4 @@
-//! The server's lists and tuple descriptors, as slices.
+//! The server's lists, tuple descriptors and catalog rows, as references.
 
 use pgrx::pg_sys;
 
@@ -24,5 +24,24 @@ pub(in crate::pg) unsafe fn cells<'a>(list: *mut pg_sys::List) -> &'a [pg_sys::L
     // SAFETY: the caller's promise.
     unsafe {
         list.as_ref().map_or(&[], |list| std::slice::from_raw_parts(list.elements, list.length as usize))
+    }
+}
+
+/// Shows `read` the row of a catalog that has this key, if there is one.
+/// # Safety
+/// The cache's rows are `T`s.
+pub(in crate::pg) unsafe fn with_row<T, R>(
+    cache: pg_sys::SysCacheIdentifier::Type,
+    oid: pg_sys::Oid,
+    read: impl FnOnce(&T, pg_sys::HeapTuple) -> R,
+) -> Option<R> {
+    // SAFETY: the caller's promise. The row is read only while it is held.
+    unsafe {
+        let row = pg_sys::SearchSysCache1(cache as _, oid.into());
+        (!row.is_null()).then(|| {
+            let result = read(&*pg_sys::heap_tuple_get_struct::<T>(row), row);
+            pg_sys::ReleaseSysCache(row);
+            result
+        })
     }
 }

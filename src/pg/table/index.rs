@@ -4,7 +4,7 @@ use super::btree::{self, MOST_KEY_COLUMNS};
 use super::integer_key::IntegerKey;
 use super::tip::Tip;
 use crate::pg::server::hot;
-use crate::pg::server::nodes::{cells, columns};
+use crate::pg::server::nodes::{cells, columns, with_row};
 use crate::pg::server::record::Cells;
 use crate::pg::server::transaction::era;
 use pgrx::is_a;
@@ -166,24 +166,6 @@ pub(super) struct Keys {
     pub tip: Tip,
 }
 
-/// Shows `read` the row of a catalog that has this key.
-/// # Safety
-/// The cache's rows are `T`s, and the object cannot be dropped meanwhile.
-unsafe fn with_row<T, R>(
-    cache: SysCacheIdentifier::Type,
-    oid: Oid,
-    read: impl FnOnce(&T, pg_sys::HeapTuple) -> R,
-) -> R {
-    // SAFETY: the caller's promise. The row is read only while it is held.
-    unsafe {
-        let row = pg_sys::SearchSysCache1(cache as _, oid.into());
-        assert!(!row.is_null(), "an index of a locked table is in the catalog");
-        let result = read(&*pg_sys::heap_tuple_get_struct::<T>(row), row);
-        pg_sys::ReleaseSysCache(row);
-        result
-    }
-}
-
 /// The parts of a predicate that must all hold, as they were written.
 /// # Safety
 /// The row is from the cache of `pg_index`.
@@ -218,30 +200,32 @@ impl IndexLayout {
     pub unsafe fn describe(oid: Oid) -> Self {
         // SAFETY: the caller's promise, and each cache has rows of that type.
         unsafe {
-            let (name, is_btree) =
-                with_row(SysCacheIdentifier::RELOID, oid, |class: &pg_sys::FormData_pg_class, _| {
-                    (
-                        CStr::from_ptr(class.relname.data.as_ptr()).to_bytes().to_vec(),
-                        class.relam == pg_sys::BTREE_AM_OID,
-                    )
-                });
-            with_row(SysCacheIdentifier::INDEXRELID, oid, |index: &pg_sys::FormData_pg_index, row| {
-                let parts = predicate_parts(row);
-                let mut simple = parts.iter().filter_map(|part| Test::recognise(part.ptr_value.cast()));
-                let tests: [_; 4] = std::array::from_fn(|_| simple.next());
-                Self {
-                    oid,
-                    held: Held::default(),
-                    is_decided_by_tests: tests.iter().flatten().count() == parts.len(),
-                    tests,
-                    has_fixed_key: index.indisprimary || name == b"_schedule_name_key",
-                    name,
-                    is_searchable: index.indisvalid && is_btree,
-                    is_ready: index.indisready,
-                    is_unique: index.indisunique,
-                    keys: OnceCell::new(),
-                }
-            })
+            let class = with_row(SysCacheIdentifier::RELOID, oid, |class: &pg_sys::FormData_pg_class, _| {
+                (
+                    CStr::from_ptr(class.relname.data.as_ptr()).to_bytes().to_vec(),
+                    class.relam == pg_sys::BTREE_AM_OID,
+                )
+            });
+            let describe = |(name, is_btree): (Vec<u8>, bool)| {
+                with_row(SysCacheIdentifier::INDEXRELID, oid, |index: &pg_sys::FormData_pg_index, row| {
+                    let parts = predicate_parts(row);
+                    let mut simple = parts.iter().filter_map(|part| Test::recognise(part.ptr_value.cast()));
+                    let tests: [_; 4] = std::array::from_fn(|_| simple.next());
+                    Self {
+                        oid,
+                        held: Held::default(),
+                        is_decided_by_tests: tests.iter().flatten().count() == parts.len(),
+                        tests,
+                        has_fixed_key: index.indisprimary || name == b"_schedule_name_key",
+                        name,
+                        is_searchable: index.indisvalid && is_btree,
+                        is_ready: index.indisready,
+                        is_unique: index.indisunique,
+                        keys: OnceCell::new(),
+                    }
+                })
+            };
+            class.and_then(describe).expect("an index of a locked table is in the catalog")
         }
     }
 

@@ -1,6 +1,6 @@
 //! What the library expects of a table, and what it could not honour there.
 
-use crate::pg::server::nodes::{cells, columns};
+use crate::pg::server::nodes::{cells, columns, with_row};
 use crate::pg::server::record::{Column, MOST_COLUMNS};
 use pgrx::pg_sys::{self, Relation};
 use std::ffi::CStr;
@@ -42,16 +42,8 @@ impl Shape {
                 });
             }
             let is_exclusion = |cell: &pg_sys::ListCell| {
-                let row = pg_sys::SearchSysCache1(
-                    pg_sys::SysCacheIdentifier::INDEXRELID as _,
-                    cell.oid_value.into(),
-                );
-                !row.is_null() && {
-                    let found =
-                        (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_index>(row)).indisexclusion;
-                    pg_sys::ReleaseSysCache(row);
-                    found
-                }
+                let read = |index: &pg_sys::FormData_pg_index, _| index.indisexclusion;
+                with_row(pg_sys::SysCacheIdentifier::INDEXRELID, cell.oid_value, read) == Some(true)
             };
             let features = [
                 ((*table.rd_att).constr.as_ref().is_some_and(|all| all.num_check > 0), "a check constraint"),

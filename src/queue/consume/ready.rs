@@ -97,11 +97,13 @@ pub fn confirm(queue: &LiveQueue, runner: i64, now: Time, next_check: Time) {
     grouped::confirm(queue, runner, now, next_check);
 }
 
+/// The roles that the queue has entries for, in an index whose second column is the runner.
+pub fn runners_in(index: &'static Index<Job>, queue: i64) -> impl Iterator<Item = i64> {
+    let after = move |runner: &i64| index.eq(queue).above(*runner).first_key();
+    std::iter::successors(after(&CONSUMERS), after)
+}
+
 /// The roles that may have SQL jobs waiting in the queue.
 pub fn runners(queue: &LiveQueue) -> BTreeSet<i64> {
-    let in_index = |index: &'static Index<Job>| {
-        let after = move |runner: i64| index.eq(queue.id).above(runner).first_key();
-        std::iter::successors(after(CONSUMERS), move |runner| after(*runner))
-    };
-    in_index(&READY_COMMANDS).chain(in_index(&GROUPED)).collect()
+    runners_in(&READY_COMMANDS, queue.id).chain(runners_in(&GROUPED, queue.id)).collect()
 }

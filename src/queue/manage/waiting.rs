@@ -2,6 +2,7 @@
 
 use super::page::{Page, Way, in_order, later};
 use crate::pg::{Entries, Key, Query, Time};
+use crate::queue::consume::ready;
 use crate::store::*;
 use std::iter;
 use std::ops::RangeInclusive;
@@ -97,8 +98,7 @@ impl<'a, K: Key + Copy + PartialEq + 'a> Walk<'a, K> {
 pub(super) fn find<'a>(page: &'a Page, queue: i64, due: RangeInclusive<Time>) -> Way<'a> {
     let plain = Walk::<i32>::way((page, due.clone()), (READY.eq(queue), 1), Query::above);
     let grouped = Walk::<i64>::way((page, due.clone()), (GROUPED.eq(queue), 1), Query::below);
-    let after = move |runner: &i64| READY_COMMANDS.eq(queue).above(*runner).first_key();
-    let commands = iter::successors(after(&CONSUMERS), after).map(move |runner| {
+    let commands = ready::runners_in(&READY_COMMANDS, queue).map(move |runner| {
         Walk::<i32>::way((page, due.clone()), (READY_COMMANDS.eq(queue).eq(runner), 2), Query::above)
     });
     in_order([plain, grouped].into_iter().chain(commands))

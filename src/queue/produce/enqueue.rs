@@ -159,25 +159,16 @@ impl Request {
             created_in: None,
             may_be_gone: false,
         };
-        draft.job = Job {
-            run_at,
-            priority: options.priority.unwrap_or(0),
-            max_attempts: options.max_attempts,
-            timeout: check::duration("timeout", options.timeout)?,
-            expires_at: check::duration("expires_in", options.expires_in)?.map(|life| run_at + life),
-            unique_key,
-            serial_key,
-            tags,
-            metadata,
-            command,
-            group_id: share.group_key.as_ref().map(group_id),
-            group_key: share.group_key,
-            cost: share.cost.filter(|cost| *cost != 1),
-            batch_id: self.batch,
-            due_by,
-            runs_on_failure,
-            ..Job::new(draft.job.payload.clone(), now)
-        };
+        let job = &mut draft.job;
+        (job.run_at, job.due_by, job.priority) = (run_at, due_by, options.priority.unwrap_or(0));
+        (job.max_attempts, job.timeout) =
+            (options.max_attempts, check::duration("timeout", options.timeout)?);
+        job.expires_at = check::duration("expires_in", options.expires_in)?.map(|life| run_at + life);
+        (job.unique_key, job.serial_key) = (unique_key, serial_key);
+        (job.tags, job.metadata, job.command) = (tags, metadata, command);
+        (job.group_id, job.group_key) = (share.group_key.as_ref().map(group_id), share.group_key);
+        job.cost = share.cost.filter(|cost| *cost != 1);
+        (job.batch_id, job.runs_on_failure) = (self.batch, runs_on_failure);
         (draft.replaces, draft.unique_for, draft.needs_success) = (replaces, unique_for, needs_success);
         draft.parents = parents.into_iter().flatten().map(by_id).collect();
         Ok(())
