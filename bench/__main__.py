@@ -58,8 +58,10 @@ CASES = {case.__name__: case for case in DEFAULT + LONG}
 OUTPUT = ROOT / "target/bench"
 
 
-def publish(results: list[Result]) -> None:
+def publish(results: list[Result], has_every_case: bool) -> None:
     page = ROOT / "docs/performance.md"
+    kept = [] if has_every_case else report.read_table(page.read_text())
+    results = list({result.work: result for result in kept + results}.values())
     table = "\n".join([report.HEADER, *map(report.row, results)])
     page.write_text(re.sub(r"\| Work \|.*\n(\|.*\n)+", lambda _: f"{table}\n", page.read_text()))
     page.with_suffix(".svg").write_text(report.chart(results))
@@ -86,7 +88,7 @@ def main() -> None:
     (OUTPUT / "chart.svg").write_text(report.chart(latest))
     print("\nThe chart is target/bench/chart.svg.")
     if "publish" in names:
-        publish(latest)
+        publish(latest, len(saved) == len(CASES))
 
 
 main()

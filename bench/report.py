@@ -22,6 +22,21 @@ def row(result: Result) -> str:
     return f"| {result.work} | {number(result.median)} | {spread} | {must} | {aim} | {result.figures} |"
 
 
+def read_row(line: str) -> Result:
+    work, median, spread, must, aim, figures = (cell.strip() for cell in line.split("|")[1:-1])
+    targets = [float(cell.split()[1]) if cell else None for cell in (must, aim)]
+    result = Result(work, [float(median)], figures, targets[0], targets[1], lower_is_better="≤" in must + aim)
+    # Rounding can hide a narrow miss.
+    if any("missed" in cell and float(cell.split()[1]) == result.median for cell in (must, aim)):
+        result.ratios[0] += 1e-6 if result.lower_is_better else -1e-6
+    result.ratios += map(float, spread.split(" to ") if spread else [])
+    return result
+
+
+def read_table(page: str) -> list[Result]:
+    return [read_row(line) for line in page.split(f"{HEADER}\n")[1].split("\n\n")[0].splitlines()]
+
+
 def chart(results: list[Result]) -> str:
     """One bar for each row that has a target, on a log scale where further right is better."""
 

@@ -4,8 +4,10 @@ import contextlib
 import functools
 import json
 import random
+import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from bench.lab import ENQUEUE, INSERT, PAYLOAD, Lab, Result, compare, finish, interleave
@@ -53,35 +55,48 @@ def wal(lab: Lab) -> Iterator[Result]:
     )
 
 
-def milliseconds(client: Client, sql: str) -> float:
-    began = time.monotonic()
-    client.run(sql)
-    return 1000 * (time.monotonic() - began)
+def longest_call(url: str, stop: threading.Event, sql: str, pause: float, is_flushed: bool) -> float:
+    """In milliseconds. Callers that took turns would leave every wait to the first of them."""
+    with contextlib.closing(Client(url)) as client:
+        client.run(f"SET synchronous_commit = {is_flushed}; {sql}")
+        longest = 0.0
+        while not stop.wait(pause):
+            began = time.monotonic()
+            client.run(sql)
+            longest = max(longest, time.monotonic() - began)
+    return 1000 * longest
 
 
 def disk(lab: Lab) -> Iterator[Result]:
     """A producer goes on meanwhile, and some dead letters stay."""
     size = "SELECT sum(pg_total_relation_size(oid))::float8 / 1e6 FROM pg_class WHERE relnamespace = 'scheduler'::regnamespace AND relkind = 'r'"
-    with lab.database() as db, contextlib.closing(Client(db.url)) as unflushed:
-        # Its calls wait for our locks as any other does, but not for the disk as well.
-        unflushed.run("SET synchronous_commit = off")
-        consume = "SELECT scheduler.ack(id, token) FROM scheduler.claim('q')"
-        calls = [(db, ENQUEUE), (db, INSERT), (unflushed, ENQUEUE), (unflushed, consume), (unflushed, consume)]
+    callers = [
+        (ENQUEUE, 0.04, True),
+        (INSERT, 0.04, True),
+        # These wait for our locks as any other does, but not for their own flush.
+        (ENQUEUE, 0.04, False),
+        ("SELECT scheduler.ack(id, token) FROM scheduler.claim('q', 3)", 0.04, False),
+        # It meets each lock near its start, and adds no traffic for the tables to keep room for.
+        ("SELECT FROM scheduler.jobs WHERE id = 0", 0.002, False),
+    ]
+    with lab.database() as db, ThreadPoolExecutor(len(callers)) as pool:
         for _ in range(10):
             finish(db, 50_000)
             db.dead_letter(db.enqueue("q"), db.claim("q")[0].token, "no")
         peak = now = db.value(size)
-        db.configure_queue("q", keep_completed="0")
-        deadline, waits = time.monotonic() + 300, []
-        while time.monotonic() < deadline and now > peak / 100:
-            for _ in range(50):
-                waits.append([milliseconds(*call) for call in calls])
-                time.sleep(0.04)
-            now = db.value(size)
+        deadline, stop = time.monotonic() + 300, threading.Event()
+        waits = [pool.submit(longest_call, db.url, stop, *caller) for caller in callers]
+        try:
+            db.configure_queue("q", keep_completed="0")
+            while time.monotonic() < deadline and now > peak / 100:
+                time.sleep(2)
+                now = db.value(size)
+        finally:
+            stop.set()
     yield compare(
         "size on disk within 5 minutes of a burst's retention, against the peak", [now], [peak], "MB", 0.1, 0.02
     )
-    ours, bare, *others = map(max, zip(*waits, strict=True))
+    ours, bare, *others = (wait.result() for wait in waits)
     yield compare("the longest call meanwhile without its flush, against 50 ms", [max(others)], [50.0], "ms", 1)
     yield compare("the longest enqueue meanwhile with its flush, against a bare INSERT", [ours], [bare], "ms")
 
