@@ -60,13 +60,14 @@ def test_a_table_that_a_transaction_has_open_is_passed_and_nobody_waits_behind_t
     def nobody_waits():
         assert db.rows("SELECT * FROM pg_locks WHERE relation = 'scheduler._job'::regclass AND NOT granted") == []
 
-    burst(db)
-    db.run("VACUUM scheduler._job")
     with transaction(other):
         other.run("LOCK scheduler._job IN ROW EXCLUSIVE MODE")
+        burst(db)
+        db.run("VACUUM scheduler._job")
         before = size(db, ["_job"])
         shrink(db, ["_payload"], nobody_waits)
-        assert size(db, ["_job"]) == before
+        # Autovacuum may have given the indexes their maps of free space.
+        assert size(db, ["_job"]) >= before
     id = db.enqueue("later")
     shrink(db, ["_job"])
     assert claim_one(db, "later").id == id
