@@ -79,7 +79,7 @@ pub static TALLY_BY_QUEUE: Index<Tally> = TALLIES.index(c"_tally_pkey");
 pub static STAND_INS: Index<Tally> = TALLIES.index(c"_tally_stand_in");
 
 record! {
-    /// A queue's or a schedule's totals. Only the ticker writes them.
+    /// A queue's or a schedule's totals. Only the ticker and `repair` write them.
     #[derive(Default)]
     pub struct Total {
         id: i64,
@@ -100,6 +100,25 @@ impl Total {
             Some(stored) => ranges.cover_stored(stored),
             None => ranges.cover(whole_history()),
         }
+    }
+
+    /// `completed` is given for a queue. A deputy may be folding another of its tallies.
+    pub fn add_to_stored(&self, mut completed: Option<IdRanges>) {
+        let completed_ids = completed.as_ref().map(IdRanges::stored);
+        TOTAL_BY_ID.eq(self.id).upsert(
+            || Total { id: self.id, completed_ids, ..Total::default() },
+            |total| {
+                if let Some(ids) = &mut completed {
+                    total.cover_completed(ids);
+                    total.completed_ids = Some(ids.stored());
+                }
+                total.succeeded += self.succeeded;
+                total.failed += self.failed;
+                total.duration = total.duration.saturating_add(self.duration);
+                total.last_success_at = total.last_success_at.max(self.last_success_at);
+                total.last_error = self.last_error.clone().or(total.last_error.take());
+            },
+        );
     }
 }
 

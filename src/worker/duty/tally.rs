@@ -11,25 +11,6 @@ use crate::schedule::timing::Calendars;
 use crate::store::*;
 use std::collections::HashMap;
 
-/// `completed` is given for a queue. A deputy may be folding another of its tallies.
-fn add_to_total(more: &Total, mut completed: Option<IdRanges>) {
-    let completed_ids = completed.as_ref().map(IdRanges::stored);
-    TOTAL_BY_ID.eq(more.id).upsert(
-        || Total { id: more.id, completed_ids, ..Total::default() },
-        |total| {
-            if let Some(ids) = &mut completed {
-                total.cover_completed(ids);
-                total.completed_ids = Some(ids.stored());
-            }
-            total.succeeded += more.succeeded;
-            total.failed += more.failed;
-            total.duration = total.duration.saturating_add(more.duration);
-            total.last_success_at = total.last_success_at.max(more.last_success_at);
-            total.last_error = more.last_error.clone().or(total.last_error.take());
-        },
-    );
-}
-
 fn note_sighting(queue_id: i64, worker: Text, last_seen_at: Time) {
     match SIGHTING_BY_QUEUE.eq(queue_id).named(&worker).find_or_reserve() {
         Found::Absent(_gate) => drop(SIGHTINGS.insert(Sighting { queue_id, last_seen_at, worker })),
@@ -66,7 +47,7 @@ impl Gather for Folding {
 
     fn end(mut self) {
         self.count_joined();
-        self.totals.into_iter().for_each(|(id, total)| add_to_total(&total, self.completed_ids.remove(&id)));
+        self.totals.into_iter().for_each(|(id, total)| total.add_to_stored(self.completed_ids.remove(&id)));
         self.sightings.into_iter().for_each(|((queue, worker), at)| note_sighting(queue, worker, at));
         self.batch.close();
     }
