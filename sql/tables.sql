@@ -132,7 +132,7 @@ CREATE INDEX _job_unique ON scheduler._job (unique_key, queue_id, run_at) WHERE 
 CREATE INDEX _job_serial ON scheduler._job (serial_key, queue_id, state, id) WHERE serial_key IS NOT NULL;
 CREATE INDEX _job_run ON scheduler._job (schedule_id, run_id) WHERE schedule_id IS NOT NULL;
 -- For the views and `find_jobs`.
-CREATE INDEX _job_schedule ON scheduler._job (schedule) WHERE schedule IS NOT NULL;
+CREATE INDEX _job_schedule ON scheduler._job (schedule, state, id) WHERE schedule IS NOT NULL;
 CREATE INDEX _job_tags ON scheduler._job USING gin (tags) WITH (fastupdate = off) WHERE tags IS NOT NULL;
 
 -- Finished jobs.
@@ -147,7 +147,7 @@ CREATE INDEX _done_ended ON scheduler._done (queue_id, state, id) WHERE state <>
 CREATE INDEX _done_dead ON scheduler._done (id) WHERE shelf <> 0 AND shelf IN (1, 4);
 CREATE INDEX _done_unique ON scheduler._done (unique_key) WHERE unique_key IS NOT NULL;
 CREATE INDEX _done_serial ON scheduler._done (serial_key) WHERE serial_key IS NOT NULL;
-CREATE INDEX _done_schedule ON scheduler._done (schedule) WHERE schedule IS NOT NULL;
+CREATE INDEX _done_schedule ON scheduler._done (schedule, state, id) WHERE schedule IS NOT NULL;
 CREATE INDEX _done_tags ON scheduler._done USING gin (tags) WITH (fastupdate = off) WHERE tags IS NOT NULL;
 
 -- A large payload is written once, here, and not with each version of its job.

@@ -2,7 +2,6 @@
 
 use crate::pg::Array;
 
-const MOST_RANGES: usize = 8;
 /// A smaller gap is cheaper to read than to store.
 const SMALLEST_GAP: i64 = 256;
 
@@ -11,6 +10,8 @@ const SMALLEST_GAP: i64 = 256;
 pub struct IdRanges(Vec<(i64, i64)>);
 
 impl IdRanges {
+    pub const MOST: usize = 8;
+
     pub fn ranges(&self) -> &[(i64, i64)] {
         &self.0
     }
@@ -23,7 +24,7 @@ impl IdRanges {
             range.1 = if is_near { range.1.max(next.1) } else { range.1 };
             is_near
         });
-        if let Some(&(_, top)) = self.0.get(MOST_RANGES) {
+        if let Some(&(_, top)) = self.0.get(Self::MOST) {
             let worth = |place: &usize| {
                 let (start, end) = (self.0[*place - 1].1 as f64, self.0[*place].0 as f64);
                 (end - start) / (top as f64 - start)
@@ -57,7 +58,7 @@ mod tests {
             let added = lows.iter().map(|low| (*low, low + low % 7 * (low % 999)));
             added.clone().for_each(|range| all.cover(range));
             assert!(added.into_iter().all(|(low, high)| all.0.iter().any(|it| it.0 <= low && high <= it.1)));
-            assert!(all.0.len() <= MOST_RANGES && all.0.is_sorted_by(|first, second| first.1 < second.0));
+            assert!(all.0.len() <= IdRanges::MOST && all.0.is_sorted_by(|first, second| first.1 < second.0));
         }
     }
 
@@ -65,6 +66,6 @@ mod tests {
     fn a_new_gap_outlives_larger_old_ones() {
         let mut all = IdRanges::default();
         (0..100).map(|night| night * 1_000_000).chain([99_001_000]).for_each(|id| all.cover((id, id)));
-        assert_eq!(all.0[MOST_RANGES - 2..], [(99_000_000, 99_000_000), (99_001_000, 99_001_000)]);
+        assert_eq!(all.0[IdRanges::MOST - 2..], [(99_000_000, 99_000_000), (99_001_000, 99_001_000)]);
     }
 }

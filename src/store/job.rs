@@ -246,6 +246,7 @@ pub static UNIQUE: Index<Job> = JOBS.index(c"_job_unique");
 pub static SERIAL: Index<Job> = JOBS.index(c"_job_serial");
 /// Schedule, run.
 pub static JOB_BY_RUN: Index<Job> = JOBS.index(c"_job_run");
+/// A schedule's name, state, id.
 pub static JOB_BY_SCHEDULE: Index<Job> = JOBS.index(c"_job_schedule");
 
 pub static DONE: Table<Job> = Table::new(c"_done");
@@ -254,6 +255,7 @@ pub static DONE_BY_ID: Index<Job> = DONE.index(c"_done_pkey");
 pub static DONE_BY_SHELF: Index<Job> = DONE.index(c"_done_shelf");
 /// Schedule, run.
 pub static DONE_BY_RUN: Index<Job> = DONE.index(c"_done_run");
+/// A schedule's name, state, id.
 pub static DONE_BY_SCHEDULE: Index<Job> = DONE.index(c"_done_schedule");
 /// Queue, state, id: the jobs that did not complete.
 pub static ENDED: Index<Job> = DONE.index(c"_done_ended");

@@ -121,12 +121,14 @@ def test_no_leap_passes_a_waiting_job_that_belongs_on_the_page(db):
             assert db.find_jobs("q", state, before=jobs[place], max_jobs=20) == jobs[place + 1 : place + 21]
 
 
-def test_a_straggler_that_is_acked_with_new_jobs_leaves_the_gap_between_them(db):
+@pytest.mark.parametrize("stragglers", [1, 6])
+def test_stragglers_that_are_acked_with_new_jobs_leave_the_gaps_between_them(db, stragglers):
     def cost_with(jobs):
         name = f"q {jobs}"
         add(db, name, "completed", jobs)
-        db.enqueue(name)
-        add(db, "other", "completed", jobs)
+        for _ in range(stragglers):
+            db.enqueue(name)
+            add(db, "other", "completed", jobs)
         add(db, name, "completed", 1)
         return cost_of_page(db, name, "completed")
 
@@ -158,6 +160,21 @@ def test_verify_names_a_job_that_the_totals_leave_out(db):
     db.until("SELECT NOT EXISTS (TABLE scheduler._tally)")
     db.run("UPDATE scheduler._total SET completed_ids = '{2,2}'")
     assert [row.subject for row in db.verify()] == ["job 1"]
+
+
+@pytest.mark.parametrize(
+    "edit", ["DELETE FROM scheduler._total", "UPDATE scheduler._total SET completed_ids = '{}'"]
+)
+def test_repair_brings_back_the_jobs_that_edited_totals_hide(db, edit):
+    add(db, "q", "completed", 2_000)
+    add(db, "other", "completed", 3_000)
+    db.until("SELECT NOT EXISTS (TABLE scheduler._tally)")
+    db.run(edit)
+    totals = "SELECT name, completed_total FROM scheduler.queues ORDER BY name"
+    before = db.rows(totals)
+    assert 2_000 not in db.find_jobs("q", "completed")
+    db.repair()
+    assert (cost_of_page(db, "q", "completed") < 60, db.rows(totals)) == (True, before)
 
 
 def test_totals_of_an_earlier_release_stand_for_the_whole_history(db):
@@ -231,7 +248,43 @@ def test_every_way_to_a_page_finds_what_the_view_has(db):
         assert db.find_jobs(*wanted, before=before, max_jobs=most) == ids[:most], (wanted, before)
 
 
-def test_a_page_costs_no_more_beside_many_queues(db):
+@pytest.mark.parametrize("is_superuser", [True, False])
+def test_a_page_costs_no_more_beside_many_queues(db, user, is_superuser):
     db.run("SELECT count(scheduler.enqueue('q' || n)) FROM generate_series(1, 3000) n")
-    assert db.find_jobs(max_jobs=1) == [3000]
-    assert pages_read(db, "SELECT * FROM scheduler.find_jobs(max_jobs => 1)") < 30
+    reader = db if is_superuser else user()
+    fill(reader, "z", 100)
+    assert reader.find_jobs() == newest(db, "true")
+    assert pages_read(reader, "SELECT * FROM scheduler.find_jobs(max_jobs => 1)") < 30
+    assert pages_read(reader, "SELECT * FROM scheduler.find_jobs()") < 150
+
+
+@pytest.mark.parametrize("state", ["scheduled", "blocked", "cancelled"])
+def test_a_page_of_a_state_costs_nothing_for_the_queues_without_it(db, state):
+    add(db, "q", state, 60)
+    db.run("SELECT count(scheduler.configure_queue('q' || n)) FROM generate_series(1, 3000) n")
+    add(db, "new", "completed", 5_000)
+    fill(db, "new", 5_000)
+    page = f"SELECT * FROM scheduler.find_jobs(state => '{state}')"
+    assert db.column(page) == newest(db, f"state = '{state}'") != []
+    assert pages_read(db, page) < 120
+
+
+@pytest.mark.parametrize("state", [None, "dead"])
+def test_a_page_of_a_schedule_costs_the_same_at_ten_times_the_size(db, state):
+    """The runs are those of an earlier schedule of that name, and none is dead."""
+
+    def cost_with(runs):
+        name = f"s {runs}"
+        db.register(name, "@yearly", name, overlap="allow")
+        db.run("SELECT count(scheduler.run_now(%s)) FROM generate_series(1, %s)", name, runs)
+        drain(db, name)
+        db.unregister(name)
+        add(db, "other", "dead", 2 * runs)
+        db.run("VACUUM")
+        wanted = f"'{state}'" if state else "NULL"
+        page = f"SELECT * FROM scheduler.find_jobs(schedule => '{name}', state => {wanted})"
+        assert db.column(page) == newest(db, f"schedule = '{name}' AND state = coalesce({wanted}, state)")
+        return pages_read(db, page)
+
+    small = cost_with(500)
+    assert cost_with(5_000) < 1.5 * small + 40

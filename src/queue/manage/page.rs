@@ -5,10 +5,9 @@
 
 use crate::pg::{Entry, Moment, Query};
 use crate::store::*;
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::iter;
-use std::rc::Rc;
 
 /// A way to find some of the page's jobs. Each item is a turn, and the end means that it has found them all.
 pub(super) type Way<'a> = Box<dyn Iterator<Item = ()> + 'a>;
@@ -89,18 +88,5 @@ impl<'f> Page<'f> {
     /// The query's next column, which is at `place` in its index, is the id.
     pub fn by_id(&self, jobs: Query<Job>, place: usize) -> Way<'_> {
         self.while_wanted(jobs.below(self.before), move |entry| entry.column::<i64>(place) > self.floor())
-    }
-
-    /// For the runs of a schedule, each of which has ids from its own up to the next one's. It does not end on a
-    /// short page, whose rest may be the jobs of an earlier schedule of that name.
-    pub fn by_run(&self, jobs: Query<Job>) -> Way<'_> {
-        let lowest = Rc::new(Cell::new(i64::MAX));
-        let seen = lowest.clone();
-        let runs = self.while_wanted(jobs.below(self.before), move |entry| {
-            let run = entry.column(1);
-            let last = seen.replace(run);
-            run == last || last > self.floor()
-        });
-        Box::new(runs.chain(iter::from_fn(move || (lowest.get() > self.floor()).then_some(()))))
     }
 }

@@ -6,17 +6,21 @@ use super::page::{Page, Way, in_order, later, race, together};
 use super::waiting;
 use crate::access::{self, Right};
 use crate::pg::role::Role;
-use crate::pg::{Index, Json, Result, Text, Time, check_interrupts};
+use crate::pg::{Index, Json, Result, Stored, Text, Time, check_interrupts};
 use crate::store::*;
 use crate::{arguments, check, sql_functions};
 use std::cell::RefCell;
 use std::collections::HashMap;
+use std::iter;
 use std::ops::RangeInclusive;
 
+/// Finding a queue and checking the right to it costs about as much as reading this many rows.
+const TURNS_FOR_QUEUE: usize = 8;
+
 struct Filter {
-    queue: Option<Text>,
-    /// By queue, as each is met: whether its jobs are wanted and may be read.
-    open_queues: RefCell<HashMap<i64, bool>>,
+    queue: Option<i64>,
+    /// By queue, as each is met.
+    readable: RefCell<HashMap<i64, bool>>,
     state: Option<State>,
     /// Tells `ready` from `scheduled`.
     wants_due: bool,
@@ -24,10 +28,25 @@ struct Filter {
     now: Time,
 }
 
+/// The next queue that has entries where `Filter::of_queue` looks for jobs in that state.
+fn queue_after(state: State, queue: i64) -> Option<i64> {
+    let indexes: &[&Index<Job>] = match state {
+        State::Ready => &[&READY, &GROUPED, &READY_COMMANDS],
+        State::Running => &[&RUNNING],
+        State::Blocked => &[&BLOCKED],
+        State::Suspended => &[&SUSPENDED],
+        State::Completed => &[&DONE_BY_SHELF],
+        _ => &[&ENDED],
+    };
+    indexes.iter().filter_map(|index| index.key_after(queue)).min()
+}
+
 impl Filter {
-    fn takes(&self, queue: &Queue) -> bool {
-        self.queue.as_ref().is_none_or(|name| *name == queue.name)
-            && access::has(Role::current(), Right::Read, queue)
+    fn takes(&self, queue: i64) -> bool {
+        let may_read = |queue: Stored<Queue>| access::has(Role::current(), Right::Read, &*queue);
+        let is_readable = || QUEUE_BY_ID.get(queue).is_some_and(may_read);
+        self.queue.is_none_or(|wanted| wanted == queue)
+            && *self.readable.borrow_mut().entry(queue).or_insert_with(is_readable)
     }
 
     fn wants(&self, state: State) -> bool {
@@ -36,12 +55,11 @@ impl Filter {
     }
 
     fn matches(&self, job: &Job) -> bool {
-        let is_open = || QUEUE_BY_ID.get(job.queue_id).is_some_and(|queue| self.takes(&queue));
         job.shelf != Some(Shelf::Hidden)
             && self.wants(job.state)
             && (self.state != Some(State::Ready) || self.due().contains(&job.run_at))
             && (self.schedule.is_none() || job.schedule == self.schedule)
-            && *self.open_queues.borrow_mut().entry(job.queue_id).or_insert_with(is_open)
+            && self.takes(job.queue_id)
     }
 
     fn due(&self) -> RangeInclusive<Time> {
@@ -54,6 +72,7 @@ impl Filter {
 
     fn of_queue<'a>(&'a self, page: &'a Page, queue: i64, state: State) -> Way<'a> {
         match state {
+            _ if !self.takes(queue) => Box::new(iter::empty()),
             State::Ready => waiting::find(page, queue, self.due()),
             State::Running => page.unordered(RUNNING.eq(queue)),
             State::Blocked => page.by_id(BLOCKED.eq(queue), 1),
@@ -70,25 +89,35 @@ impl Filter {
         }
     }
 
-    /// For the table that holds those states, with its indexes by id, by a schedule's name and by run.
+    fn of_state<'a>(&'a self, page: &'a Page, state: State) -> Way<'a> {
+        later(move || match self.queue {
+            Some(queue) => self.of_queue(page, queue, state),
+            None => {
+                let after = move |queue: &i64| queue_after(state, *queue);
+                let visit = move |queue| {
+                    iter::repeat_n((), TURNS_FOR_QUEUE)
+                        .chain(later(move || self.of_queue(page, queue, state)))
+                };
+                Box::new(iter::successors(after(&0), after).flat_map(visit))
+            }
+        })
+    }
+
+    /// For the table that holds those states, with its indexes by id and by schedule.
     fn of_table<'a>(
         &'a self,
         page: &'a Page,
         states: &'a [State],
-        indexes: [&Index<Job>; 3],
+        [by_id, by_schedule]: [&'a Index<Job>; 2],
     ) -> Option<Way<'a>> {
-        let (states, [by_id, by_name, by_run]) = (states.iter().filter(|state| self.wants(**state)), indexes);
+        let states = states.iter().copied().filter(|state| self.wants(*state));
         states.clone().next()?;
-        let queues = self.queue.as_ref().map_or(QUEUE_BY_NAME.all(), |name| QUEUE_BY_NAME.named(name));
-        let queues = queues.rows().filter(|queue| self.takes(queue)).map(|queue| queue.id);
-        let of_queue =
-            move |queue| in_order(states.clone().map(move |state| self.of_queue(page, queue, *state)));
-        let mut ways = vec![page.by_id(by_id.all(), 0), in_order(queues.map(of_queue))];
+        let mut ways = vec![
+            page.by_id(by_id.all(), 0),
+            in_order(states.clone().map(|state| self.of_state(page, state))),
+        ];
         if let Some(name) = &self.schedule {
-            ways.push(page.unordered(by_name.named(name)));
-            ways.extend(
-                SCHEDULE_BY_NAME.named(name).first().map(|schedule| page.by_run(by_run.eq(schedule.id))),
-            );
+            ways.push(in_order(states.map(|state| page.by_id(by_schedule.named(name).eq(state), 2))));
         }
         Some(race(ways))
     }
@@ -99,16 +128,8 @@ impl Filter {
         let page = Page::new(before, most, &matches);
         let done = if self.state == Some(Dead) { &DEAD_BY_ID } else { &DONE_BY_ID };
         let tables = [
-            self.of_table(
-                &page,
-                &[Ready, Blocked, Suspended, Running],
-                [&JOB_BY_ID, &JOB_BY_SCHEDULE, &JOB_BY_RUN],
-            ),
-            self.of_table(
-                &page,
-                &[Completed, Dead, Cancelled, Expired, Skipped],
-                [done, &DONE_BY_SCHEDULE, &DONE_BY_RUN],
-            ),
+            self.of_table(&page, &[Ready, Blocked, Suspended, Running], [&JOB_BY_ID, &JOB_BY_SCHEDULE]),
+            self.of_table(&page, &[Completed, Dead, Cancelled, Expired, Skipped], [done, &DONE_BY_SCHEDULE]),
         ];
         together(tables.into_iter().flatten().collect()).for_each(|()| check_interrupts());
         page.newest_first()
@@ -140,11 +161,13 @@ sql_functions!(
         let states = [&[(State::Ready, "scheduled")], &State::ALL[..=State::Skipped as usize]].concat();
         let wants_due = state.as_ref().is_some_and(|state| state.is("ready"));
         let state = state.map(|state| check::one_of("state", &state, &states)).transpose()?;
-        if before.is_some_and(|before| before <= 0) {
+        let queue = queue.map(|name| QUEUE_BY_NAME.named(&name).only().map(|queue| queue.id));
+        let (is_missing, queue) = (queue == Some(None), queue.flatten());
+        let filter =
+            Filter { queue, readable: RefCell::default(), state, wants_due, schedule, now: Time::now() };
+        if is_missing || before.is_some_and(|before| before <= 0) {
             return Ok(Vec::new());
         }
-        let filter =
-            Filter { queue, open_queues: RefCell::default(), state, wants_due, schedule, now: Time::now() };
         Ok(filter.page(before.unwrap_or(i64::MAX), most).into_iter().map(|id| JobId { id }).collect())
     }
 );

@@ -6,9 +6,9 @@ use crate::hints::pending;
 use crate::pg::{MILLISECOND, SECOND, Time};
 use crate::store::*;
 
-/// A tally's ids all count as the queue's, so a job that is far from the last gets another, a few times in a call.
+/// A tally's ids all count as the queue's, so a job that is far from the last gets another, while the totals can
+/// keep them apart.
 const WIDEST_GAP: u64 = 1_000;
-const MOST_SPLIT: usize = 4;
 
 #[derive(Default)]
 pub(super) struct Tallies(Vec<Tally>);
@@ -19,7 +19,7 @@ impl Tallies {
         let schedule_id = job.schedule_id.filter(|_| job.is_finished());
         let worker = job.worker.as_ref().filter(|_| completed + failed > 0);
         let id = (completed > 0).then_some(job.id);
-        let may_split = self.0.len() < MOST_SPLIT;
+        let may_split = self.0.len() < IdRanges::MOST;
         let is_far =
             |tally: &Tally| id.zip(tally.highest_id).is_some_and(|(id, last)| id.abs_diff(last) > WIDEST_GAP);
         let is_alike = |tally: &&mut Tally| {
