@@ -73,7 +73,7 @@ ALTER TABLE scheduler._done
     ADD awaited_batch bigint, ADD wake jsonb, ADD payload_is_apart boolean;
 CREATE INDEX _done_batch ON scheduler._done (batch_id) WHERE batch_id IS NOT NULL;
 CREATE INDEX _done_pinned ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL AND shelf >= 3;
-CREATE INDEX _done_ended ON scheduler._done (queue_id, state, id) WHERE state <> 3;
+CREATE INDEX _done_ended ON scheduler._done (state, queue_id, id) WHERE state <> 3;
 CREATE INDEX _done_dead ON scheduler._done (id) WHERE shelf <> 0 AND shelf IN (1, 4);
 CREATE INDEX _done_unique ON scheduler._done (unique_key) WHERE unique_key IS NOT NULL;
 CREATE INDEX _done_serial ON scheduler._done (serial_key) WHERE serial_key IS NOT NULL;
@@ -936,15 +936,15 @@ WITH any_job AS NOT MATERIALIZED (SELECT id FROM scheduler._job UNION ALL SELECT
     UNION ALL
     SELECT queue_id, 'job_state', 'job ' || id, 'its completion was not counted, so find_jobs can miss it'
     FROM scheduler._done j
-    LEFT JOIN (SELECT queue_id, range_agg(int8range(low, high, '[]')) AS ids FROM (
+    LEFT JOIN (SELECT queue_id, range_agg(numrange(low, high, '[]')) AS ids FROM (
         -- NULL stands for every id.
         SELECT id, completed_ids[n], completed_ids[n + 1]
         FROM scheduler._total, generate_series(1, coalesce(cardinality(completed_ids), 1), 2) n
         UNION ALL
         SELECT queue_id, lowest_id, highest_id FROM scheduler._tally
         WHERE lowest_id IS NOT NULL OR (completed > 0 AND stands_in_for IS NULL)
-    ) counted (queue_id, low, high) GROUP BY queue_id) c USING (queue_id)
-    WHERE state = scheduler._state('completed') AND shelf <> scheduler._shelf('hidden') AND (c.ids @> id) IS NOT TRUE
+    ) counted (queue_id, low, high) WHERE (low > high) IS NOT TRUE GROUP BY queue_id) c USING (queue_id)
+    WHERE state = scheduler._state('completed') AND shelf <> scheduler._shelf('hidden') AND (c.ids @> id::numeric) IS NOT TRUE
       AND EXISTS (SELECT FROM scheduler._queue WHERE id = j.queue_id)
       AND NOT EXISTS (SELECT FROM scheduler._tally WHERE (queue_id, id) = (j.queue_id, j.tally_id))
     UNION ALL

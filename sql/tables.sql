@@ -143,7 +143,7 @@ CREATE INDEX _done_run ON scheduler._done (schedule_id, run_id) WHERE schedule_i
 CREATE INDEX _done_batch ON scheduler._done (batch_id) WHERE batch_id IS NOT NULL;
 CREATE INDEX _done_pinned ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL AND shelf >= 3;
 -- For the views and `find_jobs`.
-CREATE INDEX _done_ended ON scheduler._done (queue_id, state, id) WHERE state <> 3;
+CREATE INDEX _done_ended ON scheduler._done (state, queue_id, id) WHERE state <> 3;
 CREATE INDEX _done_dead ON scheduler._done (id) WHERE shelf <> 0 AND shelf IN (1, 4);
 CREATE INDEX _done_unique ON scheduler._done (unique_key) WHERE unique_key IS NOT NULL;
 CREATE INDEX _done_serial ON scheduler._done (serial_key) WHERE serial_key IS NOT NULL;

@@ -134,15 +134,15 @@ WITH any_job AS NOT MATERIALIZED (SELECT id FROM scheduler._job UNION ALL SELECT
     UNION ALL
     SELECT queue_id, 'job_state', 'job ' || id, 'its completion was not counted, so find_jobs can miss it'
     FROM scheduler._done j
-    LEFT JOIN (SELECT queue_id, range_agg(int8range(low, high, '[]')) AS ids FROM (
+    LEFT JOIN (SELECT queue_id, range_agg(numrange(low, high, '[]')) AS ids FROM (
         -- NULL stands for every id.
         SELECT id, completed_ids[n], completed_ids[n + 1]
         FROM scheduler._total, generate_series(1, coalesce(cardinality(completed_ids), 1), 2) n
         UNION ALL
         SELECT queue_id, lowest_id, highest_id FROM scheduler._tally
         WHERE lowest_id IS NOT NULL OR (completed > 0 AND stands_in_for IS NULL)
-    ) counted (queue_id, low, high) GROUP BY queue_id) c USING (queue_id)
-    WHERE state = scheduler._state('completed') AND shelf <> scheduler._shelf('hidden') AND (c.ids @> id) IS NOT TRUE
+    ) counted (queue_id, low, high) WHERE (low > high) IS NOT TRUE GROUP BY queue_id) c USING (queue_id)
+    WHERE state = scheduler._state('completed') AND shelf <> scheduler._shelf('hidden') AND (c.ids @> id::numeric) IS NOT TRUE
       AND EXISTS (SELECT FROM scheduler._queue WHERE id = j.queue_id)
       AND NOT EXISTS (SELECT FROM scheduler._tally WHERE (queue_id, id) = (j.queue_id, j.tally_id))
     UNION ALL

@@ -4,6 +4,7 @@
 use crate::pg::role::Role;
 use crate::pg::{Result, Wait, check_tables};
 use crate::queue::Batch;
+use crate::queue::manage::uncounted;
 use crate::queue::transition::{depend, run, serial, suspension};
 use crate::schedule::timing::Calendars;
 use crate::schedule::{pauses, runs};
@@ -54,25 +55,6 @@ fn list_open_runs(schedule: i64) {
     }
 }
 
-/// For totals that were edited or deleted. It reads the whole history, so the ticker does not do it unasked.
-fn cover_completed_jobs(queue: i64) {
-    let mut ids = IdRanges::default();
-    TOTAL_BY_ID.get(queue).inspect(|total| total.cover_completed(&mut ids));
-    TALLY_BY_QUEUE
-        .eq(queue)
-        .rows()
-        .filter_map(|tally| tally.completed_ids())
-        .for_each(|range| ids.cover(range));
-    let before = ids.ranges().to_vec();
-    let kept = [Shelf::Kept, Shelf::PinnedKept]
-        .into_iter()
-        .flat_map(|shelf| DONE_BY_SHELF.eq(queue).eq(shelf).rows());
-    kept.filter(|job| job.state == State::Completed).for_each(|job| ids.cover((job.id, job.id)));
-    if ids.ranges() != before {
-        Total { id: queue, ..Total::default() }.add_to_stored(Some(ids));
-    }
-}
-
 pub fn repair() {
     reopen_edges();
     pauses::repair();
@@ -108,7 +90,7 @@ sql_functions!(
         check_tables(TABLES);
         JOBS.expect_write();
         repair();
-        QUEUE_BY_ID.all().rows().for_each(|queue| cover_completed_jobs(queue.id));
+        QUEUE_BY_ID.all().rows().for_each(|queue| uncounted::cover(&queue));
         Ok(())
     }
 );

@@ -38,10 +38,11 @@ impl IdRanges {
     pub fn stored(&self) -> Array<i64> {
         Array::new(&Vec::from_iter(self.0.iter().flat_map(|(low, high)| [*low, *high])))
     }
+}
 
-    pub fn cover_stored(&mut self, stored: &Array<i64>) {
-        let bounds: Vec<_> = stored.elements().into_iter().flatten().collect();
-        bounds.as_chunks().0.iter().for_each(|[low, high]| self.cover((*low, *high)));
+impl Extend<(i64, i64)> for IdRanges {
+    fn extend<I: IntoIterator<Item = (i64, i64)>>(&mut self, ranges: I) {
+        ranges.into_iter().for_each(|range| self.cover(range));
     }
 }
 

@@ -257,7 +257,7 @@ pub static DONE_BY_SHELF: Index<Job> = DONE.index(c"_done_shelf");
 pub static DONE_BY_RUN: Index<Job> = DONE.index(c"_done_run");
 /// A schedule's name, state, id.
 pub static DONE_BY_SCHEDULE: Index<Job> = DONE.index(c"_done_schedule");
-/// Queue, state, id: the jobs that did not complete.
+/// State, queue, id: the jobs that did not complete.
 pub static ENDED: Index<Job> = DONE.index(c"_done_ended");
 /// The jobs on the shelves of dead letters.
 pub static DEAD_BY_ID: Index<Job> = DONE.index(c"_done_dead");

@@ -95,11 +95,16 @@ record! {
 
 impl Total {
     /// As `Tally::completed_ids`, for a queue's totals.
-    pub fn cover_completed(&self, ranges: &mut IdRanges) {
-        match &self.completed_ids {
-            Some(stored) => ranges.cover_stored(stored),
-            None => ranges.cover(whole_history()),
-        }
+    pub fn completed_ids(&self) -> Vec<(i64, i64)> {
+        let Some(stored) = &self.completed_ids else { return vec![whole_history()] };
+        let bounds: Vec<_> = stored.elements().into_iter().flatten().collect();
+        bounds
+            .as_chunks()
+            .0
+            .iter()
+            .map(|[low, high]| (*low, *high))
+            .filter(|(low, high)| low <= high)
+            .collect()
     }
 
     /// `completed` is given for a queue. A deputy may be folding another of its tallies.
@@ -109,7 +114,7 @@ impl Total {
             || Total { id: self.id, completed_ids, ..Total::default() },
             |total| {
                 if let Some(ids) = &mut completed {
-                    total.cover_completed(ids);
+                    ids.extend(total.completed_ids());
                     total.completed_ids = Some(ids.stored());
                 }
                 total.succeeded += self.succeeded;

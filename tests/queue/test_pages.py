@@ -6,7 +6,7 @@ import json
 import random
 
 import pytest
-from support import drain, fill, pages_read, ticker_held
+from support import drain, fill, is_waiting, pages_read, ticker_held, transaction
 
 ACK_MANY = "ack_many(array_agg(id), array_agg(token)) FROM scheduler.claim('{0}', 10000) HAVING count(*) > 0"
 # For each state, the options of new jobs in a queue and what then brings them there.
@@ -177,6 +177,39 @@ def test_repair_brings_back_the_jobs_that_edited_totals_hide(db, edit):
     assert (cost_of_page(db, "q", "completed") < 60, db.rows(totals)) == (True, before)
 
 
+@pytest.mark.parametrize("ranges", ["{1,10,20,31}", "{30,1}", "{5,9223372036854775807}", "{20,30,1,25,2,3}"])
+def test_repair_clears_what_verify_reports_of_edited_ranges(db, ranges):
+    add(db, "q", "completed", 31)
+    db.until("SELECT NOT EXISTS (TABLE scheduler._tally)")
+    db.run("UPDATE scheduler._total SET completed_ids = %s", ranges)
+    assert db.verify() != []
+    db.repair()
+    assert db.verify() == []
+
+
+def test_repair_holds_no_totals_that_are_sound(db, connect):
+    with ticker_held(connect):
+        fill(db, "q", 1_005)
+        db.run("SELECT scheduler.ack(id, token) FROM scheduler.claim('q', 1000)")
+        for _ in range(5):
+            db.run("SELECT scheduler.ack(id, token) FROM scheduler.claim('q')")
+        with transaction(db):
+            db.repair()
+            assert db.value("SELECT pg_current_xact_id_if_assigned()") is None
+
+
+def test_a_queue_that_is_dropped_during_a_repair_leaves_no_totals(db, other, connect, background):
+    add(db, "q", "completed", 1)
+    db.until("SELECT NOT EXISTS (TABLE scheduler._tally)")
+    db.run("DELETE FROM scheduler._total")
+    with transaction(db):
+        db.repair()
+        drop = background(other.drop_queue, "q")
+        is_waiting(connect(), other, "Lock")
+    assert drop.result()
+    db.until("SELECT NOT EXISTS (TABLE scheduler._total)")
+
+
 def test_totals_of_an_earlier_release_stand_for_the_whole_history(db):
     add(db, "q", "completed", 2_000)
     add(db, "other", "completed", 3_000)
@@ -266,6 +299,19 @@ def test_a_page_of_a_state_costs_nothing_for_the_queues_without_it(db, state):
     fill(db, "new", 5_000)
     page = f"SELECT * FROM scheduler.find_jobs(state => '{state}')"
     assert db.column(page) == newest(db, f"state = '{state}'") != []
+    assert pages_read(db, page) < 120
+
+
+@pytest.mark.parametrize("state", ["cancelled", "expired"])
+def test_a_page_of_one_ending_costs_nothing_for_the_queues_with_another(db, state):
+    add(db, "q", "cancelled", 60)
+    db.run("SELECT count(scheduler.enqueue('q' || n)) FROM generate_series(1, 1000) n")
+    db.run(
+        "SELECT scheduler.dead_letter(id, token, 'no') FROM generate_series(1, 1000) n, scheduler.claim('q' || n)"
+    )
+    add(db, "new", "dead", 5_000)
+    page = f"SELECT * FROM scheduler.find_jobs(state => '{state}')"
+    assert db.column(page) == newest(db, f"state = '{state}'")
     assert pages_read(db, page) < 120
 
 

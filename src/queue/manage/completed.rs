@@ -17,7 +17,7 @@ pub(super) struct Completed {
 
 impl Completed {
     fn add(&mut self, tally: &Tally) {
-        tally.completed_ids().into_iter().for_each(|range| self.ids.cover(range));
+        self.ids.extend(tally.completed_ids());
         if tally.is_open.is_some() {
             let (first, last) = self.open.unwrap_or((tally.at, tally.at));
             self.open = Some((first.min(tally.at), last.max(tally.at)));
@@ -26,7 +26,7 @@ impl Completed {
 
     fn read<'a>(mut self, page: &'a Page, queue: i64) -> Way<'a> {
         let total = TOTAL_BY_ID.eq(queue).backward().rows_at(&page.moment).next();
-        total.inspect(|total| total.cover_completed(&mut self.ids));
+        self.ids.extend(total.iter().flat_map(|total| total.completed_ids()));
         let between = |&(low, high): &(i64, i64)| page.by_id(DONE_BY_ID.all().at_least(low).at_most(high), 0);
         let members = self.open.map(|times| open_tally::possible_members(queue, Shelf::Kept, times));
         let ranges = self.ids.ranges().iter().rev().map(between);

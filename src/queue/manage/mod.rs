@@ -7,4 +7,5 @@ mod page;
 pub mod removal;
 mod search;
 mod settings;
+pub mod uncounted;
 mod waiting;

@@ -36,7 +36,7 @@ fn queue_after(state: State, queue: i64) -> Option<i64> {
         State::Blocked => &[&BLOCKED],
         State::Suspended => &[&SUSPENDED],
         State::Completed => &[&DONE_BY_SHELF],
-        _ => &[&ENDED],
+        _ => return ENDED.eq(state).above(queue).first_key(),
     };
     indexes.iter().filter_map(|index| index.key_after(queue)).min()
 }
@@ -85,7 +85,7 @@ impl Filter {
                     later(move || Completed::find(page, queue)),
                 ])
             }
-            _ => page.by_id(ENDED.eq(queue).eq(state), 2),
+            _ => page.by_id(ENDED.eq(state).eq(queue), 2),
         }
     }
 

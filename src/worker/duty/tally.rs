@@ -71,8 +71,7 @@ impl Folding {
     }
 
     fn note_completed(&mut self, queue: i64, ranges: &[(i64, i64)]) {
-        let ids = self.completed_ids.entry(queue).or_default();
-        ranges.iter().for_each(|range| ids.cover(*range));
+        self.completed_ids.entry(queue).or_default().extend(ranges.iter().copied());
     }
 
     fn note_worker(&mut self, queue: i64, worker: Text, at: Time) {
