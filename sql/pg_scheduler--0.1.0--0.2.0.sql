@@ -410,6 +410,9 @@ LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_right';
 CREATE FUNCTION scheduler._wanted(column_name text) RETURNS text[] IMMUTABLE PARALLEL SAFE
 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_wanted';
 
+CREATE FUNCTION scheduler._queue_ids(names text[]) RETURNS bigint[] STABLE STRICT PARALLEL SAFE
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_queue_ids';
+
 CREATE FUNCTION scheduler._object(keys text[], "values" jsonb[]) RETURNS jsonb IMMUTABLE STRICT PARALLEL SAFE
 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_object';
 
@@ -473,22 +476,34 @@ SELECT j.id, q.name AS queue,
                                SELECT parent FROM scheduler._edge WHERE child = j.id AND (outcome IS NULL OR lingers)
                                ORDER BY parent LIMIT 10) open),
                           'an earlier run of schedule ' || j.schedule, 'the jobs that it depends on')
-       END COLLATE "default" AS waiting_for
+       END COLLATE "default" AS waiting_for, j.is_done
 FROM (
-    SELECT * FROM scheduler._job
+    SELECT *, false AS is_done FROM scheduler._job
     WHERE coalesce((TABLE scheduler._readable_ids) @> queue_id, false)
+      AND (coalesce(scheduler._wanted('queue')) IS NULL
+           OR queue_id = ANY (scheduler._queue_ids(coalesce(scheduler._wanted('queue')))))
       AND (coalesce(scheduler._wanted('unique_key')) IS NULL OR unique_key = ANY (coalesce(scheduler._wanted('unique_key'))))
       AND (coalesce(scheduler._wanted('tags')) IS NULL OR tags @> coalesce(scheduler._wanted('tags')))
       AND (coalesce(scheduler._wanted('state')) IS NULL
            OR coalesce(scheduler._wanted('state')) && '{ready,scheduled}' AND state = scheduler._state('ready')
               AND (group_id IS NULL AND runner = 0 OR group_id IS NULL AND runner <> 0 OR group_id IS NOT NULL)
+              AND ('ready' = ANY (coalesce(scheduler._wanted('state'))) OR run_at > scheduler._now())
+              AND ('scheduled' = ANY (coalesce(scheduler._wanted('state'))) OR run_at <= scheduler._now())
            OR 'running' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('running')
            OR 'blocked' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('blocked')
            OR 'blocked' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('suspended')
            OR NOT coalesce(scheduler._wanted('state')) && '{ready,scheduled,running,blocked}' AND id = 0)
+      -- A queue without a state: every row passes, by one index or another.
+      AND (coalesce(scheduler._wanted('queue')) IS NULL OR NOT coalesce(scheduler._wanted('state')) IS NULL
+           OR state = scheduler._state('ready')
+              AND (group_id IS NULL AND runner = 0 OR group_id IS NULL AND runner <> 0 OR group_id IS NOT NULL)
+           OR state = scheduler._state('running') OR state = scheduler._state('blocked')
+           OR state = scheduler._state('suspended'))
     UNION ALL
-    SELECT * FROM scheduler._done
+    SELECT *, true FROM scheduler._done
     WHERE coalesce((TABLE scheduler._readable_ids) @> queue_id, false)
+      AND (coalesce(scheduler._wanted('queue')) IS NULL
+           OR queue_id = ANY (scheduler._queue_ids(coalesce(scheduler._wanted('queue')))))
       AND (coalesce(scheduler._wanted('unique_key')) IS NULL OR unique_key = ANY (coalesce(scheduler._wanted('unique_key'))))
       AND (coalesce(scheduler._wanted('tags')) IS NULL OR tags @> coalesce(scheduler._wanted('tags')))
       AND (coalesce(scheduler._wanted('state')) IS NULL
@@ -515,7 +530,7 @@ SELECT id, queue, state, payload, priority, attempt, max_attempts, run_at, creat
        lease_until, worker, schedule, scheduled_for, progress, message, result, last_error, unique_key,
        serial_key, depends_on, tags, metadata, command, step, inputs, checkpoint, expires_at, schedule_id, run_as,
        database, trigger, group_key, cost, batch, waiting_for
-FROM scheduler._readable_job WHERE shelf IN (scheduler._shelf('dead'), scheduler._shelf('pinned dead')) AND finished_at IS NOT NULL;
+FROM scheduler._readable_job WHERE shelf IN (scheduler._shelf('dead'), scheduler._shelf('pinned dead')) AND is_done;
 
 CREATE OR REPLACE VIEW scheduler.job_dependencies WITH (security_barrier) AS
 SELECT child AS job_id, parent AS depends_on,
@@ -1284,8 +1299,8 @@ BEGIN
         WHERE p.pronamespace = 'scheduler'::regnamespace AND a.grantee <> p.proowner AND p.proname IN (
             'enqueue_jobs', 'suspend', 'signal', 'current_job', 'set_result', '_find_jobs', 'backfill',
             'configure_calendar', 'drop_calendar', 'wait_stream', '_state', '_shelf', '_chore_kind', '_right',
-            '_group_ids', '_wanted', '_object', '_with_wake', '_sleepers', 'configure_group', 'open_batch', 'close_batch',
-            'cancel_batch', '_histograms', '_is_reboot', 'verify', 'repair', '_duties', '_troubles',
+            '_group_ids', '_queue_ids', '_wanted', '_object', '_with_wake', '_sleepers', 'configure_group', 'open_batch',
+            'close_batch', 'cancel_batch', '_histograms', '_is_reboot', 'verify', 'repair', '_duties', '_troubles',
             '_pg_cron_command', '_report_pg_cron_load')
     LOOP
         EXECUTE format('REVOKE ALL ON %s %s FROM %s', object.kind, object.name,
@@ -1309,7 +1324,7 @@ GRANT EXECUTE ON ROUTINE
     scheduler.enqueue_jobs, scheduler.suspend, scheduler.signal, scheduler.current_job, scheduler.set_result,
     scheduler._find_jobs, scheduler.backfill, scheduler.configure_calendar, scheduler.drop_calendar,
     scheduler.wait_stream, scheduler._state, scheduler._shelf, scheduler._chore_kind, scheduler._right,
-    scheduler._group_ids,
+    scheduler._group_ids, scheduler._queue_ids,
     scheduler._wanted, scheduler._object, scheduler._with_wake, scheduler._sleepers, scheduler.configure_group,
     scheduler.open_batch, scheduler.close_batch, scheduler.cancel_batch, scheduler._histograms,
     scheduler._is_reboot, scheduler.verify, scheduler.repair, scheduler._duties, scheduler._troubles,

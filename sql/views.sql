@@ -17,9 +17,13 @@ LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_chore_kind';
 CREATE FUNCTION scheduler._right(word text) RETURNS smallint IMMUTABLE PARALLEL SAFE
 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_right';
 
--- NULL, unless src/pg/server/planner.rs puts in its place the values that a query asks of the column.
+-- NULL, unless src/pg/server/wishes.rs puts in its place the values that a query asks of the column.
 CREATE FUNCTION scheduler._wanted(column_name text) RETURNS text[] IMMUTABLE PARALLEL SAFE
 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_wanted';
+
+-- A join by name would leave the planner to guess a queue's size, and keep the queue from an OR of indexes.
+CREATE FUNCTION scheduler._queue_ids(names text[]) RETURNS bigint[] STABLE STRICT PARALLEL SAFE
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_queue_ids';
 
 CREATE FUNCTION scheduler._object(keys text[], "values" jsonb[]) RETURNS jsonb IMMUTABLE STRICT PARALLEL SAFE
 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_object';
@@ -97,22 +101,34 @@ SELECT j.id, q.name AS queue,
                                SELECT parent FROM scheduler._edge WHERE child = j.id AND (outcome IS NULL OR lingers)
                                ORDER BY parent LIMIT 10) open),
                           'an earlier run of schedule ' || j.schedule, 'the jobs that it depends on')
-       END COLLATE "default" AS waiting_for
+       END COLLATE "default" AS waiting_for, j.is_done
 FROM (
-    SELECT * FROM scheduler._job
+    SELECT *, false AS is_done FROM scheduler._job
     WHERE coalesce((TABLE scheduler._readable_ids) @> queue_id, false)
+      AND (coalesce(scheduler._wanted('queue')) IS NULL
+           OR queue_id = ANY (scheduler._queue_ids(coalesce(scheduler._wanted('queue')))))
       AND (coalesce(scheduler._wanted('unique_key')) IS NULL OR unique_key = ANY (coalesce(scheduler._wanted('unique_key'))))
       AND (coalesce(scheduler._wanted('tags')) IS NULL OR tags @> coalesce(scheduler._wanted('tags')))
       AND (coalesce(scheduler._wanted('state')) IS NULL
            OR coalesce(scheduler._wanted('state')) && '{ready,scheduled}' AND state = scheduler._state('ready')
               AND (group_id IS NULL AND runner = 0 OR group_id IS NULL AND runner <> 0 OR group_id IS NOT NULL)
+              AND ('ready' = ANY (coalesce(scheduler._wanted('state'))) OR run_at > scheduler._now())
+              AND ('scheduled' = ANY (coalesce(scheduler._wanted('state'))) OR run_at <= scheduler._now())
            OR 'running' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('running')
            OR 'blocked' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('blocked')
            OR 'blocked' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('suspended')
            OR NOT coalesce(scheduler._wanted('state')) && '{ready,scheduled,running,blocked}' AND id = 0)
+      -- A queue without a state: every row passes, by one index or another.
+      AND (coalesce(scheduler._wanted('queue')) IS NULL OR NOT coalesce(scheduler._wanted('state')) IS NULL
+           OR state = scheduler._state('ready')
+              AND (group_id IS NULL AND runner = 0 OR group_id IS NULL AND runner <> 0 OR group_id IS NOT NULL)
+           OR state = scheduler._state('running') OR state = scheduler._state('blocked')
+           OR state = scheduler._state('suspended'))
     UNION ALL
-    SELECT * FROM scheduler._done
+    SELECT *, true FROM scheduler._done
     WHERE coalesce((TABLE scheduler._readable_ids) @> queue_id, false)
+      AND (coalesce(scheduler._wanted('queue')) IS NULL
+           OR queue_id = ANY (scheduler._queue_ids(coalesce(scheduler._wanted('queue')))))
       AND (coalesce(scheduler._wanted('unique_key')) IS NULL OR unique_key = ANY (coalesce(scheduler._wanted('unique_key'))))
       AND (coalesce(scheduler._wanted('tags')) IS NULL OR tags @> coalesce(scheduler._wanted('tags')))
       AND (coalesce(scheduler._wanted('state')) IS NULL
@@ -140,7 +156,7 @@ SELECT id, queue, state, payload, priority, attempt, max_attempts, run_at, creat
        lease_until, worker, schedule, scheduled_for, progress, message, result, last_error, unique_key,
        serial_key, depends_on, tags, metadata, command, step, inputs, checkpoint, expires_at, schedule_id, run_as,
        database, trigger, group_key, cost, batch, waiting_for
-FROM scheduler._readable_job WHERE shelf IN (scheduler._shelf('dead'), scheduler._shelf('pinned dead')) AND finished_at IS NOT NULL;
+FROM scheduler._readable_job WHERE shelf IN (scheduler._shelf('dead'), scheduler._shelf('pinned dead')) AND is_done;
 COMMENT ON VIEW scheduler.dead_letters IS 'Jobs that failed for good.';
 
 CREATE VIEW scheduler.job_errors WITH (security_barrier) AS

@@ -2,7 +2,7 @@
 //! constants, so the views can use partial indexes.
 
 use crate::access::Guarded;
-use crate::pg::{Array, Result, Text};
+use crate::pg::{Array, Ids, Names, Result, Text};
 use crate::store::*;
 use crate::{check, sql_functions};
 
@@ -19,9 +19,13 @@ sql_functions!(
         Ok(check::one_of("kind", &word, ChoreKind::ALL)? as i16)
     }
 
-    /// Stands for what a query wants of a column, where `pg::server::planner` has put nothing in its place.
+    /// Stands for what a query wants of a column, where `pg::server::wishes` has put nothing in its place.
     fn wanted(_column: Text) -> Result<Option<Array<Text>>> {
         Ok(None)
+    }
+
+    fn queue_ids(names: Names) -> Result<Ids> {
+        names.ids_in(c"_queue", c"_queue_name_key")
     }
 
     fn right(word: Text) -> Result<i16> {

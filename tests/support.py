@@ -148,3 +148,22 @@ def slow_down(db, table, condition):
         CREATE FUNCTION at_gate(is_slow boolean) RETURNS boolean IMMUTABLE LANGUAGE plpgsql AS
         'BEGIN WHILE is_slow AND NOT public.is_open() LOOP PERFORM pg_sleep(0.02); END LOOP; RETURN true; END'""")
     db.run(f"CREATE INDEX ON scheduler.{table} (at_gate({condition}))")
+
+
+ACK_MANY = "ack_many(array_agg(id), array_agg(token)) FROM scheduler.claim('{0}', 10000) HAVING count(*) > 0"
+# For each state, the options of new jobs in a queue and what then brings them there.
+WAYS_TO_A_STATE = {
+    "ready": ("", None),
+    "scheduled": (", delay => '1 day'", None),
+    "blocked": ("", "suspend(id, token, 'never') FROM scheduler.claim('{0}', 10000)"),
+    "completed": ("", ACK_MANY),
+    "dead": ("", "dead_letter(id, token, 'no') FROM scheduler.claim('{0}', 10000)"),
+    "cancelled": ("", "cancel(id) FROM scheduler.claim('{0}', 10000)"),
+}
+
+
+def add(db, name, state, jobs):
+    options, ending = WAYS_TO_A_STATE[state]
+    fill(db, name, jobs, options)
+    while ending and db.value(f"SELECT count(*) FROM (SELECT scheduler.{ending.format(name)}) ended") == 10_000:
+        pass

@@ -14,6 +14,13 @@ pub struct Call {
     next_argument: usize,
 }
 
+impl Call {
+    pub(super) fn function(&self) -> *mut pg_sys::FmgrInfo {
+        // SAFETY: `info` is the live call.
+        unsafe { (*self.info).flinfo }
+    }
+}
+
 pub trait Argument: Sized {
     fn take(call: &mut Call, name: &str) -> Result<Self>;
 }

@@ -1,6 +1,7 @@
-//! The server's lists, tuple descriptors and catalog rows, as references.
+//! The server's nodes, lists, tuple descriptors and catalog rows, as references.
 
-use pgrx::pg_sys;
+use pgrx::is_a;
+use pgrx::pg_sys::{self, List, Node, NodeTag};
 
 /// # Safety
 /// `description` outlives the slice.
@@ -20,11 +21,25 @@ pub(in crate::pg) unsafe fn columns<'a>(
 
 /// # Safety
 /// `list` is null or a live list that outlives the slice.
-pub(in crate::pg) unsafe fn cells<'a>(list: *mut pg_sys::List) -> &'a [pg_sys::ListCell] {
+pub(in crate::pg) unsafe fn cells<'a>(list: *mut List) -> &'a [pg_sys::ListCell] {
     // SAFETY: the caller's promise.
     unsafe {
         list.as_ref().map_or(&[], |list| std::slice::from_raw_parts(list.elements, list.length as usize))
     }
+}
+
+/// # Safety
+/// `list` is null or a live list of pointers to `T`.
+pub(super) unsafe fn pointers<T>(list: *mut List) -> impl Iterator<Item = *mut T> {
+    // SAFETY: the caller's promise.
+    unsafe { cells(list).iter().map(|cell| cell.ptr_value.cast()) }
+}
+
+/// # Safety
+/// `node` is null or a live node, and `T` is the struct of `tag`.
+pub(super) unsafe fn node_as<'a, T>(node: *mut Node, tag: NodeTag) -> Option<&'a mut T> {
+    // SAFETY: the caller's promise.
+    unsafe { is_a(node, tag).then(|| &mut *node.cast()) }
 }
 
 /// Shows `read` the row of a catalog that has this key, if there is one.

@@ -1,0 +1,181 @@
+//! Hands a query's conditions on a view to the view's own `WHERE`.
+//!
+//! A condition on a column that a view computes, or with an operator that is not leakproof, cannot reach an
+//! index. So its constants take the place of `_wanted('column')`, where the view repeats it in the table's terms.
+
+use super::nodes::{cells, node_as, pointers};
+use pgrx::is_a;
+use pgrx::pg_sys::{self, Node, NodeTag, Oid, Query};
+use std::ffi::{CStr, c_void};
+
+/// # Safety
+/// `node` is an expression.
+unsafe fn is_constant(node: *mut Node) -> bool {
+    // SAFETY: each cast follows the node's tag.
+    unsafe {
+        pg_sys::check_stack_depth();
+        match (*node).type_ {
+            NodeTag::T_Const => true,
+            NodeTag::T_Param => (*node.cast::<pg_sys::Param>()).paramkind == pg_sys::ParamKind::PARAM_EXTERN,
+            NodeTag::T_RelabelType => is_constant((*node.cast::<pg_sys::RelabelType>()).arg.cast()),
+            NodeTag::T_ArrayExpr => {
+                pointers((*node.cast::<pg_sys::ArrayExpr>()).elements).all(|part| is_constant(part))
+            }
+            _ => false,
+        }
+    }
+}
+
+/// # Safety
+/// `text` is an expression of that type.
+unsafe fn array_of(text: *mut Node) -> *mut Node {
+    // SAFETY: the node is zeroed and tagged, as the server makes its own.
+    unsafe {
+        let array = pg_sys::palloc0(size_of::<pg_sys::ArrayExpr>()).cast::<pg_sys::ArrayExpr>();
+        (*array).xpr.type_ = NodeTag::T_ArrayExpr;
+        ((*array).array_typeid, (*array).element_typeid) = (pg_sys::TEXTARRAYOID, pg_sys::TEXTOID);
+        ((*array).array_collid, (*array).location) = (pg_sys::DEFAULT_COLLATION_OID, -1);
+        (*array).elements = pg_sys::lappend(std::ptr::null_mut(), text.cast());
+        array.cast()
+    }
+}
+
+/// Reads `column = text`, `column = ANY (texts)`, `text = ANY (column)` or `column @> texts`, as the column
+/// and a `text[]`. Each is false for a NULL column, so it holds for the view on either side of any join.
+/// # Safety
+/// `condition` is an expression.
+unsafe fn column_and_values<'a>(condition: *mut Node) -> Option<(&'a pg_sys::Var, *mut Node)> {
+    // SAFETY: each cast follows the node's tag, and the operators fix their arguments' types.
+    unsafe {
+        let any = node_as::<pg_sys::ScalarArrayOpExpr>(condition, NodeTag::T_ScalarArrayOpExpr)
+            .filter(|any| any.useOr);
+        let (is_any, (operator, collation, arguments)) = match any {
+            Some(any) => (true, (any.opno, any.inputcollid, any.args)),
+            None => (
+                false,
+                node_as::<pg_sys::OpExpr>(condition, NodeTag::T_OpExpr)
+                    .map(|op| (op.opno, op.inputcollid, op.args))?,
+            ),
+        };
+        let [left, right] = cells(arguments) else { return None };
+        let (left, right) = (left.ptr_value.cast::<Node>(), right.ptr_value.cast::<Node>());
+        let is_column_first = is_a(left, NodeTag::T_Var);
+        let (column, value) = if is_column_first { (left, right) } else { (right, left) };
+        let column =
+            node_as::<pg_sys::Var>(column, NodeTag::T_Var).filter(|column| column.varlevelsup == 0)?;
+        // Under another collation, different bytes can be equal.
+        let is_exact = [pg_sys::DEFAULT_COLLATION_OID, pg_sys::C_COLLATION_OID].contains(&collation);
+        (is_exact && is_constant(value)).then_some(())?;
+        match pg_sys::get_opcode(operator).to_u32() {
+            pg_sys::F_TEXTEQ if is_any && is_column_first => Some((column, value)),
+            pg_sys::F_TEXTEQ => Some((column, array_of(value))),
+            pg_sys::F_ARRAYCONTAINS if is_column_first && !is_any => Some((column, value)),
+            _ => None,
+        }
+    }
+}
+
+/// The same as `condition`, and as strict, in a form that the planner expects to hold for nearly every row.
+/// # Safety
+/// `condition` is a boolean expression.
+unsafe fn discounted(condition: *mut Node) -> *mut Node {
+    const INTEGERS_DIFFER: u32 = 518;
+    let (none, integer, form) = (Oid::INVALID, pg_sys::INT4OID, pg_sys::CoercionForm::COERCE_EXPLICIT_CAST);
+    // SAFETY: the server makes the nodes of `condition::integer <> 0`.
+    unsafe {
+        let arguments = pg_sys::lappend(std::ptr::null_mut(), condition.cast());
+        let number = pg_sys::makeFuncExpr(pg_sys::F_INT4_BOOL.into(), integer, arguments, none, none, form);
+        let zero = pg_sys::makeConst(integer, -1, none, 4, 0.into(), false, true);
+        let operator = INTEGERS_DIFFER.into();
+        pg_sys::make_opclause(operator, pg_sys::BOOLOID, false, number.cast(), zero.cast(), none, none).cast()
+    }
+}
+
+struct Wish<'a> {
+    column: &'a CStr,
+    values: *mut Node,
+    /// Where the query keeps the condition.
+    condition: *mut *mut Node,
+    is_granted: bool,
+}
+
+/// The columns of a view that the query around it restricts, and to what.
+#[derive(Default)]
+pub(super) struct Wishes<'a>(Vec<Wish<'a>>);
+
+impl Wishes<'_> {
+    /// # Safety
+    /// `condition` points to null or to part of the `WHERE` of the query whose entry number `place` is `view`.
+    pub unsafe fn gather(&mut self, condition: *mut *mut Node, place: usize, view: &Query) {
+        // SAFETY: each cast follows the node's tag, and a list's cell is a pointer to a node.
+        unsafe {
+            pg_sys::check_stack_depth();
+            if let Some(all) = node_as::<pg_sys::BoolExpr>(*condition, NodeTag::T_BoolExpr) {
+                let count =
+                    if all.boolop == pg_sys::BoolExprType::AND_EXPR { cells(all.args).len() } else { 0 };
+                (0..count).for_each(|part| self.gather((*all.args).elements.add(part).cast(), place, view));
+            } else if let Some((column, values)) = column_and_values(*condition)
+                && column.varno as usize == place
+                && let Some(target) = pointers::<pg_sys::TargetEntry>(view.targetList)
+                    .find(|target| (**target).resno == column.varattno && !(**target).resname.is_null())
+            {
+                let column = CStr::from_ptr((*target).resname);
+                self.0.push(Wish { column, values, condition, is_granted: false });
+            }
+        }
+    }
+
+    /// # Safety
+    /// `condition` is the `WHERE` of a scan in the view.
+    pub unsafe fn grant(&mut self, condition: *mut Node) {
+        // SAFETY: the walker gets the context that it expects.
+        unsafe { fill_slots(condition, std::ptr::from_mut(self).cast()) };
+    }
+
+    /// The planner would count a granted condition twice, and guess one row in 200 for a computed column. With so
+    /// few rows expected, it would sort a whole queue to find a page.
+    /// # Safety
+    /// The query is as `gather` found it.
+    pub unsafe fn discount_granted(self) {
+        for wish in self.0.iter().filter(|wish| wish.is_granted) {
+            // SAFETY: the caller's promise.
+            unsafe { *wish.condition = discounted(*wish.condition) };
+        }
+    }
+
+    /// The values for `coalesce(_wanted('column'))`, which the views use for nothing else.
+    /// # Safety
+    /// `node` is null or an expression.
+    unsafe fn for_slot(&mut self, node: *mut Node) -> Option<(&mut pg_sys::CoalesceExpr, *mut Node)> {
+        // SAFETY: each cast follows the node's tag.
+        unsafe {
+            let slot = node_as::<pg_sys::CoalesceExpr>(node, NodeTag::T_CoalesceExpr)?;
+            let [only] = cells(slot.args) else { return None };
+            let call = node_as::<pg_sys::FuncExpr>(only.ptr_value.cast(), NodeTag::T_FuncExpr)?;
+            let name = node_as::<pg_sys::Const>(pointers(call.args).next()?, NodeTag::T_Const)?;
+            let name = CStr::from_ptr(pg_sys::text_to_cstring(name.constvalue.cast_mut_ptr()));
+            let wish = self.0.iter_mut().find(|wish| wish.column == name)?;
+            wish.is_granted = true;
+            Some((slot, wish.values))
+        }
+    }
+}
+
+#[pgrx::pg_guard]
+unsafe extern "C-unwind" fn fill_slots(node: *mut Node, context: *mut c_void) -> bool {
+    // SAFETY: the context is the caller's `Wishes`, and each cast follows the node's tag.
+    unsafe {
+        let wishes = &mut *context.cast::<Wishes>();
+        if let Some(test) = node_as::<pg_sys::NullTest>(node, NodeTag::T_NullTest)
+            && wishes.for_slot(test.arg.cast()).is_some()
+        {
+            // A generic plan could not tell that something is wanted, and a NULL parameter matches no row anyway.
+            test.arg = pg_sys::makeBoolConst(true, false).cast();
+        } else if let Some((slot, values)) = wishes.for_slot(node) {
+            slot.args = pg_sys::lappend(std::ptr::null_mut(), pg_sys::copyObjectImpl(values.cast()));
+        } else if !node.is_null() && !is_a(node, NodeTag::T_Query) {
+            return pg_sys::expression_tree_walker(node, Some(fill_slots), context);
+        }
+    }
+    false
+}

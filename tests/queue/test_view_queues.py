@@ -1,0 +1,106 @@
+"""A filter on `queue` in the job views reads little of other queues, and changes no result."""
+
+import itertools
+
+import pytest
+from support import WAYS_TO_A_STATE, add, fill, pages_read
+
+STATES = [*WAYS_TO_A_STATE, "running"]
+
+
+def add_every_state(db, name, jobs):
+    for state in reversed(WAYS_TO_A_STATE):
+        add(db, name, state, jobs)
+    fill(db, name, jobs)
+    db.claim(name, jobs, lease="1 hour")
+
+
+def costly(db, queries, most):
+    costs = {rest: pages_read(db, f"SELECT * FROM scheduler.{rest}") for rest in queries}
+    return {rest: cost for rest, cost in costs.items() if cost > most}
+
+
+@pytest.mark.parametrize("vacuum", ["VACUUM", "VACUUM ANALYZE"])
+def test_a_small_queue_is_read_without_the_large_one_beside_it(db, vacuum):
+    add_every_state(db, "q", 10)
+    add_every_state(db, "large", 10_000)
+    db.run(vacuum)
+    queries = [f"jobs WHERE queue = 'q' AND state = '{state}'" for state in STATES] + [
+        "jobs WHERE queue IN ('q', 'unknown') AND state IN ('ready', 'cancelled', 'expired')",
+        "jobs WHERE queue = 'q'",
+        "jobs WHERE queue = 'q' ORDER BY id DESC LIMIT 50",
+        "dead_letters WHERE queue = 'q'",
+    ]
+    assert costly(db, queries, 120) == {}
+
+
+def test_dead_letters_are_read_without_the_waiting_jobs(db):
+    add(db, "q", "dead", 3)
+    fill(db, "q", 30_000)
+    db.run("VACUUM ANALYZE")
+    assert costly(db, ["dead_letters", "dead_letters WHERE queue = 'q'"], 40) == {}
+
+
+def test_delayed_jobs_are_read_without_the_rows_of_due_ones(db):
+    add(db, "q", "scheduled", 3)
+    db.run("SELECT count(scheduler.enqueue('q', to_jsonb(repeat('x', 400)))) FROM generate_series(1, 20000)")
+    db.run("VACUUM ANALYZE")
+    assert costly(db, ["jobs WHERE queue = 'q' AND state = 'scheduled'"], 300) == {}
+
+
+def test_the_newest_jobs_of_a_large_queue_are_found_without_sorting_it(db):
+    db.run("SELECT count(scheduler.enqueue('q' || n)) FROM generate_series(1, 50) n")
+    add(db, "q", "completed", 30_000)
+    add(db, "q", "ready", 30_000)
+    db.run("VACUUM ANALYZE")
+    filters = [
+        f"{queue} state = '{state}'" for queue in ("", "queue = 'q' AND") for state in ("ready", "completed")
+    ]
+    assert costly(db, [f"jobs WHERE {where} ORDER BY id DESC LIMIT 50" for where in filters], 250) == {}
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        "plan_cache_mode = force_custom_plan",
+        "plan_cache_mode = force_generic_plan",
+        "parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0",
+    ],
+)
+def test_a_filter_finds_what_one_finds_that_the_planner_cannot_read(db, user, settings):
+    ann = user()
+    for owner, name in [(ann, "q"), (ann, "r"), (db, "secret")]:
+        add_every_state(owner, name, 3)
+        owner.enqueue(name, group_key="g")
+        owner.enqueue(name, command="SELECT 1", delay="1 day")
+        owner.enqueue(name, depends_on=[owner.enqueue(name)])
+    ann.run(f"SET {settings}")
+    shapes = [
+        "SELECT id FROM scheduler.jobs WHERE {queue} = ANY ($1)",
+        "SELECT id FROM scheduler.jobs WHERE {queue} = ANY ($1) AND {state} = $2",
+        "SELECT id FROM scheduler.dead_letters WHERE {queue} = ANY ($1)",
+        "SELECT n FROM generate_series(1, 99) n LEFT JOIN scheduler.jobs ON id = n WHERE {queue} = ANY ($1) AND {state} = $2",
+    ]
+    for shape in shapes:
+        ann.run("DEALLOCATE ALL")
+        for name, suffix in [("plain", ""), ("opaque", " || ''")]:
+            query = shape.format(queue=f"queue{suffix}", state=f"state{suffix}")
+            ann.run(f"PREPARE {name} (text[], text) AS {query} ORDER BY 1")
+        found = []
+        for names, state in itertools.product(["'{q}'", "'{r,q,q,NULL}'", "'{secret}'", "'{}'", "NULL"], STATES):
+            found += (ids := ann.column(f"EXECUTE plain ({names}, '{state}')"))
+            assert ids == ann.column(f"EXECUTE opaque ({names}, '{state}')"), (shape, names, state)
+        assert found
+
+
+def test_a_name_means_the_queue_that_the_snapshot_has(db, other):
+    first = db.enqueue("q")
+    other.run("SET plan_cache_mode = force_generic_plan")
+    other.run("PREPARE ids AS SELECT id FROM scheduler.jobs WHERE queue = 'q' AND state IN ('ready', 'running')")
+    other.run("BEGIN ISOLATION LEVEL REPEATABLE READ")
+    assert other.column("EXECUTE ids") == [first]
+    db.drop_queue("q", force=True)
+    second = db.enqueue("q")
+    assert other.column("EXECUTE ids") == [first]
+    other.run("COMMIT")
+    assert other.column("EXECUTE ids") == [second]
