@@ -481,6 +481,7 @@ FROM (
     SELECT *, false AS is_done FROM scheduler._job
     WHERE coalesce((TABLE scheduler._readable_ids) @> queue_id, false)
       AND (coalesce(scheduler._wanted('queue')) IS NULL
+           OR coalesce(scheduler._wanted('one queue')) IS NULL AND cardinality(coalesce(scheduler._wanted('queue'))) > 32
            OR queue_id = ANY (scheduler._queue_ids(coalesce(scheduler._wanted('queue')))))
       AND (coalesce(scheduler._wanted('unique_key')) IS NULL OR unique_key = ANY (coalesce(scheduler._wanted('unique_key'))))
       AND (coalesce(scheduler._wanted('tags')) IS NULL OR tags @> coalesce(scheduler._wanted('tags')))
@@ -491,8 +492,7 @@ FROM (
               AND ('scheduled' = ANY (coalesce(scheduler._wanted('state'))) OR run_at <= scheduler._now())
            OR 'running' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('running')
            OR 'blocked' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('blocked')
-           OR 'blocked' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('suspended')
-           OR NOT coalesce(scheduler._wanted('state')) && '{ready,scheduled,running,blocked}' AND id = 0)
+           OR 'blocked' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('suspended'))
       -- A queue without a state: every row passes, by one index or another.
       AND (coalesce(scheduler._wanted('queue')) IS NULL OR NOT coalesce(scheduler._wanted('state')) IS NULL
            OR state = scheduler._state('ready')
@@ -503,6 +503,7 @@ FROM (
     SELECT *, true FROM scheduler._done
     WHERE coalesce((TABLE scheduler._readable_ids) @> queue_id, false)
       AND (coalesce(scheduler._wanted('queue')) IS NULL
+           OR coalesce(scheduler._wanted('one queue')) IS NULL AND cardinality(coalesce(scheduler._wanted('queue'))) > 32
            OR queue_id = ANY (scheduler._queue_ids(coalesce(scheduler._wanted('queue')))))
       AND (coalesce(scheduler._wanted('unique_key')) IS NULL OR unique_key = ANY (coalesce(scheduler._wanted('unique_key'))))
       AND (coalesce(scheduler._wanted('tags')) IS NULL OR tags @> coalesce(scheduler._wanted('tags')))
@@ -512,11 +513,14 @@ FROM (
            OR 'completed' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('completed')
            OR 'cancelled' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('cancelled')
            OR 'expired' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('expired')
-           OR 'skipped' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('skipped')
-           OR NOT coalesce(scheduler._wanted('state')) && '{dead,completed,cancelled,expired,skipped}' AND id = 0)
+           OR 'skipped' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('skipped'))
 ) j
-JOIN scheduler._readable_queue q ON q.id = j.queue_id
-LEFT JOIN scheduler._payload p ON p.job_id = j.id AND j.payload_is_apart;
+LEFT JOIN scheduler._readable_queue q ON CASE WHEN coalesce(scheduler._wanted('one queue')) IS NULL
+    THEN q.id = j.queue_id ELSE (q.id = j.queue_id)::integer <> 0 END
+LEFT JOIN scheduler._payload p ON p.job_id = j.id AND j.payload_is_apart
+WHERE coalesce(scheduler._wanted('state')) IS NULL
+   OR NOT j.is_done AND coalesce(scheduler._wanted('state')) && '{ready,scheduled,running,blocked}'
+   OR j.is_done AND coalesce(scheduler._wanted('state')) && '{dead,completed,cancelled,expired,skipped}';
 
 CREATE OR REPLACE VIEW scheduler.jobs WITH (security_barrier) AS
 SELECT id, queue, state, payload, priority, attempt, max_attempts, run_at, created_at, started_at, finished_at,

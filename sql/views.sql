@@ -18,6 +18,7 @@ CREATE FUNCTION scheduler._right(word text) RETURNS smallint IMMUTABLE PARALLEL 
 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_right';
 
 -- NULL, unless src/pg/server/wishes.rs puts in its place the values that a query asks of the column.
+-- With "one " before the name, only where it asks with a plain "=".
 CREATE FUNCTION scheduler._wanted(column_name text) RETURNS text[] IMMUTABLE PARALLEL SAFE
 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_wanted';
 
@@ -66,8 +67,8 @@ CREATE VIEW scheduler._readable_queue AS
 SELECT id, name, max_attempts FROM scheduler._queue WHERE coalesce((TABLE scheduler._readable_ids) @> id, false);
 
 -- The barrier of the views over this one is lifted, so each table must hide its rows in a WHERE of its own.
--- The rest of each WHERE only repeats the query's conditions, in the terms of the partial indexes. A plain
--- false would still be a scan of the table, so "id = 0" stands for it.
+-- The rest of each WHERE only repeats the query's conditions, in the terms of the partial indexes.
+-- Each name of a queue costs a lookup in each index, so a long list is left to the join.
 CREATE VIEW scheduler._readable_job AS
 SELECT j.id, q.name AS queue,
        CASE WHEN j.state = scheduler._state('ready') AND j.run_at > scheduler._now() THEN 'scheduled'
@@ -106,6 +107,7 @@ FROM (
     SELECT *, false AS is_done FROM scheduler._job
     WHERE coalesce((TABLE scheduler._readable_ids) @> queue_id, false)
       AND (coalesce(scheduler._wanted('queue')) IS NULL
+           OR coalesce(scheduler._wanted('one queue')) IS NULL AND cardinality(coalesce(scheduler._wanted('queue'))) > 32
            OR queue_id = ANY (scheduler._queue_ids(coalesce(scheduler._wanted('queue')))))
       AND (coalesce(scheduler._wanted('unique_key')) IS NULL OR unique_key = ANY (coalesce(scheduler._wanted('unique_key'))))
       AND (coalesce(scheduler._wanted('tags')) IS NULL OR tags @> coalesce(scheduler._wanted('tags')))
@@ -116,8 +118,7 @@ FROM (
               AND ('scheduled' = ANY (coalesce(scheduler._wanted('state'))) OR run_at <= scheduler._now())
            OR 'running' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('running')
            OR 'blocked' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('blocked')
-           OR 'blocked' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('suspended')
-           OR NOT coalesce(scheduler._wanted('state')) && '{ready,scheduled,running,blocked}' AND id = 0)
+           OR 'blocked' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('suspended'))
       -- A queue without a state: every row passes, by one index or another.
       AND (coalesce(scheduler._wanted('queue')) IS NULL OR NOT coalesce(scheduler._wanted('state')) IS NULL
            OR state = scheduler._state('ready')
@@ -128,6 +129,7 @@ FROM (
     SELECT *, true FROM scheduler._done
     WHERE coalesce((TABLE scheduler._readable_ids) @> queue_id, false)
       AND (coalesce(scheduler._wanted('queue')) IS NULL
+           OR coalesce(scheduler._wanted('one queue')) IS NULL AND cardinality(coalesce(scheduler._wanted('queue'))) > 32
            OR queue_id = ANY (scheduler._queue_ids(coalesce(scheduler._wanted('queue')))))
       AND (coalesce(scheduler._wanted('unique_key')) IS NULL OR unique_key = ANY (coalesce(scheduler._wanted('unique_key'))))
       AND (coalesce(scheduler._wanted('tags')) IS NULL OR tags @> coalesce(scheduler._wanted('tags')))
@@ -137,11 +139,16 @@ FROM (
            OR 'completed' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('completed')
            OR 'cancelled' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('cancelled')
            OR 'expired' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('expired')
-           OR 'skipped' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('skipped')
-           OR NOT coalesce(scheduler._wanted('state')) && '{dead,completed,cancelled,expired,skipped}' AND id = 0)
+           OR 'skipped' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('skipped'))
 ) j
-JOIN scheduler._readable_queue q ON q.id = j.queue_id
-LEFT JOIN scheduler._payload p ON p.job_id = j.id AND j.payload_is_apart;
+-- Every job has its queue. The planner would expect an inner join to lose most of them.
+-- One queue's size is already counted above, so its join takes a form that the planner expects every row to pass.
+LEFT JOIN scheduler._readable_queue q ON CASE WHEN coalesce(scheduler._wanted('one queue')) IS NULL
+    THEN q.id = j.queue_id ELSE (q.id = j.queue_id)::integer <> 0 END
+LEFT JOIN scheduler._payload p ON p.job_id = j.id AND j.payload_is_apart
+WHERE coalesce(scheduler._wanted('state')) IS NULL
+   OR NOT j.is_done AND coalesce(scheduler._wanted('state')) && '{ready,scheduled,running,blocked}'
+   OR j.is_done AND coalesce(scheduler._wanted('state')) && '{dead,completed,cancelled,expired,skipped}';
 
 CREATE VIEW scheduler.jobs WITH (security_barrier) AS
 SELECT id, queue, state, payload, priority, attempt, max_attempts, run_at, created_at, started_at, finished_at,

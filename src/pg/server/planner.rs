@@ -56,17 +56,16 @@ unsafe fn adapt_scans(query: &mut Query, wishes: &mut Wishes, barrier: Barrier) 
             adapt_scans(&mut *(*entry).subquery, wishes, barrier);
         }
         let from = &mut *query.jointree;
+        wishes.grant(std::ptr::from_mut(from).cast());
         if let [only] = cells(from.fromlist)
             && let Some(only) = node_as::<pg_sys::RangeTblRef>(only.ptr_value.cast(), NodeTag::T_RangeTblRef)
             && let Some(table) = pointers::<RangeTblEntry>(query.rtable).nth(only.rtindex as usize - 1)
             && (*table).rtekind == RTEKind::RTE_RELATION
             && !from.quals.is_null()
+            && barrier == Barrier::Lifted
         {
-            wishes.grant(from.quals);
-            if barrier == Barrier::Lifted {
-                (*table).securityQuals =
-                    pg_sys::lappend((*table).securityQuals, std::mem::take(&mut from.quals).cast());
-            }
+            (*table).securityQuals =
+                pg_sys::lappend((*table).securityQuals, std::mem::take(&mut from.quals).cast());
         }
     }
 }
@@ -107,9 +106,7 @@ unsafe fn visit(query: &mut Query) {
                     wishes.gather(&raw mut from.quals, place + 1, inner);
                 }
                 adapt_scans(inner, &mut wishes, barrier);
-                if barrier == Barrier::Lifted {
-                    wishes.discount_granted();
-                }
+                wishes.discount(c"state");
                 (*entry).security_barrier = barrier == Barrier::Kept;
             } else {
                 visit(inner);

@@ -94,6 +94,7 @@ unsafe fn discounted(condition: *mut Node) -> *mut Node {
 struct Wish<'a> {
     column: &'a CStr,
     values: *mut Node,
+    is_one: bool,
     /// Where the query keeps the condition.
     condition: *mut *mut Node,
     is_granted: bool,
@@ -120,24 +121,25 @@ impl Wishes<'_> {
                     .find(|target| (**target).resno == column.varattno && !(**target).resname.is_null())
             {
                 let column = CStr::from_ptr((*target).resname);
-                self.0.push(Wish { column, values, condition, is_granted: false });
+                let is_one = is_a(*condition, NodeTag::T_OpExpr);
+                self.0.push(Wish { column, values, is_one, condition, is_granted: false });
             }
         }
     }
 
     /// # Safety
-    /// `condition` is the `WHERE` of a scan in the view.
-    pub unsafe fn grant(&mut self, condition: *mut Node) {
+    /// `from` is the `FROM` and `WHERE` of a query in the view.
+    pub unsafe fn grant(&mut self, from: *mut Node) {
         // SAFETY: the walker gets the context that it expects.
-        unsafe { fill_slots(condition, std::ptr::from_mut(self).cast()) };
+        unsafe { fill_slots(from, std::ptr::from_mut(self).cast()) };
     }
 
     /// The planner would count a granted condition twice, and guess one row in 200 for a computed column. With so
-    /// few rows expected, it would sort a whole queue to find a page.
+    /// few rows expected, it would sort a whole queue to find a page. It costs the column its use in joins.
     /// # Safety
     /// The query is as `gather` found it.
-    pub unsafe fn discount_granted(self) {
-        for wish in self.0.iter().filter(|wish| wish.is_granted) {
+    pub unsafe fn discount(self, column: &CStr) {
+        for wish in self.0.iter().filter(|wish| wish.is_granted && wish.column == column) {
             // SAFETY: the caller's promise.
             unsafe { *wish.condition = discounted(*wish.condition) };
         }
@@ -154,7 +156,10 @@ impl Wishes<'_> {
             let call = node_as::<pg_sys::FuncExpr>(only.ptr_value.cast(), NodeTag::T_FuncExpr)?;
             let name = node_as::<pg_sys::Const>(pointers(call.args).next()?, NodeTag::T_Const)?;
             let name = CStr::from_ptr(pg_sys::text_to_cstring(name.constvalue.cast_mut_ptr()));
-            let wish = self.0.iter_mut().find(|wish| wish.column == name)?;
+            let one = name.to_bytes().strip_prefix(b"one ");
+            let wish =
+                self.0.iter_mut().find(|wish| wish.column.to_bytes() == one.unwrap_or(name.to_bytes()));
+            let wish = wish.filter(|wish| wish.is_one || one.is_none())?;
             wish.is_granted = true;
             Some((slot, wish.values))
         }
