@@ -163,6 +163,16 @@ ALTER TABLE scheduler._outbox DROP CONSTRAINT _outbox_pkey, ADD PRIMARY KEY (top
 ALTER TABLE scheduler._schedule
     ADD database text, ADD calendar text, ADD keep_runs integer, ADD group_key text, ADD cost integer;
 
+ALTER TABLE scheduler._job ALTER queue_id SET (n_distinct = 1000);
+ALTER TABLE scheduler._done ALTER queue_id SET (n_distinct = 1000);
+ALTER TABLE scheduler._group ALTER queue_id SET (n_distinct = 1000);
+ALTER TABLE scheduler._tally ALTER queue_id SET (n_distinct = 1000);
+ALTER TABLE scheduler._worker ALTER queue_id SET (n_distinct = 1000);
+ALTER TABLE scheduler._batch_change ALTER batch_id SET (n_distinct = 1000);
+ALTER TABLE scheduler._position ALTER topic_id SET (n_distinct = 1000);
+ALTER TABLE scheduler._start ALTER scope SET (n_distinct = 1000);
+ALTER TABLE scheduler._edge ALTER child SET (n_distinct = -0.5), ALTER parent SET (n_distinct = -0.5);
+
 CREATE TABLE scheduler._calendar (
     version bigint NOT NULL,
     owner bigint NOT NULL,

@@ -405,4 +405,16 @@ CREATE TABLE scheduler._start (
     PRIMARY KEY (scope, at, total)
 ) WITH (vacuum_truncate = false);
 
+-- The views look these up for each queue, batch, topic or job. ANALYZE sees only the few that hold most rows, and the
+-- planner would then scan the whole table for every one of the others.
+ALTER TABLE scheduler._job ALTER queue_id SET (n_distinct = 1000);
+ALTER TABLE scheduler._done ALTER queue_id SET (n_distinct = 1000);
+ALTER TABLE scheduler._group ALTER queue_id SET (n_distinct = 1000);
+ALTER TABLE scheduler._tally ALTER queue_id SET (n_distinct = 1000);
+ALTER TABLE scheduler._worker ALTER queue_id SET (n_distinct = 1000);
+ALTER TABLE scheduler._batch_change ALTER batch_id SET (n_distinct = 1000);
+ALTER TABLE scheduler._position ALTER topic_id SET (n_distinct = 1000);
+ALTER TABLE scheduler._start ALTER scope SET (n_distinct = 1000);
+ALTER TABLE scheduler._edge ALTER child SET (n_distinct = -0.5), ALTER parent SET (n_distinct = -0.5);
+
 SET LOCAL default_table_access_method TO DEFAULT;

@@ -75,21 +75,26 @@ def test_a_filter_finds_what_one_finds_that_the_planner_cannot_read(db, user, se
         owner.enqueue(name, command="SELECT 1", delay="1 day")
         owner.enqueue(name, depends_on=[owner.enqueue(name)])
     ann.run(f"SET {settings}")
+    ann.connection.prepare_threshold = None
+    lists = ["'{q}'", "'{r,q,q,NULL}'", "'{secret}'", "'{}'", "NULL", f"'{{{'x,' * 40}q}}'"]
     shapes = [
         "SELECT id FROM scheduler.jobs WHERE {queue} = ANY ($1)",
         "SELECT id FROM scheduler.jobs WHERE {queue} = ANY ($1) AND {state} = $2",
         "SELECT id FROM scheduler.dead_letters WHERE {queue} = ANY ($1)",
+        "SELECT id FROM scheduler.jobs WHERE {queue} = $3",
+        "SELECT id FROM scheduler.jobs WHERE {queue} = $3 AND {queue} = ANY ($1) AND {state} = $2",
+        "SELECT id FROM scheduler.jobs WHERE {queue} = ANY ($1) AND {queue} = $3",
         "SELECT n FROM generate_series(1, 99) n LEFT JOIN scheduler.jobs ON id = n WHERE {queue} = ANY ($1) AND {state} = $2",
     ]
     for shape in shapes:
         ann.run("DEALLOCATE ALL")
         for name, suffix in [("plain", ""), ("opaque", " || ''")]:
             query = shape.format(queue=f"queue{suffix}", state=f"state{suffix}")
-            ann.run(f"PREPARE {name} (text[], text) AS {query} ORDER BY 1")
+            ann.run(f"PREPARE {name} (text[], text, text) AS {query} ORDER BY 1")
         found = []
-        for names, state in itertools.product(["'{q}'", "'{r,q,q,NULL}'", "'{secret}'", "'{}'", "NULL"], STATES):
-            found += (ids := ann.column(f"EXECUTE plain ({names}, '{state}')"))
-            assert ids == ann.column(f"EXECUTE opaque ({names}, '{state}')"), (shape, names, state)
+        for names, state in [*itertools.product(lists[:2], STATES), *itertools.product(lists[2:], ["ready"])]:
+            found += (ids := ann.column(f"EXECUTE plain ({names}, '{state}', 'q')"))
+            assert ids == ann.column(f"EXECUTE opaque ({names}, '{state}', 'q')"), (shape, names, state)
         assert found
 
 
@@ -104,3 +109,30 @@ def test_a_name_means_the_queue_that_the_snapshot_has(db, other):
     assert other.column("EXECUTE ids") == [first]
     other.run("COMMIT")
     assert other.column("EXECUTE ids") == [second]
+
+
+@pytest.mark.parametrize("vacuum", ["ANALYZE", "VACUUM ANALYZE"])
+@pytest.mark.parametrize("state", ["blocked", "running", "dead"])
+def test_a_view_of_all_queues_passes_one_queues_jobs_at_most_a_few_times(db, state, vacuum):
+    db.run("SELECT count(scheduler.configure_queue('q' || n)) FROM generate_series(1, 100) n")
+    add(db, "large", state.replace("running", "ready"), 10_000)
+    db.claim("large", 10_000, lease="1 hour", worker="w")
+    db.run(vacuum)
+    assert costly(db, ["queues", "workers", "groups", "unconsumed_queues", "health()"], 6_000) == {}
+    one = ["queues WHERE name = 'q1'", "workers WHERE queue = 'q1'", "groups WHERE queue = 'q1'"]
+    assert costly(db, one, 80) == {}
+
+
+def test_a_queues_name_reaches_what_the_view_is_joined_to_or_sorted_by(db):
+    add(db, "q", "dead", 3)
+    db.run("SELECT count(scheduler.enqueue('q' || n)) FROM generate_series(1, 300) n")
+    add(db, "large", "dead", 20_000)
+    add(db, "large", "ready", 30_000)
+    db.run("VACUUM ANALYZE")
+    queries = [
+        "jobs j JOIN scheduler.queues q ON q.name = j.queue WHERE j.queue = 'q' AND j.state = 'dead'",
+        "jobs WHERE queue = 'large' ORDER BY queue, id DESC LIMIT 50",
+        "jobs WHERE queue = 'large' AND state = 'running' LIMIT 5",
+        "dead_letters ORDER BY id DESC LIMIT 50",
+    ]
+    assert costly(db, queries, 250) == {}

@@ -65,6 +65,19 @@ def test_a_query_reads_little_more_than_it_returns(history):
     assert {rest: measure(rest) for rest in QUERIES} == {rest: (rows, True) for rest, rows in QUERIES.items()}
 
 
+@pytest.mark.parametrize("view", ["job_errors", "job_dependencies"])
+def test_a_join_reads_only_the_errors_or_dependencies_of_its_jobs(db, view):
+    parent = db.enqueue("parents")
+    db.run("SELECT count(scheduler.enqueue('q', depends_on => %s)) FROM generate_series(1, 10000)", [parent])
+    settle(db, "parents")
+    db.until("SELECT ready = 10000 FROM scheduler.queues WHERE name = 'q'")
+    db.run("SELECT scheduler.dead_letter(id, token, repeat('x', 200)) FROM scheduler.claim('q', 10000)")
+    db.run("CREATE TABLE orders AS SELECT generate_series(2, 4) AS job")
+    db.run("VACUUM ANALYZE")
+    join = f"SELECT * FROM orders JOIN scheduler.{view} ON job_id = job"
+    assert (len(db.rows(join)), pages_read(db, join) < 80) == (3, True)
+
+
 @pytest.mark.parametrize(
     "rest",
     [
@@ -74,16 +87,20 @@ def test_a_query_reads_little_more_than_it_returns(history):
         "scheduler.jobs WHERE peek(queue)",
         "scheduler.jobs WHERE payload::text === 'x'",
         "scheduler.dead_letters WHERE peek(payload::text)",
-        "generate_series(1, 3) n JOIN scheduler.jobs ON id = n AND peek(n || payload::text)",
-        "generate_series(1, 3) n LEFT JOIN (SELECT id, peek(payload::text) FROM scheduler.jobs) j ON id = n",
-        "generate_series(1, 3) n WHERE EXISTS (SELECT FROM scheduler.jobs WHERE id = n AND peek(n || payload::text))",
+        "scheduler.job_errors WHERE peek(error)",
+        "generate_series(1, 9) n JOIN scheduler.job_errors ON job_id = n AND peek(n || error)",
+        "scheduler.job_dependencies WHERE peek(CASE job_id WHEN 3 THEN 'secret' ELSE 'hers' END)",
+        "generate_series(1, 9) n JOIN scheduler.jobs ON id = n AND peek(n || payload::text)",
+        "generate_series(1, 9) n LEFT JOIN (SELECT id, peek(payload::text) FROM scheduler.jobs) j ON id = n",
+        "generate_series(1, 9) n WHERE EXISTS (SELECT FROM scheduler.jobs WHERE id = n AND peek(n || payload::text))",
     ],
 )
 def test_a_callers_function_sees_no_hidden_row_and_no_statistics(db, user, rest):
     ann = user()
     for owner, name in [(db, "secret"), (ann, "hers")]:
-        owner.enqueue_many(name, [{name: 1}] * 2, tags=["t"])
-        settle(owner, name, "dead_letter", "no")
+        jobs = owner.enqueue_many(name, [{name: 1}] * 2, tags=["t"])
+        owner.enqueue(name, depends_on=jobs[1:])
+        settle(owner, name, "dead_letter", name)
     db.run(
         f"CREATE INDEX ON scheduler._job ((payload::text)); ANALYZE; GRANT CREATE ON SCHEMA public TO {ann.name}"
     )

@@ -29,7 +29,7 @@ WITH extension AS (
     UNION ALL
     SELECT 'pg_class', attrelid, attnum, attacl,
            (format_type(atttypid, atttypmod), attnotnull, attcollation::regcollation, attstorage, attcompression,
-            attstattarget, attidentity, attgenerated, pg_get_expr(adbin, adrelid))::text
+            attstattarget, substring(attoptions::text FROM 'n_distinct=[-.0-9]+'), attidentity, attgenerated, pg_get_expr(adbin, adrelid))::text
     FROM pg_attribute LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
     WHERE attrelid IN (SELECT oid FROM relation WHERE relkind <> 'i') AND attnum > 0 AND NOT attisdropped
     UNION ALL

@@ -13,8 +13,13 @@ use pgrx::pg_sys::{self, Node, NodeTag, Oid, Query, RTEKind, RangeTblEntry};
 use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int, c_void};
 
-const VIEWS: [(&CStr, Barrier); 3] =
-    [(c"jobs", Barrier::Lifted), (c"dead_letters", Barrier::Lifted), (c"groups", Barrier::Kept)];
+const VIEWS: [(&CStr, Barrier); 5] = [
+    (c"jobs", Barrier::Lifted),
+    (c"dead_letters", Barrier::Lifted),
+    (c"job_errors", Barrier::Lifted),
+    (c"job_dependencies", Barrier::Lifted),
+    (c"groups", Barrier::Kept),
+];
 
 #[derive(Clone, Copy, PartialEq)]
 enum Barrier {

@@ -97,7 +97,10 @@ SELECT coalesce(json_agg(j ORDER BY id DESC), '[]') FROM (
 
 --- POST /api/dead_letters/redrive (ids bigint[], queue text)
 SELECT json_build_object('count', count(*) FILTER (WHERE scheduler.redrive(id))) FROM (
-    SELECT id FROM scheduler.dead_letters WHERE id = ANY (a.ids) OR (a.ids IS NULL AND queue = a.queue) ORDER BY id
+    SELECT id FROM scheduler.dead_letters WHERE id = ANY (a.ids)
+    UNION ALL
+    SELECT id FROM scheduler.dead_letters WHERE a.ids IS NULL AND queue = a.queue
+    ORDER BY id
 ) chosen
 
 --- POST /api/dead_letters/purge (ids bigint[], queue text)
