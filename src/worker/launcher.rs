@@ -8,7 +8,7 @@ mod hiring;
 use super::{SWEEP_EVERY, TICKER, eviction};
 use crate::hints::databases::Database;
 use crate::hints::pool::{self, Leg, Pool, Process, Seat, Source};
-use crate::hints::{errands, troubles};
+use crate::hints::{board, errands, stats, troubles};
 use crate::pg::background;
 use crate::pg::{MILLISECOND, MINUTE, Oid, SECOND, Time, catalog, process, settings, transaction};
 use dialer::Dialer;
@@ -27,7 +27,12 @@ fn list_databases() -> HashSet<Oid> {
     };
     let (listed, known): (HashSet<_>, HashSet<_>) =
         (listed.into_iter().collect(), Database::all().map(Database::oid).collect());
-    Database::all().filter(|database| !listed.contains(&database.oid())).for_each(Database::remove);
+    for database in Database::all().filter(|database| !listed.contains(&database.oid())) {
+        // Its marks and figures would keep the room from other databases.
+        board::collect(database);
+        database.remove();
+    }
+    stats::abandon(|oid| !listed.contains(&oid));
     troubles::forget(|oid| !listed.contains(&oid));
     errands::end_deputies(|oid| !listed.contains(&oid));
     // It may have become a template.

@@ -284,14 +284,12 @@ def test_a_page_of_a_state_costs_nothing_for_the_queues_without_it(db, state):
     assert pages_read(db, page) < 120
 
 
-@pytest.mark.parametrize("state", ["cancelled", "expired"])
+@pytest.mark.parametrize("state", ["expired", "skipped"])
 def test_a_page_of_one_ending_costs_nothing_for_the_queues_with_another(db, state):
-    add(db, "q", "cancelled", 60)
-    db.run("SELECT count(scheduler.enqueue('q' || n)) FROM generate_series(1, 1000) n")
-    db.run(
-        "SELECT scheduler.dead_letter(id, token, 'no') FROM generate_series(1, 1000) n, scheduler.claim('q' || n)"
-    )
-    add(db, "new", "dead", 5_000)
+    fill(db, "q", 60, ", expires_in => '1 ms'")
+    db.until("SELECT NOT EXISTS (TABLE scheduler._job)")
+    db.run("SELECT count(scheduler.cancel(scheduler.enqueue('q' || n))) FROM generate_series(1, 1000) n")
+    add(db, "new", "cancelled", 5_000)
     page = f"SELECT * FROM scheduler.find_jobs(state => '{state}')"
     assert db.column(page) == newest(db, f"state = '{state}'")
     assert pages_read(db, page) < 120

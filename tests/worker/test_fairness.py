@@ -16,6 +16,8 @@ from support import (
     settle,
     slow_down,
     state,
+    ticker_catches_up,
+    ticker_held,
     transaction,
 )
 
@@ -259,19 +261,18 @@ def test_schedules_that_wait_for_one_transaction_do_not_slow_their_owners_others
         assert schedule(db, "free").missed == 0
 
 
-def test_a_role_with_many_queues_does_not_go_before_a_role_with_one(db, user):
-    ann = user()
-    with transaction(db):
-        db.run("SELECT scheduler.configure_queue('q' || n) FROM generate_series(1, 2000) n")
-        # They fall due together, once the commit has told the ticker of them all.
-        due = db.value("SELECT clock_timestamp() + interval '5 s'")
-        db.run(
-            "SELECT scheduler.enqueue('q' || n, run_at => %s, expires_in => '1 ms') FROM generate_series(1, 2000) n",
-            due,
-        )
-        db.run(f"SET LOCAL ROLE {ann.name}")
-        hers = db.enqueue("hers", run_at=due, expires_in="1 ms")
-    db.until("SELECT count(*) = 2001 FROM scheduler._done", timeout=120)
+def test_a_role_with_many_queues_does_not_go_before_a_role_with_one(new_cluster):
+    """On a server of its own, since the marks of other databases can push hers off the board."""
+    cluster = new_cluster().start()
+    db = cluster.install("postgres")
+    db.run("CREATE ROLE ann; GRANT USAGE ON SCHEMA scheduler TO ann")
+    ticker_catches_up(db)
+    # They fall due together, once the commit has told the ticker of them all.
+    with ticker_held(cluster.connect), transaction(db):
+        db.run("SELECT scheduler.enqueue('q' || n, expires_in => '1 ms') FROM generate_series(1, 2000) n")
+        db.run("SET LOCAL ROLE ann")
+        hers = db.enqueue("hers", expires_in="1 ms")
+    db.until("SELECT NOT EXISTS (TABLE scheduler._job)", timeout=120)
     assert count(db, f"finished_at < (SELECT finished_at FROM scheduler.jobs WHERE id = {hers})") < 100
 
 

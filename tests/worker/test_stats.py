@@ -3,7 +3,7 @@ import signal
 from datetime import timedelta
 
 import pytest
-from support import claim_one, drain, fill, flow, is_waiting, rolled_back, settle, utc, worker_pids
+from support import claim_one, drain, fill, flow, is_waiting, rolled_back, settle, ticker_held, utc, worker_pids
 
 from harness.client import until
 from harness.clock import movable_clock, offset_to
@@ -111,6 +111,25 @@ def test_nothing_is_lost_with_more_active_queues_than_seats(db):
     hurry(db)
     until(lambda: db.rows(SUMS, "q%") == [(1500, 1500, 0, 0)] * 3, timeout=80)
     assert db.rows("TABLE scheduler._stat_spill") == []
+
+
+def test_a_dropped_database_leaves_its_seats_to_the_others(new_cluster):
+    cluster = new_cluster().start()
+    admin, db = cluster.connect(), cluster.install("postgres")
+    admin.run("CREATE DATABASE gone")
+    gone, each = cluster.install("gone"), "FROM generate_series(1, 3000) n"
+    gone.run(f"SELECT scheduler.enqueue('q' || n) {each}")
+    with ticker_held(lambda: cluster.connect("gone")):
+        gone.run(f"SELECT count(*) {each}, scheduler.claim('q' || n)")
+        admin.run("DROP DATABASE gone WITH (FORCE)")
+
+    def finds_a_seat():
+        db.enqueue("q")
+        with rolled_back(db):
+            assert db.claim("q")
+            return db.rows("TABLE scheduler._stat_spill") == []
+
+    until(finds_a_seat)
 
 
 @pytest.mark.damages

@@ -7,8 +7,8 @@ mod figures;
 mod seats;
 
 pub use figures::{Count, FIELDS, Figures, Measure};
-pub use seats::queue_after;
 pub(super) use seats::{FILE, SETS};
+pub use seats::{abandon, queue_after};
 
 use super::board;
 use super::databases::Database;

@@ -6,12 +6,12 @@ use super::figures::{FIELDS, Figures};
 use crate::hints::lines::Line;
 use crate::pg::keepsake::Keepsake;
 use crate::pg::shared::{Mutex, SharedArray};
-use crate::pg::{HOUR, Time};
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use crate::pg::{HOUR, Oid, Time};
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 
 const SET_COUNT: usize = 64;
 const WAYS: usize = 16;
-/// Figures that no ticker has taken by then are of a database that is gone, and give up their seat.
+/// Figures that no ticker has taken by then are of an extension that is gone, and give up their seat.
 const ABANDONED_AFTER: i64 = HOUR;
 
 pub static SETS: SharedArray<Set> = SharedArray::new(c"pg_scheduler stats", SET_COUNT);
@@ -30,6 +30,8 @@ struct Label {
     holders: AtomicI64,
     /// When it got its first figure, or zero while it has none.
     since: AtomicI64,
+    /// Its database is gone or closed, so any queue that needs the seat may have it.
+    is_abandoned: AtomicBool,
 }
 
 impl Label {
@@ -75,9 +77,12 @@ impl Set {
     fn find_or_add(&self, key: Key) -> Option<usize> {
         self.find(key).or_else(|| {
             let unheld = (0..WAYS).filter(|way| self.labels[*way].holders.load(Relaxed) == 0);
-            let way = unheld.min_by_key(|way| self.labels[*way].since())?;
+            let is_wanted = |way: usize| {
+                self.labels[way].since().is_some() && !self.labels[way].is_abandoned.load(Relaxed)
+            };
+            let way = unheld.min_by_key(|way| (is_wanted(*way), self.labels[*way].since()))?;
             if let Some(since) = self.labels[way].since() {
-                (Time::now() - since > ABANDONED_AFTER).then(|| self.take(way))?;
+                (!is_wanted(way) || Time::now() - since > ABANDONED_AFTER).then(|| self.take(way))?;
             }
             self.labels[way].key.iter().zip(key).for_each(|(part, value)| part.store(value, Relaxed));
             Some(way)
@@ -116,6 +121,7 @@ impl Seat {
         set.lock.with(|()| {
             let way = set.find_or_add(key(line))?;
             change(&set.labels[way].holders, 1);
+            set.labels[way].is_abandoned.store(false, Relaxed);
             Some(Self { set, way })
         })
     }
@@ -131,6 +137,13 @@ impl Seat {
             change(&self.set.labels[self.way].holders, -1);
             self.set.add(self.way, figures, Time::now)
         })
+    }
+}
+
+/// Says which databases have nobody to take their figures.
+pub fn abandon(is_gone: impl Fn(Oid) -> bool) {
+    for label in SETS.all().iter().flat_map(|set| &set.labels).filter(|label| label.since().is_some()) {
+        label.is_abandoned.store(is_gone(((label.key()[0] >> 32) as u32).into()), Relaxed);
     }
 }
 
