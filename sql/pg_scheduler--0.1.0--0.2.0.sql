@@ -163,7 +163,7 @@ ALTER TABLE scheduler._outbox DROP CONSTRAINT _outbox_pkey, ADD PRIMARY KEY (top
 ALTER TABLE scheduler._schedule
     ADD database text, ADD calendar text, ADD keep_runs integer, ADD group_key text, ADD cost integer;
 
-ALTER TABLE scheduler._job ALTER queue_id SET (n_distinct = 1000);
+ALTER TABLE scheduler._job ALTER queue_id SET (n_distinct = 100);
 ALTER TABLE scheduler._done ALTER queue_id SET (n_distinct = 1000);
 ALTER TABLE scheduler._group ALTER queue_id SET (n_distinct = 1000);
 ALTER TABLE scheduler._tally ALTER queue_id SET (n_distinct = 1000);

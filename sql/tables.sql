@@ -407,7 +407,8 @@ CREATE TABLE scheduler._start (
 
 -- The views look these up for each queue, batch, topic or job. ANALYZE sees only the few that hold most rows, and the
 -- planner would then scan the whole table for every one of the others.
-ALTER TABLE scheduler._job ALTER queue_id SET (n_distinct = 1000);
+-- With more for _job, a queue looks so small that one of its groups is sought among all its jobs.
+ALTER TABLE scheduler._job ALTER queue_id SET (n_distinct = 100);
 ALTER TABLE scheduler._done ALTER queue_id SET (n_distinct = 1000);
 ALTER TABLE scheduler._group ALTER queue_id SET (n_distinct = 1000);
 ALTER TABLE scheduler._tally ALTER queue_id SET (n_distinct = 1000);
