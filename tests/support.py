@@ -167,3 +167,8 @@ def add(db, name, state, jobs):
     fill(db, name, jobs, options)
     while ending and db.value(f"SELECT count(*) FROM (SELECT scheduler.{ending.format(name)}) ended") == 10_000:
         pass
+
+
+def pages_read_again(db, sql):
+    """For a query that changes nothing. Autovacuum can make any one run read the catalogs anew."""
+    return min(pages_read(db, sql) for _ in range(2))

@@ -100,13 +100,13 @@ def test_a_commit_that_fails_afterwards_leaves_the_sleeper_free(db, other, backg
 
 @pytest.mark.parametrize("in_block", [False, True])
 def test_an_error_while_claiming_does_not_fail_the_commit(db, other, background, in_block):
-    db.run("ALTER SEQUENCE scheduler._id_seq RESTART 1000000000000000000")
+    db.run("SELECT setval('scheduler._id_seq', 1000000000000000000)")
     sleeper = background(other.wait_claim, ["q"])
     with stopped(db, other):
         with db.connection.transaction() if in_block else contextlib.nullcontext():
             id = db.enqueue("q")
         assert state(db, id) == "ready"
-        db.run("ALTER SEQUENCE scheduler._id_seq RESTART 1000")
+        db.run("SELECT setval('scheduler._id_seq', 1000)")
     assert sleeper.result().attempt == 1
 
 

@@ -5,7 +5,19 @@ import json
 
 import psycopg
 import pytest
-from support import count, fill, flow, pages_read, raises, rolled_back, schedule, settle, transaction, utc
+from support import (
+    count,
+    fill,
+    flow,
+    pages_read,
+    raises,
+    rolled_back,
+    schedule,
+    settle,
+    ticker_held,
+    transaction,
+    utc,
+)
 
 STEPS = [{"name": str(step)} for step in range(4)]
 
@@ -99,15 +111,17 @@ def test_jobs_added_while_the_limit_was_off_count_when_it_is_back(db):
         db.enqueue("q")
 
 
-def test_a_longer_rate_period_counts_the_starts_before_an_idle_moment(db):
-    db.configure_queue("q", rate_limit=50, rate_period="200 ms")
-    fill(db, "q", 200)
-    assert len(db.claim("q", 20)) + len(db.claim("q", 20)) == 40
-    db.until("SELECT max(expires_at) < clock_timestamp() FROM scheduler._start")
-    with transaction(db):
-        assert len(db.claim("q")) == 1
-        db.configure_queue("q", rate_period="1 hour")
-    assert len(db.claim("q", 100)) == 9
+def test_a_longer_rate_period_counts_the_starts_before_an_idle_moment(db, connect):
+    # A sweep may delete a start as soon as it has left the window.
+    with ticker_held(connect):
+        db.configure_queue("q", rate_limit=50, rate_period="200 ms")
+        fill(db, "q", 200)
+        assert len(db.claim("q", 20)) + len(db.claim("q", 20)) == 40
+        db.until("SELECT max(expires_at) < clock_timestamp() FROM scheduler._start")
+        with transaction(db):
+            assert len(db.claim("q")) == 1
+            db.configure_queue("q", rate_period="1 hour")
+        assert len(db.claim("q", 100)) == 9
 
 
 def test_retries_stay_spread_out_at_the_longest_backoff(db):

@@ -6,7 +6,17 @@ import json
 import random
 
 import pytest
-from support import ACK_MANY, WAYS_TO_A_STATE, add, drain, fill, is_waiting, pages_read, ticker_held, transaction
+from support import (
+    ACK_MANY,
+    WAYS_TO_A_STATE,
+    add,
+    drain,
+    fill,
+    is_waiting,
+    pages_read_again,
+    ticker_held,
+    transaction,
+)
 
 
 def newest(db, where, most=50):
@@ -16,7 +26,7 @@ def newest(db, where, most=50):
 def cost_of_page(db, name, state):
     page = f"SELECT * FROM scheduler.find_jobs('{name}'{f', {state!r}' if state else ''})"
     assert db.column(page) == newest(db, f"queue = '{name}'" + (f" AND state = '{state}'" if state else "")) != []
-    return pages_read(db, page)
+    return pages_read_again(db, page)
 
 
 @pytest.mark.parametrize("has_old_snapshot", [False, True])
@@ -78,7 +88,7 @@ def test_a_later_page_leaps_over_the_batch_before_it(db):
         before = newest(db, "true", jobs)[-1]
         page = f"SELECT * FROM scheduler.find_jobs('q {jobs}', 'ready', before => {before})"
         assert db.column(page) == newest(db, f"queue = 'q {jobs}' AND id < {before}")
-        return pages_read(db, page)
+        return pages_read_again(db, page)
 
     small = cost_with(2_000)
     assert cost_with(20_000) < 1.5 * small + 40
@@ -220,7 +230,7 @@ def test_a_page_costs_no_more_for_the_matches_behind_it(db, filters, making):
     db.run("VACUUM")
     page = f"SELECT * FROM scheduler.find_jobs({filters}, max_jobs => 5)"
     assert db.column(page) == db.column("SELECT id FROM scheduler.jobs ORDER BY id DESC LIMIT 5")
-    assert pages_read(db, page) < 60
+    assert pages_read_again(db, page) < 60
 
 
 def test_every_way_to_a_page_finds_what_the_view_has(db):
@@ -269,8 +279,8 @@ def test_a_page_costs_no_more_beside_many_queues(db, user, is_superuser):
     reader = db if is_superuser else user()
     fill(reader, "z", 100)
     assert reader.find_jobs() == newest(db, "true")
-    assert pages_read(reader, "SELECT * FROM scheduler.find_jobs(max_jobs => 1)") < 30
-    assert pages_read(reader, "SELECT * FROM scheduler.find_jobs()") < 150
+    assert pages_read_again(reader, "SELECT * FROM scheduler.find_jobs(max_jobs => 1)") < 30
+    assert pages_read_again(reader, "SELECT * FROM scheduler.find_jobs()") < 150
 
 
 @pytest.mark.parametrize("state", ["scheduled", "blocked", "cancelled"])
@@ -281,7 +291,7 @@ def test_a_page_of_a_state_costs_nothing_for_the_queues_without_it(db, state):
     fill(db, "new", 5_000)
     page = f"SELECT * FROM scheduler.find_jobs(state => '{state}')"
     assert db.column(page) == newest(db, f"state = '{state}'") != []
-    assert pages_read(db, page) < 120
+    assert pages_read_again(db, page) < 120
 
 
 @pytest.mark.parametrize("state", ["expired", "skipped"])
@@ -292,7 +302,7 @@ def test_a_page_of_one_ending_costs_nothing_for_the_queues_with_another(db, stat
     add(db, "new", "cancelled", 5_000)
     page = f"SELECT * FROM scheduler.find_jobs(state => '{state}')"
     assert db.column(page) == newest(db, f"state = '{state}'")
-    assert pages_read(db, page) < 120
+    assert pages_read_again(db, page) < 120
 
 
 @pytest.mark.parametrize("state", [None, "dead"])
@@ -310,7 +320,7 @@ def test_a_page_of_a_schedule_costs_the_same_at_ten_times_the_size(db, state):
         wanted = f"'{state}'" if state else "NULL"
         page = f"SELECT * FROM scheduler.find_jobs(schedule => '{name}', state => {wanted})"
         assert db.column(page) == newest(db, f"schedule = '{name}' AND state = coalesce({wanted}, state)")
-        return pages_read(db, page)
+        return pages_read_again(db, page)
 
     small = cost_with(500)
     assert cost_with(5_000) < 1.5 * small + 40

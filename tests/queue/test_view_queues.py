@@ -3,7 +3,7 @@
 import itertools
 
 import pytest
-from support import WAYS_TO_A_STATE, add, fill, pages_read
+from support import WAYS_TO_A_STATE, add, fill, pages_read_again
 
 STATES = [*WAYS_TO_A_STATE, "running"]
 
@@ -16,7 +16,7 @@ def add_every_state(db, name, jobs):
 
 
 def costly(db, queries, most):
-    costs = {rest: pages_read(db, f"SELECT * FROM scheduler.{rest}") for rest in queries}
+    costs = {rest: pages_read_again(db, f"SELECT * FROM scheduler.{rest}") for rest in queries}
     return {rest: cost for rest, cost in costs.items() if cost > most}
 
 
