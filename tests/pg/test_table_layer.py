@@ -151,6 +151,16 @@ def test_a_half_built_index_is_kept_up_and_never_searched(db, other, connect, ba
     assert ids(watcher.claim("q", 5)) == added[1:]
 
 
+def test_a_sequence_is_not_read_while_a_dba_replaces_it(db, other, connect, background):
+    watcher = connect()
+    with transaction(other):
+        other.run("ALTER SEQUENCE scheduler._job_id_seq RESTART 1000")
+        ack = background(db.ack, 999, 1)
+        until(lambda: ack.done() or watcher.value("SELECT pg_blocking_pids(%s)", db.pid))
+    with raises("55000", "no longer holds job 999"):
+        ack.result()
+
+
 def test_a_summarizing_index_hears_of_an_update_that_stays_on_its_page(db):
     db.configure_queue("q")
     db.run("CREATE INDEX mine ON scheduler._queue USING brin (max_attempts)")

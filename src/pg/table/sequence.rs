@@ -36,6 +36,9 @@ impl Sequence {
     /// No value above this has been handed out.
     pub fn last(&'static self) -> i64 {
         let oid = open::current(&self.0).oid;
+        // `ALTER SEQUENCE` replaces the file under a lock that keeps out `nextval`, but not a reader.
+        // SAFETY: the server releases the lock when the transaction ends.
+        unsafe { pg_sys::LockRelationOid(oid, pg_sys::RowExclusiveLock as _) };
         // SAFETY: a sequence has one row, which starts with its last value.
         let read = |row, _| Some(unsafe { *pg_sys::heap_tuple_get_struct::<i64>(row) });
         catalog::read_catalog(oid, read).pop().unwrap_or(0)
