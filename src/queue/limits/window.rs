@@ -17,8 +17,8 @@ pub struct Window {
 }
 
 impl Window {
-    /// How long a start is kept after it has left the window.
-    pub const KEPT_FOR: i64 = MINUTE;
+    /// How long the ticker may leave a start that has left the window, to delete many together.
+    pub const PRUNED_WITHIN: i64 = MINUTE;
 
     pub fn gate(scope: i64) -> Gate {
         START_BY_SCOPE.eq(scope).gate()
@@ -48,7 +48,7 @@ impl Window {
         let at = self.at.max(now);
         let expires_at = at + self.period;
         STARTS.insert(Starts { scope: self.scope, at, total: self.total + count, count, expires_at });
-        let mark = Mark { due: expires_at + Self::KEPT_FOR, from: Start::Key(at.0) };
+        let mark = Mark { due: expires_at + Self::PRUNED_WITHIN, from: Start::Key(at.0) };
         pending::mark(Duty::PruneStarts, self.scope, mark);
     }
 }

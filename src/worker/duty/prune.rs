@@ -120,9 +120,8 @@ pub fn starts(turn: &mut Turn) -> Result<()> {
     turn.each(
         START_BY_SCOPE.eq(turn.lane).at_least(Time(turn.from().key)).rows(),
         |start| match start.expires_at.max(start.at + period) {
-            // Waiting for more to leave the window lets them be deleted together.
             end if end > horizon => {
-                Sight::NotUntil(Mark { due: end + Window::KEPT_FOR, from: Start::Key(start.at.0) })
+                Sight::NotUntil(Mark { due: end + Window::PRUNED_WITHIN, from: Start::Key(start.at.0) })
             }
             _ => Sight::due(start.at.0, Subject::Row(start.total)),
         },
