@@ -13,6 +13,7 @@ from harness.releases import released_bindir
 from harness.replicas import PRIMARY_SETTINGS, Replicas
 
 ACTIVITY = "SELECT pid, datname, backend_type, wait_event, left(query, 80) FROM pg_stat_activity"
+TABLES = "SELECT 'scheduler.' || tablename FROM pg_tables WHERE schemaname = 'scheduler'"
 NUMBERS = itertools.count()
 
 
@@ -76,7 +77,10 @@ def connect(request, server, replicas):
         return clients[-1]
 
     administer(f"CREATE DATABASE {name}")
-    server.install(name).close()
+    with contextlib.closing(server.install(name)) as installer:
+        if request.node.get_closest_marker("counts_pages"):
+            for table in installer.column(TABLES):
+                installer.run(f"ALTER TABLE {table} SET (autovacuum_enabled = off)")
     try:
         with replicas.following(name) if replicas else contextlib.nullcontext():
             yield connect

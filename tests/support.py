@@ -170,5 +170,5 @@ def add(db, name, state, jobs):
 
 
 def pages_read_again(db, sql):
-    """For a query that changes nothing. Autovacuum can make any one run read the catalogs anew."""
+    """For a query that changes nothing. Its first run also fills the session's caches."""
     return min(pages_read(db, sql) for _ in range(2))

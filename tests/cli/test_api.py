@@ -84,6 +84,7 @@ def test_dead_letters_are_redriven_and_purged_singly_and_in_bulk(db, api):
     assert count(db, "state = 'ready'") == count(db) == 3
 
 
+@pytest.mark.counts_pages
 def test_a_page_of_jobs_costs_the_same_however_many_there_are(db):
     fill(db, "q", 100_000)
     page = "SELECT * FROM scheduler.jobs WHERE id = ANY (ARRAY(SELECT scheduler.find_jobs('q', 'ready', before => 50000)))"

@@ -158,6 +158,7 @@ def enqueue_singly(db, jobs, name="q"):
     db.run("SELECT scheduler.enqueue(%s) FROM generate_series(1, %s)", name, jobs)
 
 
+@pytest.mark.counts_pages
 @pytest.mark.parametrize("name", ["first", "last"])
 def test_a_single_enqueue_makes_no_descent(db, name):
     for each in ("first", "last"):

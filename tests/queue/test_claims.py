@@ -52,6 +52,7 @@ def test_a_row_that_was_only_locked_is_not_left_behind(db, other):
     assert ids(db.claim("q")) == [first]
 
 
+@pytest.mark.counts_pages
 def test_claims_do_not_walk_the_rows_that_an_old_snapshot_keeps(db, other):
     claim = "SELECT * FROM scheduler.claim('q')"
     other.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")

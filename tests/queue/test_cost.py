@@ -65,6 +65,7 @@ FEATURES = {
 }
 
 
+@pytest.mark.counts_pages
 @pytest.mark.parametrize("has_old_snapshot", [False, True])
 @pytest.mark.parametrize("feature", FEATURES)
 def test_a_round_costs_the_same_after_ten_times_as_many(db, other, feature, has_old_snapshot):
@@ -113,6 +114,7 @@ def test_keys_hold_behind_an_old_snapshot_when_an_old_job_is_redriven(db, other)
     assert (db.enqueue("q", unique_key="u"), job(db, db.enqueue("q", serial_key="s")).state) == (first, "blocked")
 
 
+@pytest.mark.counts_pages
 def test_delayed_priorities_cost_a_claim_nothing(db):
     db.run("SELECT scheduler.enqueue('q', priority => n, delay => '1 day') FROM generate_series(1, 2000) n")
     costs = []

@@ -1,5 +1,6 @@
 from datetime import timedelta
 
+import pytest
 from support import claim_one, count, fill, ids, job, now, pages_read, raises, reaches, rolled_back, state
 
 
@@ -106,6 +107,7 @@ def test_stale_statistics_never_make_a_claim_take_more_than_asked(db):
     assert count(db, "state = 'running'") == 1
 
 
+@pytest.mark.counts_pages
 def test_a_million_future_jobs_of_higher_priority_cost_a_claim_nothing(db):
     claim = "SELECT * FROM scheduler.claim('{}')"
     db.enqueue_many("empty", [{}, {}])

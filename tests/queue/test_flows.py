@@ -131,6 +131,7 @@ def test_a_bad_flow_is_refused_naming_the_step(db, flow, words):
     assert (count(db), schedule(db, "s")) == (0, None)
 
 
+@pytest.mark.counts_pages
 def test_a_chain_of_10000_cascades_revives_and_runs_at_a_linear_cost(db):
     costs = []
     for length in (1000, 10_000):

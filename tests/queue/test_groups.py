@@ -304,6 +304,7 @@ def test_a_group_with_one_due_job_at_a_time_keeps_its_weight(db):
     assert owners(served).count("heavy") > 90
 
 
+@pytest.mark.counts_pages
 def test_a_sweep_leaves_groups_at_their_limit_at_rest(db):
     db.configure_queue("q", group_rate_limit=1, rate_period="1 hour")
     db.run("SELECT count(scheduler.enqueue('q', group_key => (n % 2000)::text)) FROM generate_series(1, 4000) n")

@@ -82,6 +82,7 @@ def test_a_serial_job_behind_one_that_rolls_back_goes(db, other):
     assert claim_one(db).id == second
 
 
+@pytest.mark.counts_pages
 def test_10000_jobs_behind_one_key_cost_other_keys_nothing(db):
     db.run("SELECT scheduler.enqueue('q', serial_key => 'busy') FROM generate_series(1, 10000)")
     db.claim("q")

@@ -93,6 +93,7 @@ def test_room_that_an_open_transaction_frees_is_only_its_own(db, other, limit):
     assert count(db, "finished_at IS NULL") == limit
 
 
+@pytest.mark.counts_pages
 def test_a_full_queue_is_not_counted_by_every_enqueue(db):
     db.configure_queue("q", max_pending=20_000)
     fill(db, "q", 20_000)

@@ -18,6 +18,8 @@ from support import (
     transaction,
 )
 
+pytestmark = pytest.mark.counts_pages
+
 
 def newest(db, where, most=50):
     return db.column(f"SELECT id FROM scheduler.jobs WHERE {where} ORDER BY id DESC LIMIT {most}")

@@ -110,6 +110,7 @@ def test_two_replaces_take_turns_and_leave_one_job(db, other, connect, backgroun
     assert (second.result(), count(db), job(db, id).payload) == (id, 1, {"v": 3})
 
 
+@pytest.mark.counts_pages
 def test_many_replaces_in_one_statement_take_linear_time(db):
     def cost(times):
         replace = "scheduler.enqueue('q', to_jsonb(n), unique_key => 'k' || n % 2, on_conflict => 'replace')"
@@ -132,6 +133,7 @@ def test_a_replace_after_a_savepoint_rollback_finds_the_job(db):
         assert put(db, 5) != id
 
 
+@pytest.mark.counts_pages
 def test_replaces_between_caught_errors_take_linear_time(db):
     db.run("""CREATE FUNCTION churn(times int) RETURNS void LANGUAGE plpgsql AS $$ BEGIN FOR i IN 1..times LOOP
         PERFORM scheduler.enqueue('q', unique_key => 'k' || times, on_conflict => 'replace');

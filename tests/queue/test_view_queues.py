@@ -5,6 +5,8 @@ import itertools
 import pytest
 from support import WAYS_TO_A_STATE, add, fill, pages_read_again
 
+pytestmark = pytest.mark.counts_pages
+
 STATES = [*WAYS_TO_A_STATE, "running"]
 
 

@@ -57,6 +57,7 @@ QUERIES = {
 }
 
 
+@pytest.mark.counts_pages
 def test_a_query_reads_little_more_than_it_returns(history):
     def measure(rest):
         rows = len(history.rows(f"SELECT * FROM {rest}"))
@@ -65,6 +66,7 @@ def test_a_query_reads_little_more_than_it_returns(history):
     assert {rest: measure(rest) for rest in QUERIES} == {rest: (rows, True) for rest, rows in QUERIES.items()}
 
 
+@pytest.mark.counts_pages
 @pytest.mark.parametrize("view", ["job_errors", "job_dependencies"])
 def test_a_join_reads_only_the_errors_or_dependencies_of_its_jobs(db, view):
     parent = db.enqueue("parents")
@@ -179,6 +181,7 @@ def test_no_query_of_our_views_is_compiled(db):
     assert not any(is_compiled(f"scheduler.{view}") for view in ("queues", "schedules", "jobs", "groups"))
 
 
+@pytest.mark.counts_pages
 def test_one_group_is_counted_without_reading_the_others(db, user):
     ann = user()
     fill(ann, "q", 60_000, ", group_key => 'large'")

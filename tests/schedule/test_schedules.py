@@ -228,6 +228,7 @@ def test_eight_connections_ticking_beside_the_worker_enqueue_each_fire_once(db, 
     assert (count(db), set(db.column(gaps))) == (2000, {None, timedelta(milliseconds=20)})
 
 
+@pytest.mark.counts_pages
 def test_a_tick_costs_what_is_due_not_what_is_registered(db):
     db.run(
         "SELECT scheduler.register('s' || n, '@yearly', 'q', starts_at => '2150-01-01') FROM generate_series(1, 20000) n"
