@@ -101,10 +101,9 @@ def is_waiting(db, client, event_type):
 
 
 def worker_pids(db, kind):
-    sql = (
-        "SELECT pid FROM pg_stat_activity WHERE backend_type = %s AND coalesce(datname = current_database(), true)"
-    )
-    return db.column(sql, f"pg_scheduler {kind}")
+    """Any other worker without a database is starting or ending, perhaps for another."""
+    sql = "SELECT pid FROM pg_stat_activity WHERE backend_type = %s AND (datname = current_database() OR %s)"
+    return db.column(sql, f"pg_scheduler {kind}", kind == "launcher")
 
 
 def ticker_catches_up(db):
