@@ -24,6 +24,7 @@ pub use server::{background, catalog, command, function, hooks, lock, process, r
 pub use server::{keepsake, occupants, savepoint, shield};
 pub use server::{settings, shared, transaction, value};
 pub use table::check as check_tables;
+pub use table::moving::Move;
 pub use table::query::{Entries, Entry, Found, Index, Key, Query};
 pub use table::rebuild::IndexFile;
 pub use table::scan::Moment;

@@ -56,6 +56,20 @@ def test_tables_and_indexes_shrink_and_the_rows_at_their_ends_stay(db):
     assert (db.redrive(dead.id), drain(db, "kept"), count(db, "'t' = ANY (tags)")) == (True, 3, 1)
 
 
+@pytest.mark.parametrize(("table", "argument"), [("_payload", "payload"), ("_job", "metadata")])
+def test_a_toast_table_shrinks_and_the_values_at_its_end_stay(db, table, argument):
+    value = (
+        "(SELECT jsonb_build_object('n', n, 'a', jsonb_agg(md5(i || '-' || n))) FROM generate_series(1, 900) i)"
+    )
+    for queue, jobs in [("q", 400), ("kept", 5)]:
+        db.run(f"SELECT scheduler.enqueue('{queue}', {argument} => {value}) FROM generate_series(1, {jobs}) n")
+    drain(db, "q")
+    kept = "SELECT * FROM scheduler.jobs WHERE queue = 'kept' ORDER BY id"
+    before = db.rows(kept)
+    shrink(db, [table])
+    assert (db.rows(kept), drain(db, "kept")) == (before, 5)
+
+
 def test_a_table_that_a_transaction_has_open_is_passed_and_nobody_waits_behind_the_ticker(db, other):
     def nobody_waits():
         assert db.rows("SELECT * FROM pg_locks WHERE relation = 'scheduler._job'::regclass AND NOT granted") == []

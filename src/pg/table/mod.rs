@@ -8,6 +8,7 @@ mod indexing;
 mod integer_key;
 mod layout;
 mod leaf;
+pub mod moving;
 mod open;
 pub mod query;
 pub mod rebuild;

@@ -76,7 +76,7 @@ impl Space {
     /// It reads the whole table, so that must be small.
     pub fn rebuild(self, index: &str) -> Result<(), InUse> {
         // Nobody should wait while its pages are read in.
-        (0..self.pages()).for_each(|page| self.with_items(page, |_| ()));
+        (0..self.pages()).for_each(|page| self.with_items(page, |_, _| ()));
         self.shut_out_all()?;
         drop(self);
         pgrx::Spi::run(&format!("REINDEX INDEX {index}")).map_err(|_| InUse)

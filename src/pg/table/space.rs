@@ -2,12 +2,9 @@
 //!
 //! No step waits in line for its lock, where others would have to wait behind it. Only vacuum empties a page.
 
-use super::indexing::Origin;
 use super::open::{Open, pages_of};
 use super::shape::Shape;
 use crate::pg::server::interrupts::check_interrupts;
-use crate::pg::server::nodes::columns;
-use crate::pg::server::record::Cells;
 use crate::pg::server::time::MILLISECOND;
 use crate::pg::server::{process, settings};
 use pgrx::pg_sys::{self, Oid, Relation};
@@ -16,8 +13,6 @@ use std::ops::Range;
 const SAMPLES: u32 = 1_000;
 /// The free space map rounds down to this for a page with nothing on it.
 const FREE_WHEN_EMPTY: usize = pg_sys::BLCKSZ as usize - 64;
-/// A larger row stays where it is.
-const LARGEST_MOVED: usize = 64 << 10;
 const LOCK_TRIES: usize = 20;
 
 // pgrx has no bindings for these.
@@ -31,7 +26,7 @@ pub struct InUse;
 
 /// One of our tables, or its TOAST table.
 pub struct Space {
-    table: Open,
+    pub(super) table: Open,
     pub(super) heap: Relation,
 }
 
@@ -90,11 +85,11 @@ impl Space {
         Err(InUse)
     }
 
-    /// Shows `look` each line pointer of a page that is in use, with the page locked.
+    /// Shows `look` a page and each of its line pointers that is in use, with the page locked.
     pub(super) fn with_items<T>(
         &self,
         page: u32,
-        look: impl FnOnce(&mut dyn Iterator<Item = u16>) -> T,
+        look: impl FnOnce(pg_sys::Page, &mut dyn Iterator<Item = u16>) -> T,
     ) -> T {
         check_interrupts();
         // SAFETY: the page exists, and is pinned and locked while its line pointers are read.
@@ -104,14 +99,19 @@ impl Space {
             let content = pg_sys::BufferGetPage(buffer);
             let is_used =
                 |item: &u16| (*pg_sys::PageGetItemId(content, *item)).lp_flags() != pg_sys::LP_UNUSED;
-            let seen = look(&mut (1..=pg_sys::PageGetMaxOffsetNumber(content)).filter(is_used));
+            let seen = look(content, &mut (1..=pg_sys::PageGetMaxOffsetNumber(content)).filter(is_used));
             pg_sys::UnlockReleaseBuffer(buffer);
             seen
         }
     }
 
+    /// By the free space map, from the last down.
+    pub(super) fn used_pages(&self, pages: Range<u32>) -> impl Iterator<Item = u32> {
+        pages.rev().filter(|page| self.free_bytes(*page) < FREE_WHEN_EMPTY)
+    }
+
     fn end_of_use(&self, most: u32) -> u32 {
-        let is_empty = |page: &u32| self.with_items(*page, |items| items.next().is_none());
+        let is_empty = |page: &u32| self.with_items(*page, |_, items| items.next().is_none());
         let pages = self.pages();
         (pages.saturating_sub(most)..pages).rev().take_while(is_empty).last().unwrap_or(pages)
     }
@@ -129,65 +129,5 @@ impl Space {
             unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| RelationTruncate(self.heap, end)) };
         }
         Ok(true)
-    }
-
-    /// Writes rows again, from the last of these pages down, wherever there is room. That is early in the table,
-    /// since vacuum points the free space map there. Stops after about `most` bytes, and returns the last page done.
-    /// Nobody sees a row in between, so shared memory need not hear of it. Not for a TOAST table.
-    pub fn move_rows(&self, pages: Range<u32>, most: usize) -> Result<u32, InUse> {
-        let mut moved = 0;
-        for page in pages.clone().rev().filter(|page| self.free_bytes(*page) < FREE_WHEN_EMPTY) {
-            if moved >= most {
-                return Ok(page + 1);
-            }
-            if moved == 0 {
-                self.shut_out_all()?;
-                // SAFETY: makes every backend, this one too, forget the page that it last inserted into.
-                unsafe {
-                    pg_sys::CacheInvalidateRelcache(self.heap);
-                    pg_sys::GetCurrentCommandId(true);
-                    pg_sys::CommandCounterIncrement();
-                }
-            }
-            let items = self.with_items(page, |items| Vec::from_iter(items));
-            moved += 1 + items.into_iter().map(|item| self.move_row(page, item)).sum::<usize>();
-        }
-        Ok(pages.start)
-    }
-
-    /// Returns its bytes, with those out of line, which are copied too.
-    fn move_row(&self, page: u32, item: u16) -> usize {
-        let (table, mut place, mut cells) = (&self.table, pg_sys::ItemPointerData::default(), Cells::new());
-        pgrx::itemptr::item_pointer_set_all(&mut place, page, item);
-        // SAFETY: `fetch` pins the page while the tuple is copied, and nobody else can change the row. Its values
-        // out of line can still be read after its deletion. The cells point into the copy until it is freed.
-        unsafe {
-            let Some(old) = table.fetch(place, |mut tuple, _, _| pg_sys::heap_copytuple(&mut tuple)) else {
-                return 0;
-            };
-            pg_sys::heap_deform_tuple(
-                old,
-                table.layout.description(),
-                cells.values.as_mut_ptr(),
-                cells.nulls.as_mut_ptr(),
-            );
-            cells.note_nulls();
-            let columns = columns(table.layout.description()).iter().zip(cells.values).zip(cells.nulls);
-            let values = columns.filter(|((column, _), is_null)| column.attlen == -1 && !is_null);
-            let bytes = (*old).t_len as usize
-                + values.map(|((_, value), _)| pg_sys::toast_datum_size(value)).sum::<usize>();
-            if bytes > LARGEST_MOVED {
-                pg_sys::heap_freetuple(old);
-                return 0;
-            }
-            pg_sys::CommandCounterIncrement();
-            pg_sys::CheckCmdReplicaIdentity(table.relation, pg_sys::CmdType::CMD_DELETE);
-            pg_sys::simple_heap_delete(table.relation, &mut place);
-            let new = table.form(&cells);
-            pg_sys::simple_heap_insert(table.relation, new);
-            table.index(std::slice::from_ref(&cells), &[(*new).t_self], Origin::Update);
-            [old, new].into_iter().for_each(|tuple| pg_sys::heap_freetuple(tuple));
-            bytes
-        }
     }
 }

@@ -8,14 +8,12 @@ use super::turn::{Manner, Step, Turn};
 use crate::hints::duties::{Mark, Start, Subject};
 use crate::pg::command::Command;
 use crate::pg::{
-    InUse, IndexFile, Json, MILLISECOND, MINUTE, Result, SECOND, Space, Time, settings, transaction,
+    InUse, IndexFile, Json, MILLISECOND, MINUTE, Move, Result, SECOND, Space, Time, settings, transaction,
 };
 use crate::store::*;
 use std::collections::HashMap;
 
 const PAGES_CUT_AT_ONCE: u32 = 512;
-const PAGES_SEARCHED_AT_ONCE: u32 = 16_384;
-const BYTES_MOVED_AT_ONCE: usize = 32 << 10;
 /// Roughly, for telling whether the present traffic would fill a table again.
 const IDS_IN_PAGE: i64 = 30;
 /// An old snapshot can make moving useless.
@@ -27,14 +25,13 @@ pub struct Shrinker {
     traffic: Option<(Time, i64, i64)>,
     /// The table, or its TOAST table, that the last step cut. That goes on down to what it needs.
     cut: Option<(usize, bool)>,
-    /// By table: the page that moving has got down to, or when it ended.
-    moves: HashMap<usize, Moving>,
+    /// By table, and whether it is for its TOAST table.
+    moves: HashMap<(usize, bool), Moving>,
     rebuilder: Rebuilder,
 }
 
-#[derive(Clone, Copy)]
 enum Moving {
-    Below(u32),
+    Active(Move),
     EndedAt(Time),
 }
 
@@ -48,19 +45,27 @@ impl Shrinker {
         self.traffic.insert((now, ids, (ids - before) * (MINUTE / SECOND) / ((now - since) / SECOND))).2
     }
 
-    fn move_rows(&mut self, table: usize, space: &Space, goal: u32) -> std::result::Result<Progress, InUse> {
-        let top = match self.moves.get(&table) {
-            Some(Moving::Below(page)) => space.pages().min(*page),
-            Some(Moving::EndedAt(time)) if Time::now() - *time < MOVE_AGAIN_AFTER => {
-                return Ok(Progress::None);
-            }
-            _ => space.pages(),
-        };
-        let reached = space
-            .move_rows(top.saturating_sub(PAGES_SEARCHED_AT_ONCE).max(goal)..top, BYTES_MOVED_AT_ONCE)?;
-        let is_over = reached <= goal;
-        self.moves.insert(table, if is_over { Moving::EndedAt(Time::now()) } else { Moving::Below(reached) });
-        Ok(if is_over { Progress::AwaitsDeputy(Subject::Row(table as i64)) } else { Progress::Made })
+    fn move_rows(
+        &mut self,
+        file: (usize, bool),
+        space: &Space,
+        goal: u32,
+    ) -> std::result::Result<Progress, InUse> {
+        let (table, is_toast) = file;
+        let Some(rows) = Space::of(TABLES[table], false) else { return Ok(Progress::None) };
+        let moving = self.moves.entry(file).or_insert(Moving::EndedAt(Time::MIN));
+        // Finding the values' rows means reading the table, which is not worth it if that is the larger.
+        let is_worthwhile = !is_toast || rows.pages() < space.pages();
+        if matches!(moving, Moving::EndedAt(time) if Time::now() - *time >= MOVE_AGAIN_AFTER && is_worthwhile)
+        {
+            *moving = Moving::Active(if is_toast { Move::of_values() } else { Move::of_rows() });
+        }
+        let Moving::Active(work) = moving else { return Ok(Progress::None) };
+        if !work.step(&rows, space, goal)? {
+            return Ok(Progress::Made);
+        }
+        *moving = Moving::EndedAt(Time::now());
+        Ok(Progress::AwaitsDeputy(Subject::Row(table as i64)))
     }
 
     fn step(&mut self, table: usize, is_toast: bool) -> std::result::Result<Progress, InUse> {
@@ -75,8 +80,8 @@ impl Shrinker {
             self.cut = Some((table, is_toast));
             return Ok(Progress::Made);
         }
-        if is_oversized && !is_toast {
-            match self.move_rows(table, &space, goal)? {
+        if is_oversized {
+            match self.move_rows((table, is_toast), &space, goal)? {
                 Progress::None => {}
                 progress => return Ok(progress),
             }
