@@ -40,6 +40,7 @@ DEFAULT = [
 LONG = [
     queues.snapshot_large,
     features.feature_snapshot,
+    features.stragglers,
     regression.plain,
     scale.search,
     scale.ten_million,

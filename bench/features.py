@@ -69,3 +69,18 @@ def feature_snapshot(lab: Lab) -> Iterator[Result]:
             behind, fresh = interleave(*(functools.partial(rate, lab, each, "q", options) for each in (db, new)))
         work = f"a queue {name} after {WEAR:,} jobs under an old snapshot, against fresh"
         yield compare(work, behind, fresh, "jobs/s", 0.7, 0.9)
+
+
+def stragglers(lab: Lab) -> Iterator[Result]:
+    """One key's backlog drains beside new jobs, of which many have passed it meanwhile."""
+    with lab.database() as db, lab.database() as new, old_snapshot(db):
+        for each in (db, new):
+            each.run(f"SELECT scheduler.enqueue('q', {PAYLOAD}, serial_key => 'k') FROM generate_series(1, 30000)")
+            [first] = each.claim("q", 1, "1 day")
+            prepare(each, "q", "")
+            if each is db:
+                wear(db, "")
+            each.ack(first.id, first.token)
+        behind, fresh = interleave(*(functools.partial(rate, lab, each, "q", "") for each in (db, new)))
+    work = f"a serial_key's backlog that {WEAR:,} jobs have passed under an old snapshot, against fresh"
+    yield compare(work, behind, fresh, "jobs/s", 0.7, 0.9)

@@ -28,8 +28,8 @@ CROSS JOIN LATERAL (
       AND (coalesce(scheduler._wanted('group_key')) IS NULL
            OR group_id = ANY (scheduler._group_ids(coalesce(scheduler._wanted('group_key')))))
       AND (state = scheduler._state('ready') AND runner = 0 OR state = scheduler._state('ready') AND runner > 0
-           OR state = scheduler._state('running') OR state = scheduler._state('blocked')
-           OR state = scheduler._state('suspended'))
+           OR state = scheduler._state('running')
+           OR state <> scheduler._state('ready') AND state <> scheduler._state('running'))
 ) g
 WHERE q.id IN (SELECT id FROM scheduler._readable_queue)
 GROUP BY q.name, q.group_concurrency, q.group_rate_limit, g.key;

@@ -52,6 +52,7 @@ WHERE state = 0 AND group_id IS NOT NULL;
 CREATE INDEX _job_group_ready ON scheduler._job (queue_id, runner, group_id, priority DESC, run_at, id)
 WHERE state = 0 AND group_id IS NOT NULL;
 CREATE INDEX _job_group_running ON scheduler._job (queue_id, group_id, lease_until) WHERE state = 1 AND group_id IS NOT NULL;
+CREATE INDEX _job_group_blocked ON scheduler._job (queue_id, group_id) WHERE state <> 0 AND state <> 1 AND group_id IS NOT NULL;
 CREATE INDEX _job_blocked ON scheduler._job (queue_id, id) WHERE state = 2;
 CREATE INDEX _job_suspended ON scheduler._job (queue_id, id) WHERE state = -1;
 CREATE INDEX _job_batch ON scheduler._job (batch_id, state) WHERE batch_id IS NOT NULL;
@@ -759,8 +760,8 @@ CROSS JOIN LATERAL (
       AND (coalesce(scheduler._wanted('group_key')) IS NULL
            OR group_id = ANY (scheduler._group_ids(coalesce(scheduler._wanted('group_key')))))
       AND (state = scheduler._state('ready') AND runner = 0 OR state = scheduler._state('ready') AND runner > 0
-           OR state = scheduler._state('running') OR state = scheduler._state('blocked')
-           OR state = scheduler._state('suspended'))
+           OR state = scheduler._state('running')
+           OR state <> scheduler._state('ready') AND state <> scheduler._state('running'))
 ) g
 WHERE q.id IN (SELECT id FROM scheduler._readable_queue)
 GROUP BY q.name, q.group_concurrency, q.group_rate_limit, g.key;

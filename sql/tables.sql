@@ -122,6 +122,7 @@ WHERE state = 0 AND group_id IS NOT NULL;
 CREATE INDEX _job_group_ready ON scheduler._job (queue_id, runner, group_id, priority DESC, run_at, id)
 WHERE state = 0 AND group_id IS NOT NULL;
 CREATE INDEX _job_group_running ON scheduler._job (queue_id, group_id, lease_until) WHERE state = 1 AND group_id IS NOT NULL;
+CREATE INDEX _job_group_blocked ON scheduler._job (queue_id, group_id) WHERE state <> 0 AND state <> 1 AND group_id IS NOT NULL;
 CREATE INDEX _job_suspended ON scheduler._job (queue_id, id) WHERE state = -1;
 CREATE INDEX _job_batch ON scheduler._job (batch_id, state) WHERE batch_id IS NOT NULL;
 CREATE INDEX _job_awaits_batch ON scheduler._job (awaited_batch) WHERE awaited_batch IS NOT NULL;

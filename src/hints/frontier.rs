@@ -1,45 +1,35 @@
 //! Where a queue's waiting jobs begin, so that a claim need not walk the rows that are gone.
 
-use crate::pg::Time;
+use super::stretch::{BEGINNING, NOWHERE, Point, Stretch};
 
 pub const MOST_BANDS: usize = 16;
+const MOST_STRAGGLERS: usize = 8;
 
-/// A place in the order of claiming.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Position {
-    pub priority: i32,
-    pub run_at: Time,
-    pub id: i64,
-}
-
-/// The priorities from `top` down to `bottom`, none of which has a waiting job before `from`.
+/// The priorities from `top` down to `bottom`, each from a point on.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Band {
     pub top: i32,
     pub bottom: i32,
-    /// A `run_at` and an id.
-    pub from: (Time, i64),
+    pub from: Point,
 }
 
-impl From<Position> for Band {
-    fn from(job: Position) -> Self {
-        Self { top: job.priority, bottom: job.priority, from: (job.run_at, job.id) }
-    }
-}
-
-/// Every waiting job is in one of the bands, which do not overlap. The default says that no job waits.
+/// Every waiting job is in one of the bands, which do not overlap, or among the stragglers. The default says that
+/// no job waits.
 ///
 /// With more priorities than bands, those that fall due last share one, which claims skip until then.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Frontier {
     bands: [Band; MOST_BANDS],
     count: usize,
+    /// Closed stretches with their priorities, in claim order. With too many, the two nearest become one.
+    stragglers: [(i32, Stretch); MOST_STRAGGLERS + 1],
+    straggler_count: usize,
 }
 
 impl Frontier {
     pub fn unknown() -> Self {
         let mut frontier = Self::default();
-        frontier.cover(Band { top: i32::MAX, bottom: i32::MIN, from: (Time::MIN, 0) });
+        frontier.cover_band(Band { top: i32::MAX, bottom: i32::MIN, from: BEGINNING });
         frontier
     }
 
@@ -48,13 +38,53 @@ impl Frontier {
         &self.bands[..self.count]
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.count == 0
+    /// In claim order, without what a band has.
+    pub fn stragglers(&self) -> impl Iterator<Item = (i32, Stretch)> {
+        let all = self.stragglers[..self.straggler_count].iter();
+        all.filter_map(|&(priority, jobs)| Some((priority, jobs.before(self.band_start(priority))?)))
     }
 
-    /// Moves the frontier back, if need be, to cover a job or a band.
-    pub fn cover(&mut self, new: impl Into<Band>) {
-        let new = new.into();
+    fn band_start(&self, priority: i32) -> Point {
+        let band = self.bands().iter().find(|band| (band.bottom..=band.top).contains(&priority));
+        band.map_or(NOWHERE, |band| band.from)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.count + self.straggler_count == 0
+    }
+
+    pub fn cover(&mut self, priority: i32, jobs: Stretch) {
+        if jobs.is_open() {
+            self.cover_band(Band { top: priority, bottom: priority, from: jobs.from });
+        } else if let Some(jobs) = jobs.before(self.band_start(priority)) {
+            self.add_stragglers(priority, jobs);
+        }
+    }
+
+    fn add_stragglers(&mut self, priority: i32, jobs: Stretch) {
+        let (all, count) = (&mut self.stragglers, &mut self.straggler_count);
+        let place = all[..*count].partition_point(|other| (priority, other.1.from) < (other.0, jobs.from));
+        all.copy_within(place..*count, place + 1);
+        (all[place], *count) = ((priority, jobs), *count + 1);
+        while let Some((gap, place)) = (1..*count)
+            .filter(|place| all[place - 1].0 == all[*place].0)
+            .map(|place| (all[place - 1].1.gap_to(all[place].1), place))
+            .min()
+            && (gap.is_none() || *count > MOST_STRAGGLERS)
+        {
+            all[place - 1].1 = all[place - 1].1.joined(all[place].1);
+            all.copy_within(place + 1..*count, place);
+            *count -= 1;
+        }
+        if *count > MOST_STRAGGLERS {
+            *count -= 1;
+            let (lowest, jobs) = all[*count];
+            self.cover(lowest, Stretch::onward(jobs.from));
+        }
+    }
+
+    /// Moves the frontier back, if need be.
+    pub fn cover_band(&mut self, new: Band) {
         let place = self.bands().partition_point(|band| band.bottom > new.top);
         match self.bands().get(place).filter(|band| band.top >= new.bottom) {
             Some(band) if (band.top, band.bottom) == (new.top, new.bottom) => {
@@ -93,39 +123,48 @@ impl Frontier {
     }
 
     pub fn merge(&mut self, other: &Self) {
-        other.bands().iter().for_each(|band| self.cover(*band));
+        other.bands().iter().for_each(|band| self.cover_band(*band));
+        other.stragglers().for_each(|(priority, jobs)| self.cover(priority, jobs));
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::pg::{MINUTE, Time};
 
-    fn covers(frontier: &Frontier, job: &Position) -> bool {
-        let holds = |band: &Band| {
-            (band.bottom..=band.top).contains(&job.priority) && band.from <= (job.run_at, job.id)
-        };
-        frontier.bands().iter().any(holds)
+    fn covers(frontier: &Frontier, (priority, job): (i32, Point)) -> bool {
+        let holds = |(other, jobs): (i32, Stretch)| other == priority && (jobs.from..=jobs.to).contains(&job);
+        frontier.band_start(priority) <= job || frontier.stragglers().any(holds)
     }
 
     #[test]
     fn merging_keeps_every_job_covered_however_many_priorities_there_are() {
         let mut random = fastrand::Rng::with_seed(1);
-        for priorities in (1..40).cycle().take(400) {
-            let mut halves = [Frontier::default(); 2];
-            let mut job = || Position {
-                priority: i32::MIN.wrapping_add(random.i32(0..priorities) - 3),
-                run_at: Time(random.i64(0..9)),
-                id: random.i64(0..99),
+        for priorities in (1..40).cycle().take(1_200) {
+            let (mut halves, open_share) = ([Frontier::default(); 2], [0.0, 0.1, 1.0][random.usize(..3)]);
+            let mut job = || {
+                let priority = i32::MIN.wrapping_add(random.i32(0..priorities) - 3);
+                (priority, (Time(random.i64(0..9) * MINUTE), random.i64(1..999)))
             };
             let jobs: Vec<_> = (0..60).map(|_| job()).collect();
-            jobs.iter().enumerate().for_each(|(index, job)| halves[index % 2].cover(*job));
+            for (index, &(priority, job)) in jobs.iter().enumerate() {
+                let stretch =
+                    if random.f64() < open_share { Stretch::onward(job) } else { Stretch::only(job) };
+                halves[index % 2].cover(priority, stretch);
+            }
             let [mut merged, other] = halves;
             merged.merge(&other);
-            assert!(jobs.iter().all(|job| covers(&merged, job)));
+            assert!(jobs.iter().all(|job| covers(&merged, *job)));
             assert!(merged.bands().is_sorted_by(|first, second| first.bottom > second.top));
+            let stragglers = Vec::from_iter(merged.stragglers());
+            assert!(
+                stragglers.is_sorted_by(|first, second| (second.0, first.1.to) < (first.0, second.1.from))
+            );
             if priorities as usize <= MOST_BANDS {
-                assert!(merged.bands().iter().all(|band| jobs.iter().any(|job| Band::from(*job) == *band)));
+                let is_at_job =
+                    |band: &Band| band.top == band.bottom && jobs.contains(&(band.top, band.from));
+                assert!(merged.bands().iter().all(is_at_job));
             }
         }
     }
@@ -133,12 +172,19 @@ mod tests {
     #[test]
     fn a_due_job_among_many_delayed_priorities_gets_a_band_of_its_own() {
         let mut frontier = Frontier::default();
-        (0..1_000).for_each(|priority| frontier.cover(Position { priority, run_at: Time(9), id: 1 }));
-        let due = Position { priority: 500, run_at: Time(1), id: 2 };
-        frontier.cover(due);
+        (0..1_000).for_each(|priority| frontier.cover(priority, Stretch::onward((Time(9), 1))));
+        frontier.cover(500, Stretch::onward((Time(1), 2)));
         assert_eq!(
             Vec::from_iter(frontier.bands().iter().filter(|band| band.from.0 < Time(9))),
-            [&due.into()]
+            [&Band { top: 500, bottom: 500, from: (Time(1), 2) }]
         );
+    }
+
+    #[test]
+    fn the_widest_gap_outlasts_many_stragglers() {
+        let mut frontier = Frontier::default();
+        let minutes = (0..50).chain(1_000..1_050);
+        minutes.for_each(|minute| frontier.cover(0, Stretch::only((Time(minute * MINUTE), minute))));
+        assert!(!covers(&frontier, (0, (Time(500 * MINUTE), 500))));
     }
 }

@@ -3,7 +3,7 @@
 //! A walk may miss a job that commits while it runs. Every commit is therefore also noted in
 //! `recent`, and a walk's result is merged with that before it replaces the frontier.
 
-use super::frontier::{Band, Frontier};
+use super::frontier::Frontier;
 use super::room::Room;
 use crate::pg::shared::{Mutex, SharedArray};
 use crate::pg::{SECOND, Time};
@@ -103,15 +103,13 @@ impl Line {
         })
     }
 
-    /// Makes sure that walks see these jobs. If they are all there are, `next_check` says when the
+    /// Makes sure that walks see the jobs that `add` covers. If they are all there are, `next_check` says when the
     /// ticker will look again.
-    pub fn cover(self, jobs: &[Band], next_check: Option<Time>) {
+    pub fn cover(self, add: impl Fn(&mut Frontier), next_check: Option<Time>) {
         self.with(|set| {
             if let Some(entry) = set.find(self) {
-                for band in jobs {
-                    entry.frontier.cover(*band);
-                    entry.recent.cover(*band);
-                }
+                add(&mut entry.frontier);
+                add(&mut entry.recent);
                 entry.trusted.end = next_check.map_or(entry.trusted.end, |time| time + SECOND);
             }
         });

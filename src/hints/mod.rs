@@ -18,6 +18,7 @@ pub mod rota;
 pub mod sleepers;
 pub mod spans;
 pub mod stats;
+pub mod stretch;
 mod tree;
 pub mod troubles;
 pub mod waiters;

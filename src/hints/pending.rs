@@ -2,10 +2,11 @@
 
 use super::databases::Database;
 use super::duties::{Duty, Mark, Start};
-use super::frontier::{Band, Frontier, Position};
+use super::frontier::Frontier;
 use super::lines::{CONSUMERS, Line};
 use super::room::{Room, RoomUse};
-use super::rota::{Point, Rota, Seat, Starts};
+use super::rota::{Limits, Rota, Seat, Starts};
+use super::stretch::{Point, Stretch};
 use super::waiters::{BUCKET_COUNT, Bell};
 use super::{audience, board, pool};
 use crate::pg::transaction::{self, Ending};
@@ -19,6 +20,8 @@ struct Touched {
     bell: Bell,
     /// Jobs that wait in the line if we commit.
     added: Frontier,
+    /// Those of them that still wait, if a walk has found out. A rollback to a savepoint brings the others back.
+    unclaimed: Option<Box<Frontier>>,
     /// Jobs that wait in it again if we roll back.
     taken: Frontier,
     /// Jobs that were held back by a pause or a limit may be claimable if we commit.
@@ -29,15 +32,13 @@ struct Touched {
     /// The groups that have a free slot if we commit.
     freed_groups: BTreeSet<i64>,
     /// Whether we commit or not, a group that rests may do so under a limit that is gone.
-    has_changed_limits: bool,
+    changed_limits: Option<Limits>,
 }
 
 impl Touched {
     /// Tells the rota what this transaction sees. Returns whether a claim may now find more.
     fn tell_rota(&self, line: Line, has_committed: bool) -> bool {
-        if self.has_changed_limits {
-            Rota(line).wake_all(has_committed);
-        }
+        self.changed_limits.inspect(|limits| Rota(line).review(*limits, has_committed));
         Rota(line).wake(&self.freed_groups) | cover_groups(line, &self.added_to_groups)
     }
 }
@@ -55,7 +56,15 @@ fn cover_groups(line: Line, starts: &Starts) -> bool {
 pub struct Arrival {
     pub line: Line,
     pub bell: Bell,
-    pub job: Position,
+    priority: i32,
+    /// It is the first of these.
+    pub jobs: Stretch,
+}
+
+impl Arrival {
+    fn add_to(self, frontier: &mut Frontier) {
+        frontier.cover(self.priority, self.jobs);
+    }
 }
 
 /// All but the first job that is added and the first queue that is locked. Most transactions have no more.
@@ -89,12 +98,15 @@ fn touch(line: Line, bell: Bell, work: impl FnOnce(&mut Touched)) {
     });
 }
 
-pub fn added(line: Line, bell: Bell, job: Position) {
+pub fn added(line: Line, bell: Bell, priority: i32, jobs: Stretch) {
     if FIRST_ARRIVAL.get().is_none() {
-        return FIRST_ARRIVAL.set(Some(Arrival { line, bell, job }));
+        return FIRST_ARRIVAL.set(Some(Arrival { line, bell, priority, jobs }));
     }
     with(|pending| pending.has_several_arrivals = true);
-    touch(line, bell, |touched| touched.added.cover(job));
+    touch(line, bell, |touched| {
+        touched.added.cover(priority, jobs);
+        touched.unclaimed.iter_mut().for_each(|unclaimed| unclaimed.cover(priority, jobs));
+    });
 }
 
 /// The transaction's arrival, if it has exactly one.
@@ -109,28 +121,32 @@ pub fn forget_arrival() {
     FIRST_ARRIVAL.set(None);
 }
 
-pub fn taken(line: Line, bell: Bell, job: Position) {
-    touch(line, bell, |touched| touched.taken.cover(job));
+pub fn taken(line: Line, bell: Bell, priority: i32, job: Point) {
+    touch(line, bell, |touched| touched.taken.cover(priority, Stretch::only(job)));
 }
 
 pub fn freed(line: Line, bell: Bell) {
     touch(line, bell, |touched| touched.freed = true);
 }
 
-pub fn added_to_group(line: Line, bell: Bell, seat: Seat, job: Point) {
-    touch(line, bell, |touched| touched.added_to_groups.cover(seat, job));
+pub fn added_to_group(line: Line, bell: Bell, seat: Seat, jobs: Stretch) {
+    touch(line, bell, |touched| touched.added_to_groups.cover(seat, jobs));
 }
 
 pub fn taken_from_group(line: Line, bell: Bell, seat: Seat, job: Point) {
-    touch(line, bell, |touched| touched.taken_from_groups.cover(seat, job));
+    touch(line, bell, |touched| touched.taken_from_groups.cover(seat, Stretch::only(job)));
 }
 
 pub fn freed_in_group(line: Line, bell: Bell, group: i64) {
     touch(line, bell, |touched| _ = touched.freed_groups.insert(group));
 }
 
-pub fn changed_limits(line: Line, bell: Bell) {
-    touch(line, bell, |touched| (touched.freed, touched.has_changed_limits) = (true, true));
+pub fn changed_limits(line: Line, bell: Bell, limits: Limits) {
+    touch(line, bell, |touched| {
+        let are_several = touched.changed_limits.is_some_and(|earlier| earlier != limits);
+        (touched.freed, touched.changed_limits) =
+            (true, Some(if are_several { Limits::OfAll } else { limits }));
+    });
 }
 
 /// Tells the rota of what only this transaction can see. Others may undo that, so every walk does it.
@@ -140,16 +156,25 @@ pub fn tell_own_rota(line: Line) {
     });
 }
 
-/// Extends a frontier to the jobs that only this transaction can see.
+fn if_touched<T>(line: Line, work: impl FnOnce(&mut Touched) -> Option<T>) -> Option<T> {
+    PENDING.with_borrow_mut(|pending| work(pending.as_mut()?.lines.get_mut(&line)?))
+}
+
+/// Extends a walk's frontier to the jobs that only this transaction can see. `keep_own` must follow.
 pub fn cover_own(line: Line, frontier: &mut Frontier) {
-    if let Some(first) = FIRST_ARRIVAL.get().filter(|first| first.line == line) {
-        frontier.cover(first.job);
-    }
-    PENDING.with_borrow(|pending| {
-        if let Some(touched) = pending.as_ref().and_then(|pending| pending.lines.get(&line)) {
-            frontier.merge(&touched.added);
-        }
+    let is_complete = if_touched(line, |touched| {
+        let unclaimed = (!touched.added.is_empty()).then(|| touched.unclaimed.replace(Box::default()))?;
+        frontier.merge(unclaimed.as_deref().unwrap_or(&touched.added));
+        unclaimed.map(drop)
     });
+    if let Some(first) = FIRST_ARRIVAL.get().filter(|first| first.line == line && is_complete.is_none()) {
+        first.add_to(frontier);
+    }
+}
+
+/// So that the transaction's next walk need not pass the jobs that this one has.
+pub fn keep_own(line: Line, reached: &Frontier) {
+    if_touched(line, |touched| touched.unclaimed.as_mut().map(|unclaimed| unclaimed.merge(reached)));
 }
 
 pub fn mark(duty: Duty, lane: i64, mark: Mark) {
@@ -212,16 +237,16 @@ pub fn retire_workers() {
     with(|pending| pending.retires_workers = true);
 }
 
-fn reopen(line: Line, bell: Bell, jobs: &[Band]) {
+fn reopen(line: Line, bell: Bell, jobs: &Frontier) {
     if !jobs.is_empty() {
-        line.cover(jobs, None);
+        line.cover(|frontier| frontier.merge(jobs), None);
     }
     announce(line, bell.ring());
 }
 
 /// As `reopen`, where the jobs are all that is new. Sleepers need only their bell.
-fn offer(line: Line, bell: Bell, jobs: &[Band]) {
-    line.cover(jobs, None);
+fn offer(line: Line, bell: Bell, add: impl Fn(&mut Frontier)) {
+    line.cover(add, None);
     let has_woken = bell.ring();
     if line.runner != CONSUMERS || audience::may_exist() {
         announce(line, has_woken);
@@ -258,9 +283,9 @@ impl Pending {
     fn spread_news(&self) {
         for (line, touched) in &self.lines {
             if touched.tell_rota(*line, true) || touched.freed {
-                reopen(*line, touched.bell, touched.added.bands());
+                reopen(*line, touched.bell, &touched.added);
             } else if !touched.added.is_empty() {
-                offer(*line, touched.bell, touched.added.bands());
+                offer(*line, touched.bell, |frontier| frontier.merge(&touched.added));
             }
         }
         self.bells.iter().for_each(|bell| _ = bell.ring());
@@ -284,15 +309,14 @@ impl Pending {
     }
 
     fn rolled_back(&mut self) {
-        for (line, touched) in &self.lines {
-            if touched.has_changed_limits {
-                Rota(*line).wake_all(false);
-            }
+        for (line, touched) in &mut self.lines {
+            touched.unclaimed = None;
+            touched.changed_limits.inspect(|limits| Rota(*line).review(*limits, false));
             let has_group_jobs = cover_groups(*line, &touched.taken_from_groups);
             // A claim that is undone frees its slot for the queue's other lines too.
             Rota(*line).wake(&touched.taken_from_groups.groups());
-            if has_group_jobs || touched.has_changed_limits || !touched.taken.is_empty() {
-                reopen(*line, touched.bell, touched.taken.bands());
+            if has_group_jobs || touched.changed_limits.is_some() || !touched.taken.is_empty() {
+                reopen(*line, touched.bell, &touched.taken);
             }
         }
         for (line, used) in self.rooms.iter_mut().filter(|(_, used)| !used.is_empty()) {
@@ -320,8 +344,8 @@ pub(super) fn publish(ending: Ending) {
     if let Some(first) = FIRST_ARRIVAL.take().filter(|_| ending == Ending::Commit) {
         // A line's sleepers are woken once, when it covers all of our jobs.
         match pending.as_mut().and_then(|pending| pending.lines.get_mut(&first.line)) {
-            Some(touched) => touched.added.cover(first.job),
-            None => offer(first.line, first.bell, &[first.job.into()]),
+            Some(touched) => first.add_to(&mut touched.added),
+            None => offer(first.line, first.bell, |frontier| first.add_to(frontier)),
         }
     }
     if let Some(mut pending) = pending {

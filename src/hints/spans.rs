@@ -3,8 +3,12 @@
 //!
 //! A key has an entry only once a search has been costly. A *survey* then finds its live rows. Whoever writes
 //! a row covers it afterwards, before committing, and a survey adds what was covered while it ran.
+//!
+//! The rows that a transaction has deleted are still live to others. So the one that made the last survey
+//! also has spans of its own, without them.
 
 use crate::pg::shared::{Mutex, SharedArray};
+use crate::pg::transaction::{self, Stint};
 use crate::pg::{SECOND, Time};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
@@ -47,17 +51,31 @@ impl Spans {
     }
 }
 
+/// Whom a survey is for.
+#[derive(Clone, Copy)]
+pub enum Audience {
+    Everyone,
+    ThisTransaction,
+}
+
 #[derive(Clone, Copy)]
 pub(super) struct Entry {
     tag: Tag,
     /// `None` until the first survey has ended.
     spans: Option<Spans>,
+    private: Option<(Stint, Spans)>,
     /// Counts the rows that were covered in a new place, which a search in progress may have missed.
     moves: u64,
     /// When the survey in progress began, and what has been covered since.
     survey: Option<(Time, Spans)>,
     /// A DBA's own writes cover nothing, so an entry is kept only for a while.
     trusted: (Time, Time),
+}
+
+impl Entry {
+    fn own_spans(&self) -> Option<Spans> {
+        self.private.filter(|(stint, _)| transaction::stint() == Some(*stint)).map(|(_, spans)| spans)
+    }
 }
 
 /// A hash of a database, an index and a key.
@@ -88,21 +106,22 @@ impl Tag {
                 ENTRY_COUNT.all()[0].fetch_sub(dropped, SeqCst);
             }
             let entry = set.iter().flatten().find(|entry| entry.tag == self)?;
-            Some((entry.spans?, entry.moves))
+            Some((entry.own_spans().or(entry.spans)?, entry.moves))
         })
     }
 
     pub fn cover(self, key: i64, has_moved: bool) {
         self.with(|entry| {
             let covered = entry.survey.as_mut().map(|(_, covered)| covered);
-            entry.spans.iter_mut().chain(covered).for_each(|spans| spans.cover((key, key)));
+            let private = entry.private.as_mut().map(|(_, spans)| spans);
+            entry.spans.iter_mut().chain(private).chain(covered).for_each(|spans| spans.cover((key, key)));
             entry.moves += u64::from(has_moved);
             Some(())
         });
     }
 
     /// Has `find` look for the live rows, within the spans that are known. Does nothing if another process is at it.
-    pub fn survey(self, find: impl FnOnce(Option<Spans>) -> Spans) {
+    pub fn survey(self, find: impl Fn(Option<Spans>, Audience) -> Spans) {
         let began = Time::now();
         let known = self.with_set(|set| {
             let rank = |entry: &&mut Option<Entry>| {
@@ -115,19 +134,26 @@ impl Tag {
             let entry = place.get_or_insert(Entry {
                 tag: self,
                 spans: None,
+                private: None,
                 moves: fastrand::u64(..1 << 62),
                 survey: None,
                 trusted,
             });
             let is_free = entry.survey.is_none_or(|(since, _)| began - since > 10 * SECOND);
             is_free.then(|| entry.survey = Some((began, Spans::default())))?;
-            Some(entry.spans)
+            Some((entry.spans, entry.own_spans()))
         });
-        let Some(known) = known else { return };
-        let (mut found, now) = (find(known), Time::now());
+        let Some((known, own)) = known else { return };
+        let mut found = known.filter(|_| own.is_some()).unwrap_or_else(|| find(known, Audience::Everyone));
+        let mut private =
+            transaction::stint().map(|stint| (stint, find(own.or(Some(found)), Audience::ThisTransaction)));
+        let now = Time::now();
         self.with(|entry| {
             let (_, covered) = entry.survey.take_if(|(since, _)| *since == began)?;
-            covered.ranges().iter().for_each(|range| found.cover(*range));
+            for spans in private.as_mut().map(|(_, spans)| spans).into_iter().chain([&mut found]) {
+                covered.ranges().iter().for_each(|range| spans.cover(*range));
+            }
+            entry.private = private.or(entry.private);
             if entry.spans.replace(found).is_none() {
                 entry.trusted.1 = now + (500 * (now - began)).max(4 * SECOND);
             }

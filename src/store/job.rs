@@ -1,7 +1,7 @@
 use super::stored_enum;
 use crate::hints::duties::Duty;
-use crate::hints::frontier::Position;
 pub use crate::hints::lines::CONSUMERS;
+use crate::hints::stretch::Point;
 use crate::pg::{Array, Index, Json, Sequence, Stored, Table, Text, Time};
 use crate::{flag_enum, record};
 
@@ -206,8 +206,8 @@ impl Job {
         }
     }
 
-    pub fn position(&self) -> Position {
-        Position { priority: self.priority, run_at: self.run_at, id: self.id }
+    pub fn point(&self) -> Point {
+        (self.run_at, self.id)
     }
 
     pub fn cost(&self) -> i64 {

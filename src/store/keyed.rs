@@ -1,7 +1,7 @@
 //! The unfinished jobs of one key, found without passing the dead rows that an old snapshot keeps.
 
 use super::*;
-use crate::hints::spans::{self, Spans, Tag};
+use crate::hints::spans::{self, Audience, Spans, Tag};
 use crate::pg::{Query, Standing, Stored, process};
 use std::hash::{DefaultHasher, Hash, Hasher};
 
@@ -92,7 +92,7 @@ impl Scope<'_> {
         self.narrow(self.keyed.query().eq(state))
     }
 
-    fn survey(&self, most_rows: usize) -> Spans {
+    fn survey(&self, most_rows: usize, audience: Audience) -> Spans {
         let parts = match self.keyed {
             Keyed::Serial(..) => [State::Suspended, State::Ready, State::Running, State::Blocked]
                 .map(|state| self.in_state(state))
@@ -101,7 +101,11 @@ impl Scope<'_> {
         };
         let mut found = Spans::default();
         for part in parts {
-            for (count, job) in part.0.iter().flat_map(Query::possible_rows).take(most_rows + 1).enumerate() {
+            let jobs: &mut dyn Iterator<Item = _> = match audience {
+                Audience::Everyone => &mut part.0.iter().flat_map(Query::possible_rows),
+                Audience::ThisTransaction => &mut part.dirty_rows().map(|(job, _)| job),
+            };
+            for (count, job) in jobs.take(most_rows + 1).enumerate() {
                 let place = self.keyed.place_of(&job);
                 found.cover((place, if count < most_rows { place } else { i64::MAX }));
             }
@@ -148,7 +152,9 @@ impl<'a> Keyed<'a> {
                 continue;
             }
             if process::pages_visited() - pages > SPARE_PAGES + 2 * rows as i64 {
-                self.tag().survey(|spans| Scope { keyed: self, spans }.survey(rows + SPARE_ROWS));
+                self.tag().survey(|spans, audience| {
+                    Scope { keyed: self, spans }.survey(rows + SPARE_ROWS, audience)
+                });
             }
             return found;
         }

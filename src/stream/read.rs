@@ -96,11 +96,11 @@ sql_functions!(
         access::require(Role::current(), Right::Read, &*topic.row)?;
         let after = after.or_else(|| saved_position(&topic, &consumer));
         let (last, pruned_through) = head(&topic);
-        if last - after.unwrap_or(0).max(pruned_through) < max_events as i64 {
+        let start = after.unwrap_or(0).max(pruned_through);
+        if last - start < max_events as i64 {
             await_sequencer(&topic);
         }
-        let events: Vec<_> =
-            EVENT_BY_TOPIC.eq(topic.id).above(after.unwrap_or(0)).rows().take(max_events).collect();
+        let events: Vec<_> = EVENT_BY_TOPIC.eq(topic.id).above(start).rows().take(max_events).collect();
         let lost_through = events.first().map_or_else(|| head(&topic).1, |event| event.seq - 1);
         if let Some(after) = after.filter(|after| *after < lost_through) {
             let (first, name) = (after + 1, &topic.name);

@@ -3,7 +3,7 @@
 import json
 
 import pytest
-from support import claim_one, count, fill, flow, job, pages_read, settle, transaction
+from support import add, claim_one, count, fill, flow, job, pages_read, pages_read_again, settle, transaction
 
 from harness.client import until
 
@@ -123,6 +123,89 @@ def test_delayed_priorities_cost_a_claim_nothing(db):
         costs.append(pages_read(db, "SELECT scheduler.claim('q')"))
         assert job(db, id).state == "running"
     assert sorted(costs)[-3] < 50
+
+
+CLAIMS = "ack(id, token) FROM generate_series(1, {n}) n, scheduler.claim('q', 1 + 0 * n)"
+
+
+@pytest.mark.counts_pages
+@pytest.mark.parametrize(
+    ("before", "each"),
+    [
+        ("enqueue('q', serial_key => 'k{n}')", "cancel(id) FROM scheduler.jobs WHERE serial_key = 'k{n}'"),
+        ("enqueue('q')", "cancel(scheduler.enqueue('q', unique_key => 'k{n}')) FROM generate_series(1, {n})"),
+        ("enqueue('q')", CLAIMS),
+        ("enqueue('q', serial_key => 'k{n}')", CLAIMS),
+        ("run_now('s')", "cancel(id) FROM scheduler.jobs WHERE schedule = 's' AND finished_at IS NULL"),
+    ],
+    ids=["serial_key", "unique_key", "concurrency", "own_arrivals", "overlap"],
+)
+def test_a_statement_does_not_pass_again_the_jobs_that_it_has_finished(db, before, each):
+    db.configure_queue("q", concurrency=5)
+    db.register("s", "@yearly", "q", overlap="queue")
+
+    def cost_of(n):
+        db.run(f"SELECT count(scheduler.{before.format(n=n)}) FROM generate_series(1, {n})")
+        return pages_read(db, f"SELECT scheduler.{each.format(n=n)}") / n
+
+    small = cost_of(400)
+    assert cost_of(4_000) < 1.5 * small + 10
+
+
+def test_a_key_is_held_again_when_its_jobs_cancellation_is_undone(db, other):
+    db.run("SELECT count(scheduler.enqueue('q', serial_key => 'k')) FROM generate_series(1, 1500)")
+    with transaction(db):
+        db.run("SAVEPOINT before; SELECT scheduler.cancel(n) FROM generate_series(1, 1500) n")
+        assert job(other, other.enqueue("q", serial_key="k")).state == "blocked"
+        db.run("ROLLBACK TO before")
+        assert job(db, db.enqueue("q", serial_key="k")).state == "blocked"
+    assert [claimed.id for claimed in db.claim("q", 9)] == [1]
+
+
+@pytest.mark.counts_pages
+@pytest.mark.parametrize(
+    "change", ["configure_group('q', 'other', weight => 2)", "configure_queue('q', '1 hour')"]
+)
+def test_a_change_of_settings_does_not_stir_the_groups_that_it_leaves_alone(db, change):
+    db.configure_queue("q", group_concurrency=1)
+    db.run("SELECT scheduler.enqueue('q', group_key => (n % 500)::text) FROM generate_series(1, 1000) n")
+    assert len(db.claim("q", 1_000)) == 500
+    costs = []
+    for _ in range(5):
+        db.run(f"SELECT scheduler.{change}")
+        db.enqueue("q", group_key="free")
+        costs.append(pages_read(db, f"SELECT {CYCLE}"))
+    assert sorted(costs)[2] < 300
+
+
+@pytest.mark.counts_pages
+def test_a_purge_passes_neither_other_states_nor_newer_jobs(db):
+    add(db, "q", "cancelled", 3)
+    add(db, "q", "completed", 20_000)
+    add(db, "q", "dead", 5_000)
+    assert (db.purge("q", ["cancelled"], "1 hour"), db.purge("q", ["cancelled"])) == (0, 3)
+    add(db, "q", "cancelled", 5_000)
+    for states, age in [("expired,skipped", "0"), ("cancelled", "1 hour"), ("completed", "1 hour")]:
+        assert pages_read_again(db, f"SELECT scheduler.purge('q', '{{{states}}}', '{age}')") < 30
+    assert count(db) == 30_000
+
+
+@pytest.mark.counts_pages
+def test_a_new_reader_does_not_pass_the_pruned_events_behind_an_old_snapshot(db, other):
+    other.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    db.configure_topic("t", "1 ms")
+    db.run("SELECT count(scheduler.publish('t', '1')) FROM generate_series(1, 10000)")
+    db.until("SELECT events = 0 AND last_seq = 10000 FROM scheduler.topics", timeout=120)
+    assert pages_read_again(db, "SELECT * FROM scheduler.read_stream('t')") < 30
+
+
+@pytest.mark.counts_pages
+def test_a_group_is_counted_without_the_blocked_jobs_of_others(db):
+    db.run("SELECT count(scheduler.enqueue('q', serial_key => 'k')) FROM generate_series(1, 10000)")
+    db.enqueue("q", serial_key="k", group_key="g")
+    db.run("VACUUM ANALYZE")
+    query = "SELECT waiting FROM scheduler.groups WHERE queue = 'q' AND group_key = 'g'"
+    assert (db.column(query), pages_read(db, query) < 50) == ([1], True)
 
 
 def wal_written(db, sql, *values):

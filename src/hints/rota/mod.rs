@@ -1,15 +1,16 @@
 //! Whose turn it is among the groups of a line, and where each group's due jobs begin.
 //!
-//! **Invariant:** a waiting job with a group is at or after the start of its seat's member, or at or after the
+//! **Invariant:** a waiting job with a group is within the reach of its seat's member, or at or after the
 //! line's `intake`. A commit enters its due jobs, and lowers the intake to its later ones. Claims take in what has
 //! fallen due. So only groups with due jobs take up room, and a job for which there is none waits in the intake.
 
 mod ring;
 
-pub use ring::{BEGINNING, NOWHERE, Point, Seat};
+pub use ring::Seat;
 
 use super::databases::Database;
 use super::lines::{Line, TRUSTED_FOR};
+use super::stretch::{BEGINNING, NOWHERE, Point, Reach, Stretch};
 use super::tree::Node;
 use crate::pg::shared::Arena;
 use crate::pg::{MILLISECOND, SECOND, Time};
@@ -58,7 +59,8 @@ impl Rotas {
         self.find(line).unwrap_or_else(|| {
             let place = set_of(line).min_by_key(|place| self.headers[*place].used).unwrap_or_default();
             while self.ring(nodes, place).evict_one() {}
-            self.headers[place] = Header { line, intake: Bound::new(BEGINNING), ..Header::default() };
+            self.headers[place] =
+                Header { line, intake: Bound::new(Stretch::onward(BEGINNING).into()), ..Header::default() };
             place
         })
     }
@@ -80,18 +82,17 @@ impl Rotas {
 /// Where some of a line's grouped jobs begin.
 #[derive(Default)]
 pub struct Starts {
-    due: BTreeMap<Seat, Point>,
+    due: BTreeMap<Seat, Reach>,
     later: Option<Point>,
 }
 
 impl Starts {
-    pub fn cover(&mut self, seat: Seat, job: Point) {
-        let start = if job.0 > Time::now() {
-            self.later.get_or_insert(job)
+    pub fn cover(&mut self, seat: Seat, jobs: Stretch) {
+        if jobs.from.0 > Time::now() {
+            self.later = Some(self.later.map_or(jobs.from, |later| later.min(jobs.from)));
         } else {
-            self.due.entry(seat).or_insert(job)
-        };
-        *start = job.min(*start);
+            self.due.entry(seat).or_default().cover(jobs);
+        }
     }
 
     pub fn groups(&self) -> BTreeSet<i64> {
@@ -106,7 +107,7 @@ impl Starts {
 /// A look at one member's jobs, which must be ended.
 pub struct Turn {
     pub seat: Seat,
-    pub start: Point,
+    pub start: Reach,
     /// No other member of its priority is due.
     pub is_alone: bool,
     round: u64,
@@ -119,13 +120,20 @@ pub enum Purpose {
     Look,
 }
 
+/// Whose limits may have changed.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Limits {
+    OfGroup(i64),
+    OfAll,
+}
+
 /// What a turn found.
 pub struct Outcome {
     pub purpose: Purpose,
     pub taken: u64,
     pub weight: i32,
-    /// The member's first job that still waits, or `NOWHERE`.
-    pub reached: Point,
+    /// Where the member's jobs still wait.
+    pub reached: Reach,
     /// Its group may start nothing until then, unless it is woken.
     pub rests_until: Option<Time>,
     /// When the settings that it went by were read.
@@ -161,23 +169,25 @@ impl Rota {
             }
             ring.wake_until(now);
             let intake = &mut ring.header.intake;
-            (intake.at.0 <= now).then(|| Intake { start: intake.at, round: intake.begin(fresh) })
+            let start = intake.at.first();
+            (start.0 <= now).then(|| Intake { start, round: intake.begin(fresh) })
         })
     }
 
     pub fn end_intake(self, intake: Intake, reached: Point) {
-        self.with(|ring| ring.header.intake.end(intake.round, reached));
+        self.with(|ring| ring.header.intake.end(intake.round, Stretch::onward(reached).into()));
     }
 
-    /// Makes sure that a job is covered. Returns false if there is no room for a member.
-    pub fn enter(self, seat: Seat, job: Point) -> bool {
+    /// Makes sure that the jobs are covered. Returns false if there is no room for a member.
+    pub fn enter(self, seat: Seat, jobs: Reach) -> bool {
         ARENA.with(|rotas, nodes| {
             let Some(place) = rotas.find(self.0) else { return false };
             let known = rotas.ring(nodes, place).find(seat);
-            let is_in_front = known.is_none_or(|id| job < rotas.ring(nodes, place).member(id).start.at);
+            let is_in_front =
+                known.is_none_or(|id| jobs.first() < rotas.ring(nodes, place).member(id).start.at.first());
             match known {
-                Some(id) => rotas.ring(nodes, place).member(id).start.lower(job),
-                None if rotas.make_room(nodes, place, seat) => rotas.ring(nodes, place).add(seat, job),
+                Some(id) => rotas.ring(nodes, place).member(id).start.cover(jobs),
+                None if rotas.make_room(nodes, place, seat) => rotas.ring(nodes, place).add(seat, jobs),
                 None => return false,
             }
             // A group rests for the job at its front, which only one that goes before it changes.
@@ -194,8 +204,8 @@ impl Rota {
     }
 
     pub fn cover(self, starts: &Starts) {
-        let left_out = starts.due.iter().skip_while(|(seat, job)| self.enter(**seat, **job));
-        left_out.map(|(_, job)| *job).chain(starts.later).min().inspect(|job| self.postpone(*job));
+        let left_out = starts.due.iter().skip_while(|(seat, jobs)| self.enter(**seat, **jobs));
+        left_out.map(|(_, jobs)| jobs.first()).chain(starts.later).min().inspect(|job| self.postpone(*job));
     }
 
     /// The ticker has entered every due job, and will again by `next_check`.
@@ -207,7 +217,7 @@ impl Rota {
         });
         // A prepared transaction has woken nobody.
         if has_news == Some(true) {
-            self.wake_all(false);
+            self.review(Limits::OfAll, false);
         }
     }
 
@@ -224,8 +234,8 @@ impl Rota {
         groups.iter().map(wake).fold(false, |any, this| any | this)
     }
 
-    /// As `wake`, for all of the queue's groups.
-    pub fn wake_all(self, has_new_limits: bool) {
+    /// As `wake`, and no turn in progress sends its group to rest.
+    pub fn review(self, limits: Limits, has_new_limits: bool) {
         ARENA.with(|rotas, nodes| {
             for place in set_of(self.0) {
                 if (Line { runner: self.0.runner, ..rotas.headers[place].line }) == self.0 {
@@ -234,7 +244,10 @@ impl Rota {
                     if has_new_limits {
                         ring.header.changed_at = Time::now();
                     }
-                    ring.wake_until(Time::MAX);
+                    match limits {
+                        Limits::OfGroup(group) => _ = ring.wake_group(group),
+                        Limits::OfAll => ring.wake_until(Time::MAX),
+                    }
                 }
             }
         });
@@ -280,7 +293,8 @@ impl Rota {
             };
             if is_first
                 && !stays
-                && (start.at == NOWHERE || (turn.seat.0.is_none() && outcome.reached == NOWHERE))
+                && (start.at.first() == NOWHERE
+                    || (turn.seat.0.is_none() && outcome.reached.first() == NOWHERE))
             {
                 ring.remove(id);
                 return None;
@@ -307,7 +321,7 @@ impl Rota {
     /// Where the intake goes on, and when a resting group is next due.
     pub fn prospects(self) -> (Point, Time) {
         let look = |ring: &mut Ring| {
-            (ring.header.intake.at, ring.first_resting().map_or(Time::MAX, |(_, until)| until))
+            (ring.header.intake.at.first(), ring.first_resting().map_or(Time::MAX, |(_, until)| until))
         };
         self.with(look).unwrap_or((BEGINNING, Time::MAX))
     }

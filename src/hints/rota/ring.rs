@@ -4,35 +4,36 @@
 //! pass goes next. A member that joins or wakes starts one stride behind the front, so it has saved up nothing.
 
 use crate::hints::lines::Line;
+use crate::hints::stretch::{Point, Reach, Stretch};
 use crate::hints::tree::{Id, Node, Order, Tree};
 use crate::pg::Time;
 use std::cmp::Reverse;
 use std::ops::Range;
 
-/// A `run_at` and a job's id.
-pub type Point = (Time, i64);
-pub const BEGINNING: Point = (Time::MIN, 0);
-pub const NOWHERE: Point = (Time::MAX, 0);
-
 /// A group, or the jobs that have none, and a priority.
 pub type Seat = (Option<i64>, i32);
 
-/// No job is before `at`. A scan may miss one that commits while it runs, so those are noted in `recent` too.
+/// No job is outside `at`. A scan may miss one that commits while it runs, so those are noted in `recent` too.
 #[derive(Clone, Copy, Default)]
 pub(in crate::hints) struct Bound {
-    pub at: Point,
-    recent: Point,
+    pub at: Reach,
+    recent: Reach,
     /// Shared by the scans in progress. The first to end ends it.
     round: Option<u64>,
 }
 
 impl Bound {
-    pub fn new(at: Point) -> Self {
-        Self { at, recent: NOWHERE, round: None }
+    pub fn new(at: Reach) -> Self {
+        Self { at, ..Self::default() }
+    }
+
+    pub fn cover(&mut self, jobs: Reach) {
+        self.at.merge(jobs);
+        self.recent.merge(jobs);
     }
 
     pub fn lower(&mut self, to: Point) {
-        (self.at, self.recent) = (self.at.min(to), self.recent.min(to));
+        self.cover(Stretch::onward(to).into());
     }
 
     pub fn is_in_use(&self) -> bool {
@@ -41,16 +42,17 @@ impl Bound {
 
     pub fn begin(&mut self, fresh: u64) -> u64 {
         if self.round.is_none() {
-            self.recent = NOWHERE;
+            self.recent = Reach::default();
         }
         *self.round.get_or_insert(fresh)
     }
 
     /// Returns false if another scan has ended the round.
-    pub fn end(&mut self, round: u64, reached: Point) -> bool {
+    pub fn end(&mut self, round: u64, reached: Reach) -> bool {
         let is_first = self.round.take_if(|current| *current == round).is_some();
         if is_first {
-            self.at = reached.min(self.recent);
+            self.at = reached;
+            self.at.merge(self.recent);
         }
         is_first
     }
@@ -117,7 +119,7 @@ pub(super) struct Header {
     /// Every waiting job before this has a member.
     pub intake: Bound,
     pub last_stride: u64,
-    /// When all groups were last woken, by the same clock as the rounds.
+    /// When limits were last reviewed, by the same clock as the rounds.
     pub woken_at: u64,
     /// When new limits were last committed. Settings that were read before then are out of date.
     pub changed_at: Time,
@@ -197,7 +199,7 @@ impl Ring<'_> {
     }
 
     /// There must be a free node.
-    pub fn add(&mut self, seat: Seat, start: Point) {
+    pub fn add(&mut self, seat: Seat, start: Reach) {
         let id = self.free.returned.unwrap_or(self.free.last_fresh + 1);
         match self.free.returned {
             Some(_) => self.free.returned = Id::try_from(self.member(id).tie).ok(),
@@ -226,7 +228,7 @@ impl Ring<'_> {
         let Some(id) = self.first_resting().map(|(id, _)| id).or_else(|| Some(self.after(None)?.0)) else {
             return false;
         };
-        let start = self.member(id).start.at;
+        let start = self.member(id).start.at.first();
         self.header.intake.lower(start);
         self.remove(id);
         true

@@ -68,6 +68,7 @@ declare! { unguarded:
     fn BufferGetBlockNumber(buffer: Buffer) -> BlockNumber;
     fn GetCurrentTimestamp() -> TimestampTz;
     fn GetCurrentTransactionNestLevel() -> c_int;
+    fn GetCurrentTransactionStartTimestamp() -> TimestampTz;
     fn GetTopTransactionIdIfAny() -> TransactionId;
     fn GetUserId() -> Oid;
     fn SetLatch(latch: *mut Latch);

@@ -44,7 +44,7 @@ impl Time {
     /// SQL's `now()`.
     pub fn transaction_start() -> Self {
         // SAFETY: only reads the transaction's state.
-        Self(unsafe { pg_sys::GetCurrentTransactionStartTimestamp() })
+        Self(unsafe { hot::GetCurrentTransactionStartTimestamp() })
     }
 
     pub const fn from_unix(micros: i64) -> Self {

@@ -221,6 +221,16 @@ pub(in crate::pg) fn era() -> u64 {
     ERA.get()
 }
 
+/// A part of a transaction that has written, within which none of its writes is undone.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Stint(pg_sys::TransactionId, u64);
+
+pub fn stint() -> Option<Stint> {
+    // SAFETY: only reads the transaction's state.
+    let id = unsafe { hot::GetTopTransactionIdIfAny() };
+    (id != pg_sys::TransactionId::INVALID).then(|| Stint(id, era()))
+}
+
 pub(in crate::pg) fn end_era() {
     ERA.set(ERA.get() + 1);
 }

@@ -25,7 +25,7 @@ pub(super) struct Condition {
 pub(super) struct Request {
     pub table: &'static Shape,
     pub index: &'static CStr,
-    pub conditions: [Condition; 5],
+    pub conditions: [Condition; 7],
     pub count: usize,
     /// A lower bound on the two columns after the equal ones, taken together.
     pub pair: Option<[Condition; 2]>,
@@ -108,7 +108,7 @@ impl<R: Record> Scan<R> {
     pub(super) fn start_at(query: &Request, reading: Reading, moment: Option<&Moment>) -> Self {
         let table = Open::new(query.table);
         let mut pinned = Box::new(Pinned { dirty: dirty_snapshot(), ..Default::default() });
-        let (mut keys, mut count) = ([ScanKeyData::default(); 6], query.count);
+        let (mut keys, mut count) = ([ScanKeyData::default(); 8], query.count);
         // SAFETY: conditions are checked against the index's columns and their types. All that the
         // scan points to is boxed or reference-counted, and kept in `Self` until the scan has ended.
         unsafe {

@@ -1,8 +1,10 @@
 //! Walking a line whose groups take turns. `hints::rota` says whose turn it is.
 
+use super::stretch::waiting_in;
 use super::ungrouped::{self, Step};
 use crate::hints::pending;
-use crate::hints::rota::{BEGINNING, NOWHERE, Outcome, Point, Purpose, Rota, Seat, Turn};
+use crate::hints::rota::{Outcome, Purpose, Rota, Seat, Turn};
+use crate::hints::stretch::{BEGINNING, NOWHERE, Point, Reach, Stretch};
 use crate::pg::{Query, Stored, Time};
 use crate::queue::LiveQueue;
 use crate::store::*;
@@ -28,7 +30,7 @@ fn take_in(queue: &LiveQueue, runner: i64, start: Point, now: Time) -> Point {
             return job;
         }
         if !entered.contains(&seat) && entry.row().is_some() {
-            if !Rota(queue.line(runner)).enter(seat, job) {
+            if !Rota(queue.line(runner)).enter(seat, Stretch::onward(job).into()) {
                 return job;
             }
             entered.insert(seat);
@@ -58,13 +60,13 @@ struct Serving {
 
 impl Serving {
     /// Returns whether the turn goes on.
-    fn note(&mut self, step: Step, job: Point) -> bool {
+    fn note(&mut self, step: Step, job: Point, scanned: Stretch) -> bool {
         match step {
             Step::Pass | Step::PassAndStop => {
                 self.outcome.taken += 1;
                 self.is_spent = step == Step::PassAndStop || !self.is_alone;
             }
-            _ => self.outcome.reached = self.outcome.reached.min(job),
+            _ => _ = step.leaves(job, scanned).inspect(|rest| self.outcome.reached.cover(*rest)),
         }
         if let Step::HoldAndLeaveGroup(until) = step {
             self.outcome.rests_until = Some(until);
@@ -74,13 +76,13 @@ impl Serving {
 }
 
 impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
-    fn offer(&mut self, serving: &mut Serving, job: Stored<Job>) -> Step {
-        let point = (job.run_at, job.id);
+    fn offer(&mut self, serving: &mut Serving, job: Stored<Job>, scanned: Stretch) -> Step {
+        let point = job.point();
         serving.outcome.weight = self.queue.terms_of_group(&job).weight;
         // Seeing the next job now saves a turn that would only find the group empty.
         let step = if serving.is_spent { Step::HoldAndLeavePriority } else { (self.visit)(job) };
         self.is_stopped |= matches!(step, Step::PassAndStop | Step::HoldAndStop);
-        match serving.note(step, point) {
+        match serving.note(step, point, scanned) {
             true if step == Step::Hold => Step::Hold,
             true => Step::Pass,
             false => Step::HoldAndStop,
@@ -89,12 +91,15 @@ impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
 
     fn serve_group(&mut self, group: i64, turn: &Turn, serving: &mut Serving) {
         let jobs = READY_IN_GROUP.eq(self.queue.id).eq(self.runner).eq(group).eq(turn.seat.1);
-        for job in jobs.starting_at(turn.start.0, turn.start.1).stable_rows() {
-            if job.run_at > self.now {
-                return self.rota.postpone((job.run_at, job.id));
-            }
-            if self.offer(serving, job) == Step::HoldAndStop {
-                return;
+        let mut stretches = turn.start.stretches();
+        while let Some(stretch) = stretches.next() {
+            for job in waiting_in(jobs.clone(), stretch) {
+                if job.run_at > self.now {
+                    return self.rota.postpone(job.point());
+                }
+                if self.offer(serving, job, stretch) == Step::HoldAndStop {
+                    return stretches.for_each(|rest| serving.outcome.reached.cover(rest));
+                }
             }
         }
     }
@@ -103,9 +108,11 @@ impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
     fn seat_ungrouped(&mut self, mut serving: Option<(&Turn, &mut Serving)>) {
         let (queue, runner, now) = (self.queue, self.runner, self.now);
         let next_due = ungrouped::walk(queue, runner, now, |job| match &mut serving {
-            Some((turn, serving)) if job.priority >= turn.seat.1 => self.offer(serving, job),
+            Some((turn, serving)) if job.priority >= turn.seat.1 => {
+                self.offer(serving, job, Stretch::onward(BEGINNING))
+            }
             _ => {
-                self.rota.enter((None, job.priority), (job.run_at, job.id));
+                self.rota.enter((None, job.priority), Stretch::onward(job.point()).into());
                 Step::HoldAndStop
             }
         });
@@ -118,7 +125,7 @@ impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
             purpose: self.purpose,
             taken: 0,
             weight: 1,
-            reached: NOWHERE,
+            reached: Reach::default(),
             rests_until: None,
             settings_from: self.queue.read_at,
         };
@@ -131,7 +138,7 @@ impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
         let is_fruitless = outcome.taken == 0 || outcome.rests_until.is_some();
         // Nothing would wake the jobs without a group, so they join again in the next walk.
         if turn.seat.0.is_none() && outcome.rests_until.take().is_some() {
-            outcome.reached = NOWHERE;
+            outcome.reached = Reach::default();
         }
         self.rota.end_turn(turn, outcome) && is_fruitless
     }

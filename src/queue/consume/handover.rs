@@ -23,13 +23,15 @@ fn claim_for(offer: &Offer, arrival: Arrival) -> Option<Claim> {
     claim::take_if_first(
         &queue,
         &Claimant { runner: CONSUMERS, worker: offer.worker.clone(), lease },
-        arrival.job.id,
+        arrival.jobs.from.1,
     )
 }
 
 fn hand_over() {
     let Some(arrival) = pending::only_arrival() else { return };
-    if !arrival.bell.has_listeners() || !transaction::takes_extra_writes() || arrival.job.run_at > Time::now()
+    if !arrival.bell.has_listeners()
+        || !transaction::takes_extra_writes()
+        || arrival.jobs.from.0 > Time::now()
     {
         return;
     }

@@ -7,5 +7,6 @@ pub mod handover;
 pub mod ready;
 mod recent;
 mod settle;
+mod stretch;
 mod ungrouped;
 mod wait;

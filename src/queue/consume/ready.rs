@@ -93,7 +93,7 @@ pub fn confirm(queue: &LiveQueue, runner: i64, now: Time, next_check: Time) {
         now,
         first_of_each_priority(&mut heads, now),
     );
-    queue.line(runner).cover(found.bands(), Some(next_check));
+    queue.line(runner).cover(|frontier| frontier.merge(&found), Some(next_check));
     grouped::confirm(queue, runner, now, next_check);
 }
 

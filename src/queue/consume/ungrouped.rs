@@ -1,10 +1,13 @@
 //! Walking a line's jobs that have no group, in claim order, from its frontier.
 
-use crate::hints::frontier::{Band, Frontier, Position};
+use super::stretch::waiting_in;
+use crate::hints::frontier::{Band, Frontier};
 use crate::hints::pending;
+use crate::hints::stretch::{Point, Stretch};
 use crate::pg::{Query, Stored, Time};
 use crate::queue::LiveQueue;
 use crate::store::*;
+use std::iter::Peekable;
 
 /// What a walk does after seeing a due job.
 #[derive(Clone, Copy, PartialEq)]
@@ -13,12 +16,24 @@ pub(super) enum Step {
     Pass,
     /// As `Pass`, and the walk ends.
     PassAndStop,
-    /// The job still waits, so the frontier stays at it.
+    /// The job still waits, so the frontier keeps it.
     Hold,
     HoldAndLeavePriority,
     HoldAndStop,
     /// As `Hold`, and nothing more of its group can start before then.
     HoldAndLeaveGroup(Time),
+}
+
+impl Step {
+    /// What this step at a job leaves for later walks. Unless it ends the scan, that is the job at most.
+    pub fn leaves(self, job: Point, scanned: Stretch) -> Option<Stretch> {
+        match self {
+            Self::Pass => None,
+            Self::PassAndStop => scanned.after(job),
+            Self::Hold => Some(Stretch::only(job)),
+            _ => Some(Stretch { from: job, ..scanned }),
+        }
+    }
 }
 
 fn waiting(queue: &LiveQueue, runner: i64) -> Query<Job> {
@@ -37,53 +52,63 @@ struct Walker<'a, F> {
     reached: Frontier,
     next_due: Time,
     stopped: bool,
+    /// The priority whose other jobs are not to be visited.
+    left: Option<i32>,
 }
 
 impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
-    fn keep(&mut self, band: impl Into<Band>) {
-        let band = band.into();
-        self.reached.cover(band);
-        if band.from.0 > self.now {
-            self.next_due = self.next_due.min(band.from.0);
+    fn expect(&mut self, (run_at, _): Point) {
+        if run_at > self.now {
+            self.next_due = self.next_due.min(run_at);
         }
     }
 
-    fn walk_priority(&mut self, priority: i32, (run_at, id): (Time, i64)) {
-        // A job that is being changed is passed. Should that be undone, its taker moves the frontier back.
-        for job in of_priority(self.queue, self.runner, priority).starting_at(run_at, id).stable_rows() {
-            let position = job.position();
-            if position.run_at > self.now {
-                return self.keep(position);
+    fn keep(&mut self, priority: i32, jobs: Stretch) {
+        self.reached.cover(priority, jobs);
+        self.expect(jobs.from);
+    }
+
+    fn walk_stretch(&mut self, priority: i32, jobs: Stretch) {
+        if self.stopped || self.left == Some(priority) || jobs.from.0 > self.now {
+            return self.keep(priority, jobs);
+        }
+        for job in waiting_in(of_priority(self.queue, self.runner, priority), jobs) {
+            let point = job.point();
+            if job.run_at > self.now {
+                return self.keep(priority, Stretch { from: point, ..jobs });
             }
             let step = (self.visit)(job);
-            match step {
-                Step::Pass => {}
-                Step::PassAndStop => self.keep(Position { id: position.id + 1, ..position }),
-                _ => self.keep(position),
-            }
-            self.stopped = matches!(step, Step::PassAndStop | Step::HoldAndStop | Step::HoldAndLeaveGroup(_));
-            if self.stopped || step == Step::HoldAndLeavePriority {
+            step.leaves(point, jobs).inspect(|rest| self.keep(priority, *rest));
+            if !matches!(step, Step::Pass | Step::Hold) {
+                (self.left, self.stopped) = (Some(priority), step != Step::HoldAndLeavePriority);
                 return;
             }
         }
     }
 
-    fn walk_band(&mut self, mut band: Band) {
+    /// Stragglers go before the band of their priority.
+    fn walk_band(&mut self, mut band: Band, stragglers: &mut Peekable<impl Iterator<Item = (i32, Stretch)>>) {
         while !self.stopped && band.from.0 <= self.now {
             let next =
                 || waiting(self.queue, self.runner).at_most(band.top).at_least(band.bottom).first_key();
             let Some(priority) = (band.top == band.bottom).then_some(band.top).or_else(next) else { return };
-            self.walk_priority(priority, band.from);
+            while let Some((theirs, jobs)) = stragglers.next_if(|(theirs, _)| *theirs >= priority) {
+                self.walk_stretch(theirs, jobs);
+            }
+            self.walk_stretch(priority, Stretch::onward(band.from));
             if priority == band.bottom {
                 return;
             }
             band.top = priority - 1;
         }
-        self.keep(band);
+        self.reached.cover_band(band);
+        self.expect(band.from);
     }
 
     fn walk(mut self, start: &Frontier) -> (Frontier, Time) {
-        start.bands().iter().for_each(|band| self.walk_band(*band));
+        let mut stragglers = start.stragglers().peekable();
+        start.bands().iter().for_each(|band| self.walk_band(*band, &mut stragglers));
+        stragglers.for_each(|(priority, jobs)| self.walk_stretch(priority, jobs));
         (self.reached, self.next_due)
     }
 }
@@ -95,8 +120,17 @@ pub(super) fn walk_from(
     now: Time,
     visit: impl FnMut(Stored<Job>) -> Step,
 ) -> (Frontier, Time) {
-    Walker { queue, runner, now, visit, reached: Frontier::default(), next_due: Time::MAX, stopped: false }
-        .walk(start)
+    Walker {
+        queue,
+        runner,
+        now,
+        visit,
+        reached: Frontier::default(),
+        next_due: Time::MAX,
+        stopped: false,
+        left: None,
+    }
+    .walk(start)
 }
 
 /// Visits due jobs in claim order, and returns when the first later job that it met falls due.
@@ -110,6 +144,7 @@ pub(super) fn walk(
     let mut shared = line.begin_walk(now);
     pending::cover_own(line, &mut shared.start);
     let (reached, next_due) = walk_from(&shared.start, queue, runner, now, visit);
+    pending::keep_own(line, &reached);
     shared.finish(&reached);
     next_due
 }

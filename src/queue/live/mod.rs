@@ -7,6 +7,7 @@ pub mod locking;
 use crate::access::{self, Right};
 use crate::hints::lines::Line;
 use crate::hints::pending;
+use crate::hints::rota::Limits;
 use crate::hints::waiters::Bell;
 use crate::pg::role::Role;
 use crate::pg::{HOUR, Interval, JsonObject, MINUTE, Result, SECOND, Stored, Text, Time, process};
@@ -102,9 +103,9 @@ impl LiveQueue {
         pending::freed(self.consumers, self.bell);
     }
 
-    /// As `stir`, and has every group's limits looked at again.
-    pub(super) fn note_new_limits(&self) {
-        pending::changed_limits(self.consumers, self.bell);
+    /// As `stir`, and has those limits looked at again.
+    pub(super) fn note_new_limits(&self, limits: Limits) {
+        pending::changed_limits(self.consumers, self.bell, limits);
     }
 
     pub fn ring(&self) {

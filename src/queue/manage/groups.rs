@@ -1,7 +1,7 @@
 //! Configuring one group of a queue.
 
 use crate::access::Right;
-use crate::hints::rota::MOST_WEIGHT;
+use crate::hints::rota::{Limits, MOST_WEIGHT};
 use crate::pg::role::Role;
 use crate::pg::{Array, Found, Result, Text, Wait};
 use crate::queue::LiveQueue;
@@ -65,7 +65,7 @@ sql_functions!(
         queue.require(Role::current(), Right::Manage)?;
         while !configure(queue.id, &group_key, &settings)? {}
         QUEUES.announce_change();
-        queue.note_new_limits();
+        queue.note_new_limits(Limits::OfGroup(group_id(&group_key)));
         Ok(())
     }
 );

@@ -2,7 +2,7 @@
 
 use crate::access::Right;
 use crate::pg::role::Role;
-use crate::pg::{Array, Change, Interval, Result, Stored, Text, Time, Wait};
+use crate::pg::{Array, Change, Interval, Query, Result, Stored, Text, Time, Wait};
 use crate::queue::transition::Eraser;
 use crate::queue::{Batch, LiveQueue, Transition, require_issued};
 use crate::store::*;
@@ -47,6 +47,33 @@ fn finished_states(states: &Option<Array<Text>>) -> Result<Vec<State>> {
     check::elements("states", states, 100)?.iter().map(state).collect()
 }
 
+/// Scans that have the queue's jobs of those states up to the cutoff, among as few others as the indexes allow.
+fn scans_to_purge(queue: i64, states: &[State], cutoff: Time) -> Vec<Query<Job>> {
+    let on = |shelves: [Shelf; 2]| shelves.map(|shelf| DONE_BY_SHELF.eq(queue).eq(shelf).at_most(cutoff));
+    let mut scans = Vec::from(on([Shelf::Kept, Shelf::PinnedKept]));
+    if !states.contains(&State::Completed) {
+        let others = states.iter().filter(|state| **state != State::Dead);
+        let by_state = Vec::from_iter(others.map(|state| ENDED.eq(*state).eq(queue)));
+        if has_no_more_entries(&by_state, &scans) {
+            scans = by_state;
+        }
+    }
+    scans.splice(
+        ..0,
+        on([Shelf::Dead, Shelf::PinnedDead]).into_iter().filter(|_| states.contains(&State::Dead)),
+    );
+    scans
+}
+
+/// It reads only as far as the shorter goes.
+fn has_no_more_entries(one: &[Query<Job>], other: &[Query<Job>]) -> bool {
+    let [mut one, mut other] = [one, other].map(|scans| {
+        let entries = scans.iter().map(Query::entries);
+        entries.flat_map(|mut entries| std::iter::from_fn(move || entries.next_entry().map(drop)))
+    });
+    one.all(|()| other.next().is_some())
+}
+
 sql_functions!(
     fn cancel(id: i64) -> Result<bool> {
         manage(id, Transition::Cancel, |batch, queue, job| {
@@ -74,21 +101,20 @@ sql_functions!(
         let cutoff = Time::now() - check::span("older_than", older_than)?.unwrap_or(0);
         let queue = LiveQueue::existing(&queue)?;
         queue.require(Role::current(), Right::Manage)?;
-        let mut shelves = vec![Shelf::Dead, Shelf::PinnedDead];
-        if states.iter().any(|state| *state != State::Dead) {
-            shelves.extend([Shelf::Kept, Shelf::PinnedKept]);
-        }
+        let is_wanted = |job: &Job| {
+            Transition::Purge.applies_to(job)
+                && states.contains(&job.state)
+                && job.finished_at <= Some(cutoff)
+        };
         let mut purged = 0;
-        for shelf in shelves {
-            let (jobs, mut eraser) =
-                (DONE_BY_SHELF.eq(queue.id).eq(shelf).at_most(cutoff).rows(), Eraser::new());
-            for job in jobs.filter(|job| states.contains(&job.state)) {
+        for scan in scans_to_purge(queue.id, &states, cutoff) {
+            let (jobs, mut eraser) = (scan.rows(), Eraser::new());
+            for job in jobs.filter(|job| is_wanted(job)) {
                 let id = job.id;
                 let mut change = eraser.erase(job, Wait::Block);
                 // The ticker may have moved it to another shelf.
                 while !change.done()
-                    && let Some(job) = DONE_BY_ID.get(id).filter(|job| Transition::Purge.applies_to(job))
-                    && states.contains(&job.state)
+                    && let Some(job) = DONE_BY_ID.get(id).filter(|job| is_wanted(job))
                 {
                     change = Eraser::erase_one(job);
                 }

@@ -3,6 +3,7 @@
 use crate::access::{self, Right};
 use crate::hints::duties::{Duty, Mark};
 use crate::hints::pending;
+use crate::hints::rota::Limits;
 use crate::pg::role::{Name, Role};
 use crate::pg::{Array, Interval, Result, Text, warn};
 use crate::queue::LiveQueue;
@@ -106,10 +107,22 @@ sql_functions!(
         if settings.events_topic.is_some() {
             queue.require(Role::current(), Right::Read)?;
         }
-        QUEUE_BY_ID.eq(queue.id).update_all(|queue| settings.apply(queue).map(|()| true))?;
+        let for_groups =
+            |row: &Queue| (row.group_concurrency, row.group_rate_limit, row.rate_period.length());
+        QUEUE_BY_ID.eq(queue.id).update_all(|row| {
+            let before = row.clone();
+            settings.apply(row)?;
+            // Each has the next call read many jobs.
+            if for_groups(row) != for_groups(&before) {
+                queue.note_new_limits(Limits::OfAll);
+            }
+            if row.max_pending != before.max_pending {
+                capacity::recount(&queue);
+            }
+            Ok(true)
+        })?;
         QUEUES.announce_change();
-        queue.note_new_limits();
-        capacity::recount(&queue);
+        queue.stir();
         for duty in [Duty::PruneKept, Duty::PruneDead, Duty::PruneStarts] {
             pending::mark(duty, queue.id, Mark::whole_lane());
         }

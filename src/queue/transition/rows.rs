@@ -4,6 +4,7 @@ use super::rules::Transition;
 use super::stats;
 use crate::hints::duties::{Duty, Mark};
 use crate::hints::pending;
+use crate::hints::stretch::Stretch;
 use crate::pg::{Change, Json, SECOND, Stored, Wait};
 use crate::queue::LiveQueue;
 use crate::store::*;
@@ -13,12 +14,18 @@ pub const RENEWAL_LEAD: i64 = SECOND;
 
 impl LiveQueue {
     pub(super) fn note_arrival(&self, job: &Job) {
+        self.note_arrivals(job, job.id);
+    }
+
+    /// Of the job and its copies, up to that id.
+    fn note_arrivals(&self, job: &Job, last_id: i64) {
         let (line, group) = (self.line(job.runner), job.group_id);
+        let jobs = || Stretch::of_arrivals(job.point(), (job.run_at, last_id));
         match job.state {
             State::Ready if group.is_some() => {
-                pending::added_to_group(line, self.bell, (group, job.priority), (job.run_at, job.id));
+                pending::added_to_group(line, self.bell, (group, job.priority), jobs())
             }
-            State::Ready => pending::added(line, self.bell, job.position()),
+            State::Ready => pending::added(line, self.bell, job.priority, jobs()),
             _ => {}
         }
         if let Some(until) = job.lease_until {
@@ -35,9 +42,9 @@ impl LiveQueue {
         let (line, group) = (self.line(job.runner), job.group_id);
         match job.state {
             State::Ready if group.is_some() => {
-                pending::taken_from_group(line, self.bell, (group, job.priority), (job.run_at, job.id));
+                pending::taken_from_group(line, self.bell, (group, job.priority), job.point());
             }
-            State::Ready => pending::taken(line, self.bell, job.position()),
+            State::Ready => pending::taken(line, self.bell, job.priority, job.point()),
             _ => {}
         }
     }
@@ -67,10 +74,10 @@ impl LiveQueue {
 
     /// Inserts jobs that differ only in their ids, which ascend, and their payloads.
     pub(super) fn insert_copies(&self, mut template: Job, jobs: &[(i64, Json)]) {
-        // Two are enough to say where they start, and that there are several.
+        // Two are enough to say where they are, and that there are several.
         for (id, _) in jobs.iter().take(2) {
             template.id = *id;
-            self.note_arrival(&template);
+            self.note_arrivals(&template, jobs[jobs.len() - 1].0);
         }
         JOBS.insert_copies(&template, ["id", "payload"], jobs);
     }
