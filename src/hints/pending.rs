@@ -160,6 +160,10 @@ fn if_touched<T>(line: Line, work: impl FnOnce(&mut Touched) -> Option<T>) -> Op
     PENDING.with_borrow_mut(|pending| work(pending.as_mut()?.lines.get_mut(&line)?))
 }
 
+pub fn has_changed_limits(line: Line) -> bool {
+    if_touched(line, |touched| touched.changed_limits).is_some()
+}
+
 /// Extends a walk's frontier to the jobs that only this transaction can see. `keep_own` must follow.
 pub fn cover_own(line: Line, frontier: &mut Frontier) {
     let is_complete = if_touched(line, |touched| {

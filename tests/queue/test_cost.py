@@ -152,6 +152,18 @@ def test_a_statement_does_not_pass_again_the_jobs_that_it_has_finished(db, befor
     assert cost_of(4_000) < 1.5 * small + 10
 
 
+@pytest.mark.counts_pages
+def test_a_savepoint_does_not_make_a_transaction_pass_them_again(db):
+    db.run("SELECT count(scheduler.enqueue('q', serial_key => 'k')) FROM generate_series(1, 3010)")
+    with transaction(db):
+        db.run("SELECT count(scheduler.cancel(n)) FROM generate_series(1, 3000) n")
+        costs = []
+        for id in range(3_001, 3_010):
+            with transaction(db):
+                costs.append(pages_read(db, f"SELECT scheduler.cancel({id})"))
+    assert sorted(costs)[4] < 100
+
+
 def test_a_key_is_held_again_when_its_jobs_cancellation_is_undone(db, other):
     db.run("SELECT count(scheduler.enqueue('q', serial_key => 'k')) FROM generate_series(1, 1500)")
     with transaction(db):

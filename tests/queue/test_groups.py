@@ -316,3 +316,13 @@ def test_a_sweep_leaves_groups_at_their_limit_at_rest(db):
         add(db, f"new {tenant}")
         costs.append(pages_read(db, "SELECT scheduler.claim('q')"))
     assert sorted(costs)[-2] < 500
+
+
+def test_a_pause_that_has_not_committed_holds_a_group_back_from_no_other_session(db, other):
+    id = db.enqueue("q", group_key="g")
+    with rolled_back(other):
+        other.configure_group("q", "g", paused=True)
+        assert other.claim("q") == []
+        # The shortest rest of a group.
+        db.run("SELECT pg_sleep(0.011)")
+        assert [claimed.id for claimed in db.claim("q")] == [id]

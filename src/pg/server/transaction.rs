@@ -221,6 +221,12 @@ pub(in crate::pg) fn era() -> u64 {
     ERA.get()
 }
 
+pub(in crate::pg) fn end_era() {
+    ERA.set(ERA.get() + 1);
+}
+
+thread_local!(static ENDINGS: Cell<u64> = const { Cell::new(0) });
+
 /// A part of a transaction that has written, within which none of its writes is undone.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Stint(pg_sys::TransactionId, u64);
@@ -228,16 +234,13 @@ pub struct Stint(pg_sys::TransactionId, u64);
 pub fn stint() -> Option<Stint> {
     // SAFETY: only reads the transaction's state.
     let id = unsafe { hot::GetTopTransactionIdIfAny() };
-    (id != pg_sys::TransactionId::INVALID).then(|| Stint(id, era()))
-}
-
-pub(in crate::pg) fn end_era() {
-    ERA.set(ERA.get() + 1);
+    (id != pg_sys::TransactionId::INVALID).then(|| Stint(id, ENDINGS.get()))
 }
 
 /// An error after commit would stop the whole server, so a panic here is dropped: hints may be lost.
 fn tell(ending: Ending) {
     end_era();
+    ENDINGS.set(ENDINGS.get() + 1);
     LISTENERS.with_borrow(|listeners| {
         listeners.iter().for_each(|listener| _ = std::panic::catch_unwind(|| listener(ending)));
     });

@@ -121,13 +121,15 @@ impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
 
     /// Returns whether the seat is still due, and yet has nothing for this walk.
     fn serve(&mut self, turn: &Turn) -> bool {
+        // Limits that only this transaction sees are as good as out of date for everyone else.
+        let are_shared = !pending::has_changed_limits(self.queue.consumers);
         let outcome = Outcome {
             purpose: self.purpose,
             taken: 0,
             weight: 1,
             reached: Reach::default(),
             rests_until: None,
-            settings_from: self.queue.read_at,
+            settings_from: if are_shared { self.queue.read_at } else { Time::MIN },
         };
         let mut serving = Serving { outcome, is_alone: turn.is_alone, is_spent: false };
         match turn.seat.0 {
