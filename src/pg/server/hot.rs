@@ -134,6 +134,7 @@ pub(in crate::pg) mod bare {
         ) -> TM_Result::Type;
         fn heap_freetuple(tuple: HeapTuple);
         fn heap_insert(table: Relation, tuple: HeapTuple, command: CommandId, options: c_int, bulk: BulkInsertState);
+        fn pgstat_count_heap_delete(table: Relation);
         #[cfg(not(feature = "pg14"))]
         fn pgstat_init_relation(relation: Relation);
         #[cfg(feature = "pg14")]

@@ -102,22 +102,6 @@ impl Probe {
     }
 }
 
-/// Whether changes to the index need WAL, in every transaction until it is invalidated.
-/// # Safety
-/// It is open.
-pub(super) unsafe fn is_logged(index: Relation) -> bool {
-    // SAFETY: the caller's promise.
-    unsafe {
-        #[cfg(any(feature = "pg14", feature = "pg15"))]
-        let has_new_file = (*index).rd_firstRelfilenodeSubid != 0;
-        #[cfg(not(any(feature = "pg14", feature = "pg15")))]
-        let has_new_file = (*index).rd_firstRelfilelocatorSubid != 0;
-        let is_new = has_new_file || (*index).rd_createSubid != 0;
-        (*(*index).rd_rel).relpersistence as u8 == pg_sys::RELPERSISTENCE_PERMANENT
-            && (!is_new || pg_sys::wal_level >= pg_sys::WalLevel::WAL_LEVEL_REPLICA as i32)
-    }
-}
-
 /// # Safety
 /// The item is a B-tree's, as for the next three.
 pub(super) unsafe fn has_nulls(item: IndexTuple) -> bool {

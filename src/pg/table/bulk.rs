@@ -62,12 +62,12 @@ impl<R: Record> Table<R> {
             return self.update(stored, wait);
         }
         let change = self.delete(stored, wait);
-        stored.version.awaits_successor = change.done();
+        stored.version.is_deleted = change.done();
         change
     }
 
     pub fn finish_rewrites(&'static self, rows: &mut [Stored<R>]) {
-        let mut deleted: Vec<_> = rows.iter_mut().filter(|stored| stored.version.awaits_successor).collect();
+        let mut deleted: Vec<_> = rows.iter_mut().filter(|stored| stored.version.is_deleted).collect();
         let mut places: Vec<_> = deleted.iter().map(|stored| stored.version.place).collect();
         for chunk in deleted.chunks_mut(AT_ONCE) {
             let new = self.insert_chunk(&cells_of(chunk.iter().map(|stored| &*stored.row)), Origin::Update);

@@ -1,7 +1,8 @@
 //! What a backend works out once about an index, a DBA's own included.
 
-use super::btree::{self, MOST_KEY_COLUMNS};
+use super::btree::MOST_KEY_COLUMNS;
 use super::integer_key::IntegerKey;
+use super::patch;
 use super::tip::Tip;
 use crate::pg::server::hot;
 use crate::pg::server::nodes::{cells, columns, with_row};
@@ -242,7 +243,7 @@ impl IndexLayout {
                 && !sources.is_empty()
                 && keys.len() == (*info).ii_NumIndexKeyAttrs as usize
                 && keys.len() <= MOST_KEY_COLUMNS
-                && btree::is_logged(index);
+                && patch::is_logged(index);
             let predicate = match self.is_decided_by_tests {
                 true => std::ptr::null_mut(),
                 false => pg_sys::ExecPrepareQual((*info).ii_Predicate, executor),

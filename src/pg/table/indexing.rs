@@ -4,6 +4,7 @@ use super::btree::MOST_KEY_COLUMNS;
 use super::index::{IndexLayout, Keys};
 use super::integer_key::{Entry, IntegerKey};
 use super::open::Open;
+use super::patch::Patch;
 use super::run::{self, Run};
 use super::tip::Outcome;
 use crate::pg::server::hot;
@@ -109,7 +110,7 @@ impl Open {
     #[inline(never)]
     fn add_all(&self, index: &IndexLayout, rows: &[Cells], places: &[ItemPointerData], origin: Origin) {
         let (mut key, mut entries, mut writer) = (Cells::new(), Vec::new(), None);
-        let may_add_runs = rows.len() >= run::SHORTEST_RUN && run::may_add_runs();
+        let may_add_runs = rows.len() >= run::SHORTEST_RUN && Patch::is_allowed();
         for (row, place) in rows.iter().zip(places.iter().copied()).filter(|(row, _)| index.may_have(row)) {
             let keys = self.keys(index);
             let entry = keys.integers.as_ref().filter(|_| may_add_runs).and_then(|key| key.entry(row, place));

@@ -1,6 +1,7 @@
 //! One leaf of a B-tree: reading its items, and adding to them with a WAL record.
 
 use super::btree::size_of_item;
+use super::patch::{self, Patch};
 use crate::pg::server::hot;
 use pgrx::pg_sys::{self, Buffer, IndexTuple, ItemIdData, Page, PageHeaderData};
 use std::ops::Range;
@@ -19,8 +20,6 @@ struct PageEnd {
 const IS_LEAF: u16 = 1;
 /// Deleted, half dead, or split without its parent knowing.
 const IS_UNSETTLED: u16 = 1 << 2 | 1 << 4 | 1 << 7;
-/// `XLOG_BTREE_INSERT_LEAF`, and the only kind of generic record.
-const FIRST_KIND_OF_RECORD: u8 = 0;
 const POINTERS_AT: usize = std::mem::offset_of!(PageHeaderData, pd_linp);
 
 fn end_of(page: Page) -> *const PageEnd {
@@ -71,25 +70,6 @@ impl Leaf {
         header.pd_upper.saturating_sub(header.pd_lower).into()
     }
 
-    /// Ends a change that has been made to the page, with a record that has these two parts.
-    /// # Safety
-    /// A critical section is open, and replaying the record makes that change.
-    unsafe fn log(&self, manager: pg_sys::RmgrIds::Type, main: &[u8], of_page: &[u8]) {
-        // SAFETY: the caller's promise. The server only reads the parts.
-        unsafe {
-            hot::MarkBufferDirty(self.buffer);
-            hot::XLogBeginInsert();
-            if !main.is_empty() {
-                hot::XLogRegisterData(main.as_ptr() as _, main.len() as _);
-            }
-            hot::XLogRegisterBuffer(0, self.buffer, pg_sys::REGBUF_STANDARD as u8);
-            hot::XLogRegisterBufData(0, of_page.as_ptr() as _, of_page.len() as _);
-            let end = hot::XLogInsert(manager as u8, FIRST_KIND_OF_RECORD);
-            (*self.page.cast::<PageHeaderData>()).pd_lsn =
-                pg_sys::PageXLogRecPtr { xlogid: (end >> 32) as u32, xrecoff: end as u32 };
-        }
-    }
-
     /// Writes what the server does for an entry that fits, with the same WAL record. Returns false if it does not fit.
     /// # Safety
     /// The item belongs where it says. The index is logged.
@@ -103,17 +83,22 @@ impl Leaf {
             let is_added =
                 hot::PageAddItemExtended(self.page, item.tuple.cast(), item.size, item.before, 0) != 0;
             if is_added {
-                self.log(pg_sys::RmgrIds::RM_BTREE_ID, &item.before.to_ne_bytes(), item.bytes());
+                patch::log(
+                    self.buffer,
+                    pg_sys::RmgrIds::RM_BTREE_ID,
+                    &item.before.to_ne_bytes(),
+                    item.bytes(),
+                );
             }
             pg_sys::CritSectionCount -= 1;
             is_added
         }
     }
 
-    /// The page's new bounds of free space, line pointers and entries, each with its offset.
+    /// Adds the items in one WAL record, which has the page's new bounds of free space, line pointers and entries.
     /// # Safety
-    /// As `insert_all`.
-    unsafe fn changes_for(&self, items: &[NewItem]) -> [(usize, Vec<u8>); 3] {
+    /// There is one item at least. They ascend, and belong where they say. The index is logged.
+    pub unsafe fn insert_all(&self, items: &[NewItem]) {
         let size: usize = items.iter().map(|item| item.size).sum();
         let added_pointers = items.len() * size_of::<ItemIdData>();
         assert!(size + added_pointers <= self.free_bytes(), "the items fit");
@@ -138,28 +123,11 @@ impl Leaf {
             }
             pointers.extend_from_slice(&old[copied..]);
             let bounds = [lower + added_pointers, upper].map(|bound| (bound as u16).to_ne_bytes()).concat();
-            [(std::mem::offset_of!(PageHeaderData, pd_lower), bounds), (start, pointers), (upper, entries)]
-        }
-    }
-
-    /// Adds the items in one generic WAL record. `GenericXLogFinish` would find the changes by comparing whole pages.
-    /// # Safety
-    /// There is one item at least. They ascend, fit, and belong where they say. The index is logged.
-    pub unsafe fn insert_all(&self, items: &[NewItem]) {
-        // SAFETY: the caller's promise. Nothing in the critical section allocates or panics.
-        unsafe {
-            let (changes, mut record) = (self.changes_for(items), Vec::new());
-            for (offset, bytes) in &changes {
-                record
-                    .extend([*offset, bytes.len()].iter().flat_map(|number| (*number as u16).to_ne_bytes()));
-                record.extend_from_slice(bytes);
-            }
-            pg_sys::CritSectionCount += 1;
-            for (offset, bytes) in &changes {
-                self.page.add(*offset).copy_from_nonoverlapping(bytes.as_ptr().cast(), bytes.len());
-            }
-            self.log(pg_sys::RmgrIds::RM_GENERIC_ID, &[], &record);
-            pg_sys::CritSectionCount -= 1;
+            let mut patch = Patch::default();
+            patch.write(std::mem::offset_of!(PageHeaderData, pd_lower), &bounds);
+            patch.write(start, &pointers);
+            patch.write(upper, &entries);
+            patch.apply(self.buffer);
         }
     }
 }

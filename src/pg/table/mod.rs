@@ -2,6 +2,7 @@
 
 mod btree;
 mod bulk;
+mod followers;
 mod guard;
 mod index;
 mod indexing;
@@ -10,6 +11,7 @@ mod layout;
 mod leaf;
 pub mod moving;
 mod open;
+mod patch;
 pub mod query;
 pub mod rebuild;
 mod reuse;

@@ -81,6 +81,15 @@ impl Open {
         pages_of(self.relation)
     }
 
+    /// Seldom asks the kernel. The server notes the size that it last saw, and forgets it when the file is cut.
+    pub fn has_page(&self, page: u32) -> bool {
+        // SAFETY: the relation is open, and its lock has delivered the news of any truncation.
+        let file = unsafe { (*self.relation).rd_smgr.as_ref() };
+        let last_seen = file.map(|file| file.smgr_cached_nblocks[pg_sys::ForkNumber::MAIN_FORKNUM as usize]);
+        last_seen.is_some_and(|pages| page < pages && pages != pg_sys::InvalidBlockNumber)
+            || page < self.pages()
+    }
+
     /// Until the transaction ends.
     pub fn lock_index(&self, index: &IndexLayout) {
         if !index.held.covers(self.lock) {

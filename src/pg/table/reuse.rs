@@ -20,8 +20,8 @@ impl Open {
         pages.dedup();
         let pages = BTreeSet::from_iter(pages);
         let [last, before_last] = &self.layout.emptied_pages;
-        let (last_pages, end) = (&last.take() - &pages, self.pages());
-        for page in before_last.take().difference(&pages).filter(|page| **page < end) {
+        let last_pages = &last.take() - &pages;
+        for page in before_last.take().difference(&pages).filter(|page| self.has_page(**page)) {
             self.offer(*page);
         }
         before_last.set(last_pages);

@@ -24,12 +24,6 @@ pub(super) enum Run {
     Declined(usize),
 }
 
-/// A server that compares replayed pages would stop at a B-tree's hints, which it masks only in its own records.
-pub(super) fn may_add_runs() -> bool {
-    // SAFETY: the setting has a flag for each kind of record.
-    unsafe { !*pg_sys::wal_consistency_checking.add(pg_sys::RmgrIds::RM_GENERIC_ID as usize) }
-}
-
 struct Plan<'a> {
     leaf: &'a Leaf,
     key: &'a IntegerKey,

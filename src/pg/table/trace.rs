@@ -14,7 +14,7 @@ use pgrx::pg_sys::{self, Buffer, HeapTupleData, ItemPointerData};
 pub struct Trace(ItemPointerData);
 
 impl Trace {
-    fn page(&self) -> u32 {
+    pub fn page(&self) -> u32 {
         item_pointer_get_both(self.0).0
     }
 }
@@ -25,20 +25,29 @@ impl<R> Stored<R> {
     }
 }
 
+/// # Safety
+/// The page is the trace's, and locked.
+pub(super) unsafe fn tuple_at(page: pg_sys::Page, Trace(place): Trace) -> Option<HeapTupleData> {
+    // SAFETY: the caller's promise. A line pointer is followed only if the page has it, and it is in use.
+    unsafe {
+        (place.ip_posid <= pg_sys::PageGetMaxOffsetNumber(page)).then_some(())?;
+        let item = pg_sys::PageGetItemId(page, place.ip_posid);
+        ((*item).lp_flags() == pg_sys::LP_NORMAL).then_some(())?;
+        let (t_data, t_len) = (pg_sys::PageGetItem(page, item).cast(), (*item).lp_len());
+        Some(HeapTupleData { t_data, t_len, t_self: place, ..Default::default() })
+    }
+}
+
 impl Open {
     /// The version that is there, if it is the newest and no other open transaction has written or changed it.
     /// # Safety
     /// The buffer has the trace's page, and is locked.
-    unsafe fn stable_version(&self, buffer: Buffer, Trace(place): Trace) -> Option<HeapTupleData> {
-        // SAFETY: the caller's promise. A line pointer is followed only if the page has it, and it is in use.
+    unsafe fn stable_version(&self, buffer: Buffer, trace: Trace) -> Option<HeapTupleData> {
+        // SAFETY: the caller's promise.
         unsafe {
-            let page = pg_sys::BufferGetPage(buffer);
-            (place.ip_posid <= pg_sys::PageGetMaxOffsetNumber(page)).then_some(())?;
-            let item = pg_sys::PageGetItemId(page, place.ip_posid);
-            ((*item).lp_flags() == pg_sys::LP_NORMAL).then_some(())?;
-            let (t_data, t_len) = (pg_sys::PageGetItem(page, item).cast(), (*item).lp_len());
-            let mut tuple = HeapTupleData { t_data, t_len, t_self: place, t_tableOid: self.layout.oid };
-            let mut snapshot = dirty_snapshot();
+            let tuple = tuple_at(pg_sys::BufferGetPage(buffer), trace)?;
+            let (mut tuple, mut snapshot) =
+                (HeapTupleData { t_tableOid: self.layout.oid, ..tuple }, dirty_snapshot());
             let is_visible = hot::HeapTupleSatisfiesVisibility(&mut tuple, &mut snapshot, buffer);
             (is_visible && Standing::noted(&snapshot) == Standing::Stable).then_some(tuple)
         }
@@ -58,10 +67,10 @@ impl<R: Record> Table<R> {
         // checked against `R` when it was opened. After the increment, this command sees a stable version.
         unsafe {
             hot::CommandCounterIncrement();
-            let (command, end) = (Some(transaction::command()), table.pages());
+            let command = Some(transaction::command());
             for traces in traces.chunk_by(|one, other| one.page() == other.page()) {
                 check_interrupts();
-                if traces[0].page() >= end {
+                if !table.has_page(traces[0].page()) {
                     rows.extend(traces.iter().map(|_| None));
                     continue;
                 }

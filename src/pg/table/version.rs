@@ -21,14 +21,26 @@ pub(super) struct Version {
     pub seen_by: Option<pg_sys::CommandId>,
     /// It is known to have no value in the TOAST table.
     pub is_inline: bool,
-    /// `begin_rewrite` has deleted it, and its successor is yet to be inserted.
-    pub awaits_successor: bool,
+    /// When it was read, as `is_plain` says.
+    pub is_plain: bool,
+    /// By `delete_followers`, or by `begin_rewrite`, whose successor is yet to be inserted.
+    pub is_deleted: bool,
 }
 
 impl From<ItemPointerData> for Version {
     fn from(place: ItemPointerData) -> Self {
-        Self { place, seen_by: None, is_inline: false, awaits_successor: false }
+        Self { place, seen_by: None, is_inline: false, is_plain: false, is_deleted: false }
     }
+}
+
+/// Whether the version is known to be committed and held by nobody, and has no value in the TOAST table.
+/// # Safety
+/// The header is live.
+pub(super) unsafe fn is_plain(header: pg_sys::HeapTupleHeader) -> bool {
+    const WANTED: u32 = pg_sys::HEAP_XMIN_COMMITTED | pg_sys::HEAP_XMAX_INVALID;
+    // SAFETY: the caller's promise.
+    u32::from(unsafe { (*header).t_infomask }) & (WANTED | pg_sys::HEAP_HASEXTERNAL | pg_sys::HEAP_MOVED)
+        == WANTED
 }
 
 /// Where this transaction wrote a row, so that it can find it again without an index.
@@ -46,6 +58,15 @@ impl Bookmark {
 }
 
 impl<R> Stored<R> {
+    /// Whether `delete_followers` may be able to take it.
+    pub fn is_plain(&self) -> bool {
+        self.version.is_plain
+    }
+
+    pub fn is_deleted(&self) -> bool {
+        self.version.is_deleted
+    }
+
     /// This transaction must have just written the row.
     pub fn bookmark(&self) -> Bookmark {
         Bookmark { place: self.version.place, era: transaction::era() }
@@ -140,7 +161,15 @@ impl Open {
             layout.gather(&mut cells);
             let is_inline = u32::from((*tuple.t_data).t_infomask) & pg_sys::HEAP_HASEXTERNAL == 0;
             let row = Box::new(R::read(&mut cells, &Some(copy)));
-            Stored { version: Version { seen_by, is_inline, ..tuple.t_self.into() }, row }
+            Stored {
+                version: Version {
+                    seen_by,
+                    is_inline,
+                    is_plain: is_plain(tuple.t_data),
+                    ..tuple.t_self.into()
+                },
+                row,
+            }
         }
     }
 

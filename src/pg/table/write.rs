@@ -199,6 +199,9 @@ impl<R: Record> Table<R> {
     }
 
     pub fn delete(&'static self, stored: &Stored<R>, wait: Wait) -> Change {
+        if stored.is_deleted() {
+            return Change::Done;
+        }
         let (table, mut place, mut failure) =
             (self.open_to_write(), stored.version.place, pg_sys::TM_FailureData::default());
         // SAFETY: the relation is open for writing, and `change` vouches for the place.

@@ -50,6 +50,69 @@ pub fn extend_lease(job: &mut Job, lease: Option<i64>, now: Time) {
     job.lease = Some(lease).filter(|lease| Some(*lease) != since_start(job));
 }
 
+/// One call's claims.
+struct Taker<'a> {
+    queue: &'a LiveQueue,
+    claimant: &'a Claimant,
+    most: usize,
+    allowance: Allowance<'a>,
+    tokens: Tokens,
+    claimed: Vec<Stored<Job>>,
+    /// The walk has passed these, which share a page. They are cheaper to claim together.
+    put_off: Vec<Stored<Job>>,
+    may_put_off: bool,
+}
+
+impl Taker<'_> {
+    fn claim(&mut self, mut job: Stored<Job>) -> Change {
+        // The walk sees what has committed since the clock was read, and no job starts before its cause.
+        if self.claimed.is_empty() || stats::due_since(&job) > self.allowance.now {
+            self.allowance.now = Time::now();
+        }
+        let token = self.tokens.for_job(self.claimed.len());
+        let edit = |job: &mut Job| start(job, self.queue, self.claimant, token, self.allowance.now);
+        let change = match self.most {
+            1 => self.queue.update(&mut job, Transition::Claim, Wait::Skip, edit),
+            _ => self.queue.begin_claim(&mut job, edit),
+        };
+        if change.done() {
+            self.allowance.count(&job);
+            self.claimed.push(job);
+        }
+        change
+    }
+
+    fn claim_put_off(&mut self) {
+        let mut jobs = std::mem::take(&mut self.put_off).into_iter();
+        while let Some(job) = jobs.next() {
+            let (trace, priority, point) = (job.trace(), job.priority, job.point());
+            match self.claim(job) {
+                Change::Done => JOBS.delete_followers(trace, jobs.as_mut_slice().iter_mut()),
+                Change::Locked => self.queue.note_left_waiting(self.claimant.runner, priority, point),
+                Change::Busy | Change::Stale => {}
+            }
+        }
+    }
+
+    /// For a job that may start.
+    fn take(&mut self, job: Stored<Job>) -> Change {
+        let can_wait =
+            self.may_put_off && job.is_plain() && job.group_id.is_none() && !self.allowance.has_met_limit();
+        if !can_wait || self.put_off.last().is_some_and(|last| last.trace().page() != job.trace().page()) {
+            self.claim_put_off();
+        }
+        if !can_wait {
+            return self.claim(job);
+        }
+        self.queue.note_departure(&job);
+        self.put_off.push(job);
+        if self.claimed.len() + self.put_off.len() == self.most {
+            self.claim_put_off();
+        }
+        Change::Done
+    }
+}
+
 pub fn take(batch: &mut Batch, queue: &LiveQueue, claimant: &Claimant, most: usize) -> Vec<Stored<Job>> {
     take_if(batch, queue, claimant, most, |_| true)
 }
@@ -62,47 +125,32 @@ pub fn take_if(
     most: usize,
     is_wanted: impl Fn(&Job) -> bool,
 ) -> Vec<Stored<Job>> {
-    let mut claimed = Vec::new();
-    if queue.paused {
-        return claimed;
-    }
-    let mut allowance = Allowance::for_claim(queue, batch.now);
-    if allowance.is_queue_full() {
-        return claimed;
-    }
-    let (mut tokens, now) = (Tokens::default(), allowance.now);
-    ready::walk(queue, claimant.runner, now, |mut job| {
+    let allowance = (!queue.paused).then(|| Allowance::for_claim(queue, batch.now));
+    let Some(allowance) = allowance.filter(|allowance| !allowance.is_queue_full()) else { return Vec::new() };
+    let (now, (tokens, claimed, put_off)) = (allowance.now, Default::default());
+    // A walk that takes turns comes back to the same jobs.
+    let may_put_off = most > 1 && !grouped::has_groups(queue, claimant.runner);
+    let mut taker = Taker { queue, claimant, most, allowance, tokens, claimed, put_off, may_put_off };
+    ready::walk(queue, claimant.runner, now, |job| {
         let change = if job.expires_at.is_some_and(|expiry| expiry <= now) {
             batch.finish(queue, job, Transition::Expire, Wait::Skip)
         } else if unique::is_superseded(&job) {
             batch.finish(queue, job, Transition::Yield, Wait::Skip)
         } else if !is_wanted(&job) {
             return Step::Hold;
-        } else if let Some(obstacle) = allowance.obstacle(&job) {
+        } else if let Some(obstacle) = taker.allowance.obstacle(&job) {
             return obstacle.into();
         } else {
-            // The walk sees what has committed since the clock was read, and no job starts before its cause.
-            if claimed.is_empty() || stats::due_since(&job) > allowance.now {
-                allowance.now = Time::now();
-            }
-            let token = tokens.for_job(claimed.len());
-            let edit = |job: &mut Job| start(job, queue, claimant, token, allowance.now);
-            let change = match most {
-                1 => queue.update(&mut job, Transition::Claim, Wait::Skip, edit),
-                _ => queue.begin_claim(&mut job, edit),
-            };
-            if change.done() {
-                allowance.count(&job);
-                claimed.push(job);
-            }
-            change
+            taker.take(job)
         };
         match change {
             Change::Locked => Step::Hold,
-            _ if claimed.len() == most || allowance.is_queue_full() => Step::PassAndStop,
+            _ if taker.claimed.len() == most || taker.allowance.is_queue_full() => Step::PassAndStop,
             _ => Step::Pass,
         }
     });
+    taker.claim_put_off();
+    let Taker { allowance, mut claimed, .. } = taker;
     queue.finish_claims(&mut claimed);
     allowance.close();
     claimed.iter().for_each(|job| queue.emit_about("started", job));

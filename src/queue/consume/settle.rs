@@ -9,6 +9,10 @@ use crate::queue::{Batch, LiveQueue, Transition, require_issued};
 use crate::store::*;
 use crate::{check, error, sql_functions};
 
+fn is_held_by(job: &Job, token: i64) -> bool {
+    job.token == Some(token) && job.runner == CONSUMERS
+}
+
 /// Runs `settle` on the job if `token` holds it. Returns whether it did. `known` saves the first lookup.
 fn if_held(
     batch: &mut Batch,
@@ -19,7 +23,7 @@ fn if_held(
     loop {
         let Some(job) = known.take().or_else(|| find_job(id)) else { return Ok(false) };
         let Some(queue) = batch.permit(&job, transition)? else { return Ok(false) };
-        if job.token != Some(token) || job.runner != CONSUMERS {
+        if !is_held_by(&job, token) {
             return Ok(false);
         }
         if settle(batch, &queue, job).done() {
@@ -61,6 +65,32 @@ fn neighbours(ids: &[i64]) -> Vec<Option<Stored<Job>>> {
     }
 }
 
+/// Takes ids that ascend, with their tokens. Says of each whether its token held it.
+fn ack_each(batch: &mut Batch, claims: &[(i64, i64)]) -> Result<Vec<bool>> {
+    // Followers are in neither table for a moment, so the batch must not fill up among them.
+    batch.write_buffered();
+    let ids: Vec<_> = claims.iter().map(|(id, _)| *id).collect();
+    let mut jobs = recent::find_each(&ids).unwrap_or_else(|| neighbours(&ids));
+    let mut accepted = Vec::with_capacity(claims.len());
+    for (place, &(id, token)) in claims.iter().enumerate() {
+        let (known, mut acked) = (jobs[place].take(), None);
+        let is_deleted = known.as_ref().is_some_and(Stored::is_deleted);
+        let is_held = if_held(batch, (id, known), (token, Transition::Ack), |batch, queue, job| {
+            acked = Some((job.trace(), queue.id));
+            batch.finish(queue, job, Transition::Ack, Wait::Block)
+        })?;
+        assert!(is_held || !is_deleted, "a follower is acked");
+        if let Some((trace, queue)) = acked.filter(|_| is_held) {
+            let followers = jobs.iter_mut().zip(claims).skip(place + 1).map_while(|(job, (_, token))| {
+                job.as_mut().filter(|job| job.queue_id == queue && is_held_by(job, *token))
+            });
+            JOBS.delete_followers(trace, followers);
+        }
+        accepted.push(is_held);
+    }
+    Ok(accepted)
+}
+
 sql_functions!(
     fn ack(id: i64, token: i64, result: Option<Json>) -> Result<()> {
         check::json("result", &result)?;
@@ -86,16 +116,12 @@ sql_functions!(
         order.sort_by_key(|place| ids[*place]);
         let mut accepted = vec![false; ids.len()];
         Batch::run(|batch| {
-            let complete = |batch: &mut Batch, queue: &LiveQueue, job| {
-                batch.finish(queue, job, Transition::Ack, Wait::Block)
-            };
-            for places in order.chunks(1_000) {
-                let sorted_ids: Vec<_> = places.iter().map(|place| ids[*place]).collect();
-                let jobs = recent::find_each(&sorted_ids).unwrap_or_else(|| neighbours(&sorted_ids));
-                for (&place, known) in places.iter().zip(jobs) {
-                    accepted[place] =
-                        if_held(batch, (ids[place], known), (tokens[place], Transition::Ack), complete)?;
-                }
+            for places in order.chunks(Batch::MOST_BUFFERED) {
+                let claims: Vec<_> = places.iter().map(|place| (ids[*place], tokens[*place])).collect();
+                places
+                    .iter()
+                    .zip(ack_each(batch, &claims)?)
+                    .for_each(|(place, is_held)| accepted[*place] = is_held);
             }
             Ok(())
         })?;

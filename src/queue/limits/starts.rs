@@ -106,6 +106,11 @@ impl<'a> Allowance<'a> {
         Budget { slots, rate: rate_limit.map(|limit| (window(), limit.into())), started: 0 }
     }
 
+    /// Whether a claim has had to count against any limit so far.
+    pub fn has_met_limit(&self) -> bool {
+        self.gate.is_some()
+    }
+
     /// Whether not even the cheapest job could start.
     pub fn is_queue_full(&self) -> bool {
         self.whole.blocks_until(1).is_some()

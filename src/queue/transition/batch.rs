@@ -16,8 +16,6 @@ use crate::store::*;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::rc::Rc;
 
-const MOST_BUFFERED: usize = 1_000;
-
 #[must_use = "a batch must be closed"]
 pub struct Batch {
     pub now: Time,
@@ -41,6 +39,8 @@ pub struct Batch {
 }
 
 impl Batch {
+    pub const MOST_BUFFERED: usize = 1_000;
+
     pub fn new() -> Self {
         Self {
             now: Time::now(),
@@ -133,14 +133,14 @@ impl Batch {
 
     pub(super) fn buffer_new(&mut self, job: &Job) {
         self.buffered_new.push(job.clone());
-        if self.buffered_new.len() >= MOST_BUFFERED {
+        if self.buffered_new.len() >= Self::MOST_BUFFERED {
             self.write_buffered();
         }
     }
 
     pub(super) fn buffer_finished(&mut self, job: Box<Job>) {
         self.buffered_finished.push(job);
-        if self.buffered_finished.len() >= MOST_BUFFERED {
+        if self.buffered_finished.len() >= Self::MOST_BUFFERED {
             self.write_buffered();
         }
     }
