@@ -132,6 +132,12 @@ pub(in crate::pg) mod bare {
             table: Relation, place: ItemPointer, command: CommandId, crosscheck: Snapshot, may_wait: bool,
             failure: *mut TM_FailureData, moves: bool
         ) -> TM_Result::Type;
+        fn LockBuffer(buffer: Buffer, mode: c_int);
+        fn heap_hot_search_buffer(
+            place: ItemPointer, table: Relation, buffer: Buffer, snapshot: Snapshot, tuple: HeapTuple,
+            is_all_dead: *mut bool, is_first: bool
+        ) -> bool;
+        fn heap_page_prune_opt(table: Relation, buffer: Buffer);
         fn heap_freetuple(tuple: HeapTuple);
         fn heap_insert(table: Relation, tuple: HeapTuple, command: CommandId, options: c_int, bulk: BulkInsertState);
         fn pgstat_count_heap_delete(table: Relation);

@@ -76,10 +76,9 @@ impl Probe {
         }
     }
 
-    /// Pins and locks the leaf where it belongs, as an insert does. Serializable readers of it conflict.
     /// # Safety
-    /// `_heap` is the index's table, open for writing.
-    pub unsafe fn lock_leaf(&self, _heap: Relation) -> Buffer {
+    /// `_heap` is the index's table, open for that access.
+    unsafe fn search(&self, _heap: Relation, access: u32) -> Buffer {
         let mut leaf = 0;
         // SAFETY: the caller's promise.
         unsafe {
@@ -90,15 +89,34 @@ impl Probe {
                     _heap,
                     self.key,
                     &mut leaf,
-                    pg_sys::BUFFER_LOCK_EXCLUSIVE as _,
+                    access as _,
                     #[cfg(any(feature = "pg14", feature = "pg15", feature = "pg16"))]
                     std::ptr::null_mut(),
                 )
             });
-            let page = hot::BufferGetBlockNumber(leaf);
-            guarded(|| CheckForSerializableConflictIn(self.index, std::ptr::null(), page));
         }
         leaf
+    }
+
+    /// Pins and locks the leaf where it belongs, as an insert does. Serializable readers of it conflict.
+    /// # Safety
+    /// `heap` is the index's table, open for writing.
+    pub unsafe fn lock_leaf(&self, heap: Relation) -> Buffer {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let leaf = self.search(heap, pg_sys::BUFFER_LOCK_EXCLUSIVE);
+            let page = hot::BufferGetBlockNumber(leaf);
+            guarded(|| CheckForSerializableConflictIn(self.index, std::ptr::null(), page));
+            leaf
+        }
+    }
+
+    /// `None` if the index has never had an entry.
+    /// # Safety
+    /// `heap` is the index's table, open.
+    pub unsafe fn lock_leaf_to_read(&self, heap: Relation) -> Option<Buffer> {
+        // SAFETY: the caller's promise.
+        Some(unsafe { self.search(heap, pg_sys::BUFFER_LOCK_SHARE) }).filter(|leaf| *leaf != 0)
     }
 }
 

@@ -165,6 +165,8 @@ pub(super) struct Keys {
     /// For a logged, searchable index of a few integers, to which we can add entries by ourselves.
     pub integers: Option<IntegerKey>,
     pub tip: Tip,
+    /// The leaf of the last glance.
+    pub last_read: Cell<Option<u32>>,
 }
 
 /// The parts of a predicate that must all hold, as they were written.
@@ -249,7 +251,14 @@ impl IndexLayout {
                 false => pg_sys::ExecPrepareQual((*info).ii_Predicate, executor),
             };
             let integers = is_simple.then(|| IntegerKey::of(index, &sources)).flatten();
-            Keys { predicate, columns: sources, info, integers, tip: Tip::of(index) }
+            Keys {
+                predicate,
+                columns: sources,
+                info,
+                integers,
+                tip: Tip::of(index),
+                last_read: Cell::new(None),
+            }
         }
     }
 }

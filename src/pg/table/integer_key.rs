@@ -4,6 +4,7 @@ use super::btree::{self, MOST_KEY_COLUMNS};
 use super::leaf::Leaf;
 use crate::pg::server::nodes::columns;
 use crate::pg::server::record::Cells;
+use crate::pg::server::time::Time;
 use pgrx::itemptr::item_pointer_to_u64;
 use pgrx::pg_sys::{self, Datum, IndexTuple, IndexTupleData, ItemPointerData, Oid, Relation};
 use std::cmp::Ordering;
@@ -20,6 +21,7 @@ struct Part {
     offset: u8,
     bytes: u8,
     descends: bool,
+    type_oid: Oid,
 }
 
 impl Part {
@@ -96,8 +98,13 @@ impl IntegerKey {
                     && *(*index).rd_opcintype.add(place) == column.atttypid;
                 let offset = has_usual_order.then_some(end.next_multiple_of(bytes))?;
                 let descends = *(*index).rd_indoption.add(place) & pg_sys::INDOPTION_DESC as i16 != 0;
-                *parts.get_mut(place)? =
-                    Part { column: *source as u8, offset: offset as u8, bytes: bytes as u8, descends };
+                *parts.get_mut(place)? = Part {
+                    column: *source as u8,
+                    offset: offset as u8,
+                    bytes: bytes as u8,
+                    descends,
+                    type_oid: column.atttypid,
+                };
                 end = offset + bytes;
             }
         }
@@ -110,18 +117,36 @@ impl IntegerKey {
 
     /// `None` if a column is NULL.
     pub fn entry(&self, row: &Cells, place: ItemPointerData) -> Option<Entry> {
+        let value = |part: &Part| {
+            (!row.nulls[usize::from(part.column)]).then(|| row.values[usize::from(part.column)].value())
+        };
+        self.form(value, place)
+    }
+
+    /// It sorts before every row with those values. `None` unless they are the whole key, with its types, and the
+    /// columns after the first `equal` ascend.
+    pub fn lowest_entry(
+        &self,
+        mut values: impl Iterator<Item = (Oid, usize)>,
+        equal: usize,
+    ) -> Option<Entry> {
+        let value = |part: &Part| values.next().filter(|value| value.0 == part.type_oid).map(|value| value.1);
+        let entry = self.form(value, ItemPointerData::default())?;
+        (values.next().is_none() && self.parts()[equal..].iter().all(|part| !part.descends)).then_some(entry)
+    }
+
+    fn form(&self, mut value: impl FnMut(&Part) -> Option<usize>, place: ItemPointerData) -> Option<Entry> {
         let header = IndexTupleData { t_tid: place, t_info: self.size.into() };
         let mut entry = Entry { header, values: [0; MOST_KEY_COLUMNS] };
         for part in self.parts() {
-            let value =
-                (!row.nulls[usize::from(part.column)]).then(|| row.values[usize::from(part.column)])?;
+            let value = value(part)?;
             // SAFETY: the offset is aligned, and within an entry of the widest columns.
             unsafe {
                 let target = (&raw mut entry).byte_add(part.offset.into());
                 match part.bytes {
-                    2 => target.cast::<i16>().write(value.value() as i16),
-                    4 => target.cast::<i32>().write(value.value() as i32),
-                    _ => target.cast::<i64>().write(value.value() as i64),
+                    2 => target.cast::<i16>().write(value as i16),
+                    4 => target.cast::<i32>().write(value as i32),
+                    _ => target.cast::<i64>().write(value as i64),
                 }
             }
         }
@@ -168,6 +193,27 @@ impl IntegerKey {
                 order => Some(order),
             }
         }
+    }
+
+    /// Whether an item has the entry's first `count` columns, as far as it has any. `None` if it has a NULL.
+    /// # Safety
+    /// As `compare`.
+    pub unsafe fn starts_alike(&self, entry: &Entry, item: IndexTuple, count: usize) -> Option<bool> {
+        // SAFETY: the caller's promise. Only the columns that the item has are read.
+        unsafe {
+            let mut parts =
+                self.parts().iter().take(btree::columns_of_bound(item).unwrap_or(count).min(count));
+            (!btree::has_nulls(item))
+                .then(|| parts.all(|part| part.read(entry.as_tuple()) == part.read(item)))
+        }
+    }
+
+    /// # Safety
+    /// The item is an entry of the index, without NULLs.
+    pub unsafe fn last_pair(&self, item: IndexTuple) -> (Time, i64) {
+        let [time, id] = self.parts().last_chunk().expect("the key has a pair");
+        // SAFETY: the caller's promise.
+        unsafe { (Time(time.read(item)), id.read(item)) }
     }
 
     /// Puts entries in the order of the index.

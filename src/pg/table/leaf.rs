@@ -26,7 +26,7 @@ fn end_of(page: Page) -> *const PageEnd {
     page.wrapping_add(pg_sys::BLCKSZ as usize - size_of::<PageEnd>()).cast()
 }
 
-/// A leaf that is in its tree, and locked for writing.
+/// A leaf that is in its tree, and locked.
 pub(super) struct Leaf {
     buffer: Buffer,
     page: Page,
@@ -72,7 +72,7 @@ impl Leaf {
 
     /// Writes what the server does for an entry that fits, with the same WAL record. Returns false if it does not fit.
     /// # Safety
-    /// The item belongs where it says. The index is logged.
+    /// The item belongs where it says. The index is logged, and the leaf locked for writing.
     pub unsafe fn insert(&self, item: NewItem) -> bool {
         if size_of::<ItemIdData>() + item.size > self.free_bytes() {
             return false;
@@ -97,7 +97,7 @@ impl Leaf {
 
     /// Adds the items in one WAL record, which has the page's new bounds of free space, line pointers and entries.
     /// # Safety
-    /// There is one item at least. They ascend, and belong where they say. The index is logged.
+    /// As `insert`. There is one item at least, and they ascend.
     pub unsafe fn insert_all(&self, items: &[NewItem]) {
         let size: usize = items.iter().map(|item| item.size).sum();
         let added_pointers = items.len() * size_of::<ItemIdData>();

@@ -3,6 +3,7 @@
 mod btree;
 mod bulk;
 mod followers;
+pub mod glance;
 mod guard;
 mod index;
 mod indexing;

@@ -1,5 +1,6 @@
 //! Says what to read from a named B-tree index, so that no plan depends on statistics.
 
+use super::glance::{self, Glance};
 use super::scan::{Condition, Moment, Reading, Request, Scan};
 use super::version::{Standing, Stored, Wait};
 use super::write::Table;
@@ -219,6 +220,18 @@ impl<R: Record> Query<R> {
     /// Leaves out, unread, the rows that a transaction has changed or is changing since the scan began.
     pub fn stable_rows(&self) -> impl Iterator<Item = Stored<R>> + use<R> {
         self.rows().only(Scan::is_stable)
+    }
+
+    /// The first few of `stable_rows` between two values of the last two columns, if those can be had cheaply. The
+    /// query has equality on all others.
+    pub fn glance(&self, from: (Time, i64), to: (Time, i64)) -> Option<Glance<R>> {
+        let query = Self { request: self.request.clone(), hasher: DefaultHasher::new(), ..*self };
+        Glance::start(&query.starting_at(from.0, from.1).request, (from, to))
+    }
+
+    /// For equality on the whole key. It is cheaper than a scan, and false if in doubt.
+    pub fn is_surely_empty(&self) -> bool {
+        glance::finds_nothing(&self.request)
     }
 
     pub fn first(&self) -> Option<Stored<R>> {

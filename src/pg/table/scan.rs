@@ -2,7 +2,7 @@
 
 use super::open::Open;
 use super::shape::Shape;
-use super::version::{Standing, Stored, dirty_snapshot};
+use super::version::{Standing, Stored, dirty_snapshot, is_stable};
 use crate::pg::server::hot;
 use crate::pg::server::interrupts::check_interrupts;
 use crate::pg::server::record::{Cells, Record};
@@ -53,7 +53,7 @@ pub(super) enum Reading {
 }
 
 /// What was committed at one instant, for scans that must not miss a row on its way from one index to another.
-pub struct Moment(pg_sys::Snapshot);
+pub struct Moment(pub(super) pg_sys::Snapshot);
 
 impl Moment {
     pub fn now() -> Self {
@@ -320,9 +320,9 @@ impl<R: Record> Scan<R> {
             let tuple = (*self.slot.cast::<pg_sys::HeapTupleTableSlot>()).tuple;
             (&raw const (*(*tuple).t_data).t_infomask).read_volatile()
         };
-        let dirty = &raw mut self.pinned.dirty;
+        // SAFETY: the page is locked.
         u32::from(flags) & pg_sys::HEAP_XMAX_INVALID != 0
-            || (self.is_seen_by(dirty) && self.noted_standing() == Standing::Stable)
+            || self.with_page_locked(|tuple, page| unsafe { is_stable(tuple, page) })
     }
 
     /// Copies the row that the scan is at.

@@ -3,6 +3,7 @@
 use crate::pg::server::nodes::{cells, columns, with_row};
 use crate::pg::server::record::{Column, MOST_COLUMNS};
 use pgrx::pg_sys::{self, Relation};
+use std::borrow::Cow;
 use std::ffi::CStr;
 
 /// A sequence has no columns.
@@ -14,12 +15,13 @@ pub struct Shape {
 /// Fires only for a restore, so nothing is lost when our writes pass it by.
 const OWN_TRIGGER: &CStr = c"hold_off_workers";
 
-fn name_of(column: &pg_sys::FormData_pg_attribute) -> String {
-    String::from_utf8_lossy(&column.attname.data.map(|byte| byte as u8)).replace('\0', "")
+fn name_of(column: &pg_sys::FormData_pg_attribute) -> Cow<'_, str> {
+    // SAFETY: the server ends a name with a zero.
+    unsafe { CStr::from_ptr(column.attname.data.as_ptr()) }.to_string_lossy()
 }
 
 impl Shape {
-    pub fn name(&self) -> std::borrow::Cow<'_, str> {
+    pub fn name(&self) -> Cow<'_, str> {
         self.name.to_string_lossy()
     }
 
@@ -77,7 +79,7 @@ impl Shape {
         for column in found.iter().filter(|column| !column.attisdropped) {
             let name = name_of(column);
             let fits = expected.next().is_some_and(|expected| {
-                (expected.name, expected.type_oid) == (&name, column.atttypid)
+                (expected.name, expected.type_oid) == (&*name, column.atttypid)
                     && expected.is_required == column.attnotnull
                     && column.attgenerated == 0
             });

@@ -1,7 +1,7 @@
 //! Finds rows again by where they were, without an index.
 
 use super::open::Open;
-use super::version::{Standing, Stored, dirty_snapshot};
+use super::version::{Stored, is_stable};
 use super::write::Table;
 use crate::pg::server::interrupts::check_interrupts;
 use crate::pg::server::record::Record;
@@ -39,17 +39,14 @@ pub(super) unsafe fn tuple_at(page: pg_sys::Page, Trace(place): Trace) -> Option
 }
 
 impl Open {
-    /// The version that is there, if it is the newest and no other open transaction has written or changed it.
     /// # Safety
     /// The buffer has the trace's page, and is locked.
     unsafe fn stable_version(&self, buffer: Buffer, trace: Trace) -> Option<HeapTupleData> {
         // SAFETY: the caller's promise.
         unsafe {
             let tuple = tuple_at(pg_sys::BufferGetPage(buffer), trace)?;
-            let (mut tuple, mut snapshot) =
-                (HeapTupleData { t_tableOid: self.layout.oid, ..tuple }, dirty_snapshot());
-            let is_visible = hot::HeapTupleSatisfiesVisibility(&mut tuple, &mut snapshot, buffer);
-            (is_visible && Standing::noted(&snapshot) == Standing::Stable).then_some(tuple)
+            let mut tuple = HeapTupleData { t_tableOid: self.layout.oid, ..tuple };
+            is_stable(&mut tuple, buffer).then_some(tuple)
         }
     }
 }

@@ -126,6 +126,16 @@ pub(super) fn dirty_snapshot() -> pg_sys::SnapshotData {
     pg_sys::SnapshotData { snapshot_type: pg_sys::SnapshotType::SNAPSHOT_DIRTY, ..Default::default() }
 }
 
+/// Whether the version is the newest, and no other open transaction has written or changed it.
+/// # Safety
+/// The tuple is on the buffer's page, which is locked.
+pub(super) unsafe fn is_stable(tuple: pg_sys::HeapTuple, buffer: pg_sys::Buffer) -> bool {
+    let mut snapshot = dirty_snapshot();
+    // SAFETY: the caller's promise.
+    let is_visible = unsafe { hot::HeapTupleSatisfiesVisibility(tuple, &mut snapshot, buffer) };
+    is_visible && Standing::noted(&snapshot) == Standing::Stable
+}
+
 impl Standing {
     /// Sleeps until the transaction that is writing the version has ended.
     pub fn wait_for_writer(self) {

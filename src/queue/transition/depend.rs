@@ -83,7 +83,11 @@ fn tell_children(batch: &mut Batch, parent: &Job) -> bool {
 pub(super) fn pass_on_outcomes(batch: &mut Batch, finished: &[Box<Job>]) {
     let ids = finished.iter().map(|job| job.id);
     let (Some(lowest), Some(highest)) = (ids.clone().min(), ids.max()) else { return };
-    if lowest < highest && EDGE_BY_PARENT.key_after(lowest - 1).is_none_or(|parent| parent > highest) {
+    let are_childless = match lowest < highest {
+        true => EDGE_BY_PARENT.key_after(lowest - 1).is_none_or(|parent| parent > highest),
+        false => EDGE_BY_PARENT.eq(lowest).is_surely_empty(),
+    };
+    if are_childless {
         return;
     }
     for parent in finished {
