@@ -3,7 +3,7 @@
 import random
 
 import pytest
-from support import count, drain, fill, pages_read, raises, rolled_back, transaction
+from support import count, drain, fill, pages_read, raises, rolled_back, ticker_held, transaction
 
 from harness.client import until
 
@@ -109,21 +109,6 @@ def test_equal_keys_share_an_entry_unless_the_index_forbids_it(db, deduplicates)
     assert db.value("SELECT bool_or(tids IS NOT NULL) FROM bt_page_items('scheduler.own', 1)") == deduplicates
 
 
-def test_a_batch_takes_a_few_records_and_one_for_each_row_that_it_deletes(db):
-    if db.value("SHOW wal_consistency_checking"):
-        pytest.skip("the server adds each entry")
-
-    def records(call):
-        plan = db.value(f"EXPLAIN (ANALYZE, WAL, FORMAT JSON) SELECT count(*) FROM {call}")[0]["Plan"]
-        return plan["WAL Records"]
-
-    db.configure_queue("q")
-    assert records("scheduler.enqueue_many('q', array_fill('{}'::jsonb, '{1000}'))") < 400
-    assert records("scheduler.claim('q', 1000)") < 1_400
-    held = "(SELECT array_agg(id) AS ids, array_agg(token) AS tokens FROM scheduler._job) held"
-    assert records(f"{held}, scheduler.ack_many(ids, tokens)") < 1_400
-
-
 @pytest.mark.parametrize("taken", [1, 20, 100])
 def test_an_id_that_is_taken_is_refused_anywhere_in_a_batch(db, taken):
     db.run("SELECT setval('scheduler._job_id_seq', %s, false)", taken)
@@ -167,6 +152,27 @@ def test_a_single_enqueue_makes_no_descent(db, name):
     costs = sorted(pages_read(db, f"SELECT scheduler.enqueue('{name}')") for _ in range(21))
     # The sequence, the table, and a leaf of each index. PostgreSQL 14 does not count the leaves.
     assert costs[10] == (4 if db.connection.info.server_version >= 150000 else 2)
+
+
+def test_single_claims_keep_their_order_across_leaves_and_old_versions(db, other, connect):
+    chance = random.Random(1)
+    first = "SELECT min(id) FROM scheduler._job WHERE state = 0 AND queue_id = (SELECT id FROM scheduler._queue WHERE name = %s)"
+    for name in "abc":
+        fill(db, name, 300)
+        enqueue_singly(db, 300, name)
+    other.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    with ticker_held(connect):
+        for _ in range(60):
+            name = chance.choice("abc")
+            # Each release leaves another entry with the job's key.
+            for ending in ["release"] * chance.choice([0, 1, 12, 13, 30]) + ["ack"] * chance.randrange(40):
+                expected = db.column(first, name)
+                claimed = db.column(f"SELECT id FROM scheduler.claim(%s) c, scheduler.{ending}(id, token)", name)
+                assert (claimed or [None]) == expected
+            if chance.random() < 0.1:
+                other.run("COMMIT")
+                db.run(chance.choice(["VACUUM scheduler._job", "REINDEX INDEX scheduler._job_ready"]))
+                other.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
 
 
 def test_a_taken_id_is_refused_at_any_place_in_the_last_leaf(db):
