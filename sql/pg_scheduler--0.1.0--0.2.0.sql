@@ -60,6 +60,7 @@ CREATE INDEX _job_awaits_batch ON scheduler._job (awaited_batch) WHERE awaited_b
 CREATE INDEX _job_serial ON scheduler._job (serial_key, queue_id, state, id) WHERE serial_key IS NOT NULL;
 CREATE INDEX _job_expiring ON scheduler._job (queue_id, expires_at, id) WHERE expires_at IS NOT NULL;
 CREATE INDEX _job_unique ON scheduler._job (unique_key, queue_id, run_at) WHERE unique_key IS NOT NULL;
+CREATE INDEX _job_fire ON scheduler._job (schedule_id, scheduled_for) WHERE schedule_id IS NOT NULL;
 CREATE INDEX _job_schedule ON scheduler._job (schedule, state, id) WHERE schedule IS NOT NULL;
 CREATE INDEX _job_tags ON scheduler._job USING gin (tags) WITH (fastupdate = off) WHERE tags IS NOT NULL;
 
@@ -78,6 +79,7 @@ CREATE INDEX _done_ended ON scheduler._done (state, queue_id, id) WHERE state <>
 CREATE INDEX _done_dead ON scheduler._done (id) WHERE shelf <> 0 AND shelf IN (1, 4);
 CREATE INDEX _done_unique ON scheduler._done (unique_key) WHERE unique_key IS NOT NULL;
 CREATE INDEX _done_serial ON scheduler._done (serial_key) WHERE serial_key IS NOT NULL;
+CREATE INDEX _done_fire ON scheduler._done (schedule_id, scheduled_for) WHERE schedule_id IS NOT NULL;
 CREATE INDEX _done_schedule ON scheduler._done (schedule, state, id) WHERE schedule IS NOT NULL;
 CREATE INDEX _done_tags ON scheduler._done USING gin (tags) WITH (fastupdate = off) WHERE tags IS NOT NULL;
 

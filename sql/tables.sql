@@ -132,6 +132,7 @@ CREATE INDEX _job_expiring ON scheduler._job (queue_id, expires_at, id) WHERE ex
 CREATE INDEX _job_unique ON scheduler._job (unique_key, queue_id, run_at) WHERE unique_key IS NOT NULL;
 CREATE INDEX _job_serial ON scheduler._job (serial_key, queue_id, state, id) WHERE serial_key IS NOT NULL;
 CREATE INDEX _job_run ON scheduler._job (schedule_id, run_id) WHERE schedule_id IS NOT NULL;
+CREATE INDEX _job_fire ON scheduler._job (schedule_id, scheduled_for) WHERE schedule_id IS NOT NULL;
 -- For the views and `find_jobs`.
 CREATE INDEX _job_schedule ON scheduler._job (schedule, state, id) WHERE schedule IS NOT NULL;
 CREATE INDEX _job_tags ON scheduler._job USING gin (tags) WITH (fastupdate = off) WHERE tags IS NOT NULL;
@@ -141,6 +142,7 @@ CREATE TABLE scheduler._done (LIKE scheduler._job, PRIMARY KEY (id))
 WITH (autovacuum_vacuum_scale_factor = 0.05, vacuum_truncate = false);
 CREATE INDEX _done_shelf ON scheduler._done (queue_id, shelf, finished_at) WITH (fillfactor = 98);
 CREATE INDEX _done_run ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL;
+CREATE INDEX _done_fire ON scheduler._done (schedule_id, scheduled_for) WHERE schedule_id IS NOT NULL;
 CREATE INDEX _done_batch ON scheduler._done (batch_id) WHERE batch_id IS NOT NULL;
 CREATE INDEX _done_pinned ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL AND shelf >= 3;
 -- For the views and `find_jobs`.

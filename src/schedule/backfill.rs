@@ -3,7 +3,7 @@
 use super::fire::{self, Fire, Work};
 use super::{lock_own, no_such_schedule, save_locked};
 use crate::calendar::Expression;
-use crate::pg::{Result, Text, Time, check_interrupts};
+use crate::pg::{Index, Result, Stored, Text, Time, check_interrupts};
 use crate::queue::Batch;
 use crate::store::*;
 use crate::{check, error, record, sql_functions};
@@ -34,8 +34,18 @@ fn fire_times(schedule: &Schedule, first: Time, last: Time) -> Result<BTreeSet<T
     Ok(times)
 }
 
+/// The schedule's jobs from the first of the times to the last.
+fn jobs_among(
+    index: &Index<Job>,
+    schedule: i64,
+    times: &BTreeSet<Time>,
+) -> impl Iterator<Item = Stored<Job>> + use<> {
+    let between = |(first, last): (&Time, &Time)| index.eq(schedule).at_least(*first).at_most(*last).rows();
+    times.first().zip(times.last()).map(between).into_iter().flatten()
+}
+
 fn remove_unfinished(schedule: i64, times: &mut BTreeSet<Time>) {
-    for time in JOB_BY_RUN.eq(schedule).rows().filter_map(|job| job.scheduled_for) {
+    for time in jobs_among(&JOB_BY_FIRE, schedule, times).filter_map(|job| job.scheduled_for) {
         times.remove(&time);
     }
 }
@@ -43,7 +53,7 @@ fn remove_unfinished(schedule: i64, times: &mut BTreeSet<Time>) {
 /// A run has completed if a job of it has, and no other has ended worse than by being skipped.
 fn remove_completed(schedule: i64, times: &mut BTreeSet<Time>) {
     let mut runs = HashMap::new();
-    for job in DONE_BY_RUN.eq(schedule).rows().filter(|job| job.state != State::Skipped) {
+    for job in jobs_among(&DONE_BY_FIRE, schedule, times).filter(|job| job.state != State::Skipped) {
         if let Some(time) = job.scheduled_for.filter(|time| times.contains(time)) {
             // A purged job is hidden for a while: it is no longer history.
             let is_completed = job.state == State::Completed && job.shelf != Some(Shelf::Hidden);

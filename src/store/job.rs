@@ -246,6 +246,8 @@ pub static UNIQUE: Index<Job> = JOBS.index(c"_job_unique");
 pub static SERIAL: Index<Job> = JOBS.index(c"_job_serial");
 /// Schedule, run.
 pub static JOB_BY_RUN: Index<Job> = JOBS.index(c"_job_run");
+/// Schedule, `scheduled_for`.
+pub static JOB_BY_FIRE: Index<Job> = JOBS.index(c"_job_fire");
 /// A schedule's name, state, id.
 pub static JOB_BY_SCHEDULE: Index<Job> = JOBS.index(c"_job_schedule");
 
@@ -255,6 +257,8 @@ pub static DONE_BY_ID: Index<Job> = DONE.index(c"_done_pkey");
 pub static DONE_BY_SHELF: Index<Job> = DONE.index(c"_done_shelf");
 /// Schedule, run.
 pub static DONE_BY_RUN: Index<Job> = DONE.index(c"_done_run");
+/// Schedule, `scheduled_for`.
+pub static DONE_BY_FIRE: Index<Job> = DONE.index(c"_done_fire");
 /// A schedule's name, state, id.
 pub static DONE_BY_SCHEDULE: Index<Job> = DONE.index(c"_done_schedule");
 /// State, queue, id: the jobs that did not complete.

@@ -74,7 +74,7 @@ def test_every_index_holds_the_rows_of_a_batch(db):
     fill(db, "q", 1000)
     assert (len(db.claim("q", 700)), count(db)) == (700, 1050)
     indexes = "pg_index WHERE indrelid = 'scheduler._job'::regclass AND pg_get_indexdef(indexrelid) ~ 'btree'"
-    assert len(db.rows(f"SELECT bt_index_parent_check(indexrelid, heapallindexed => true) FROM {indexes}")) == 18
+    assert len(db.rows(f"SELECT bt_index_parent_check(indexrelid, heapallindexed => true) FROM {indexes}")) == 19
 
 
 @pytest.mark.parametrize("at_once", [32, 100, 500])

@@ -3,7 +3,20 @@
 import json
 
 import pytest
-from support import claim_one, count, job, now, raises, schedule, settle, state, ticker_catches_up, utc
+from support import (
+    claim_one,
+    count,
+    drain,
+    job,
+    now,
+    pages_read,
+    raises,
+    schedule,
+    settle,
+    state,
+    ticker_catches_up,
+    utc,
+)
 
 from harness.client import until
 
@@ -143,3 +156,16 @@ def test_keep_runs_is_how_many_runs_outlast_retention(db):
         db.alter_schedule("s", **options)
         assert schedule(db, "s").keep_runs == left
         until(lambda left=left: kept() == runs[30 - left :])
+
+
+@pytest.mark.counts_pages
+@pytest.mark.parametrize("has_finished", [False, True])
+def test_it_reads_no_run_outside_its_range(db, has_finished):
+    register(db, "@hourly")
+    for year in (2018, 2021):
+        db.backfill("s", utc(f"{year}-01-01"), utc(f"{year}-12-31"))
+    backfill(db, 1, 2)
+    if has_finished:
+        drain(db, "q")
+    call = "SELECT * FROM scheduler.backfill('s', '2020-01-01Z', '2020-01-02Z')"
+    assert (db.rows(call), pages_read(db, call) < 60) == ([], True)
