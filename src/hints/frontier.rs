@@ -44,7 +44,8 @@ impl Frontier {
         all.filter_map(|&(priority, jobs)| Some((priority, jobs.before(self.band_start(priority))?)))
     }
 
-    fn band_start(&self, priority: i32) -> Point {
+    /// Any job of that priority before this is a straggler.
+    pub fn band_start(&self, priority: i32) -> Point {
         let band = self.bands().iter().find(|band| (band.bottom..=band.top).contains(&priority));
         band.map_or(NOWHERE, |band| band.from)
     }

@@ -103,6 +103,10 @@ impl Line {
         })
     }
 
+    pub fn frontier(self) -> Frontier {
+        self.with(|set| set.find(self).map_or_else(Frontier::unknown, |entry| entry.frontier))
+    }
+
     /// Makes sure that walks see the jobs that `add` covers. If they are all there are, `next_check` says when the
     /// ticker will look again.
     pub fn cover(self, add: impl Fn(&mut Frontier), next_check: Option<Time>) {

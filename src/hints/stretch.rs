@@ -101,6 +101,10 @@ impl Reach {
         other.stretches().for_each(|jobs| self.cover(jobs));
     }
 
+    pub fn is_straggler(self, job: Point) -> bool {
+        job < self.onward
+    }
+
     /// In claim order.
     pub fn stretches(self) -> impl Iterator<Item = Stretch> {
         let behind = self.behind.and_then(|jobs| jobs.before(self.onward));

@@ -5,7 +5,9 @@ import json
 import random
 
 import pytest
-from support import claim_one, drain, fill, pages_read, rolled_back, ticker_held, transaction
+from support import claim_one, drain, fill, pages_read, rolled_back, settle, ticker_held, transaction
+
+from harness.client import until
 
 pytestmark = pytest.mark.counts_pages
 
@@ -83,8 +85,29 @@ def test_an_old_job_costs_the_same_however_many_have_passed_it(db, other, kind, 
     for _ in range(ROUNDS):
         db.enqueue("q", group_key=group)
         costs.append(round())
-    # Passing them takes over 400 pages. A sweep makes one claim do that.
+    # Passing them takes over 400 pages.
     assert sorted(costs)[ROUNDS // 2] < 120
+
+
+@pytest.mark.parametrize("group", [None, "g"])
+def test_a_sweep_makes_no_claim_pass_the_jobs_after_an_old_one(db, other, connect, group):
+    other.run(OLD_SNAPSHOT)
+    round = serial_key(db, group)
+    fill(db, "q", 30_000, f", group_key => '{group}'" if group else "")
+    drain(db, "q")
+    db.configure_queue("last")
+    listener = connect()
+    listener.run("LISTEN scheduler")
+    costs = []
+    for _ in range(7):
+        db.enqueue("q", group_key=group)
+        # Only a sweep finds this job, and that takes the queues in order.
+        db.run("BEGIN; SELECT scheduler.enqueue('last'); PREPARE TRANSACTION 'sweep'")
+        db.run("COMMIT PREPARED 'sweep'")
+        until(lambda: "last" in [each.payload for each in listener.connection.notifies(timeout=1, stop_after=1)])
+        settle(db, "last")
+        costs.append(round())
+    assert sorted(costs)[3] < 120
 
 
 @pytest.mark.parametrize("group", [None, "g"])

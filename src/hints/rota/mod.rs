@@ -198,6 +198,12 @@ impl Rota {
         })
     }
 
+    /// Whether the seat has a member whose open stretch begins after the job, if at all.
+    pub fn is_straggler(self, seat: Seat, job: Point) -> bool {
+        self.with(|ring| ring.find(seat).map(|id| ring.member(id).start.at.is_straggler(job)))
+            == Some(Some(true))
+    }
+
     /// Leaves a job to the intake.
     pub fn postpone(self, job: Point) {
         self.with(|ring| ring.header.intake.lower(job));

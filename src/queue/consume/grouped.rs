@@ -1,6 +1,6 @@
 //! Walking a line whose groups take turns. `hints::rota` says whose turn it is.
 
-use super::stretch::waiting_in;
+use super::stretch::{MOST_CONFIRMED_ALONE, waiting_in};
 use super::ungrouped::{self, Step};
 use crate::hints::pending;
 use crate::hints::rota::{Outcome, Purpose, Rota, Seat, Turn};
@@ -21,7 +21,8 @@ pub(super) fn has_groups(queue: &LiveQueue, runner: i64) -> bool {
 }
 
 /// Enters the due jobs from `start` on, and returns the first that is not due or has no room.
-fn take_in(queue: &LiveQueue, runner: i64, start: Point, now: Time) -> Point {
+fn take_in(queue: &LiveQueue, runner: i64, start: Point, now: Time, most_alone: usize) -> Point {
+    let (rota, mut alone) = (Rota(queue.line(runner)), 0);
     let (mut entries, mut entered) = (by_time(queue, runner, start).entries(), BTreeSet::new());
     while let Some(entry) = entries.next_entry() {
         let GroupedEntry { run_at, id, priority, group_id, .. } = entry.first_columns();
@@ -30,10 +31,14 @@ fn take_in(queue: &LiveQueue, runner: i64, start: Point, now: Time) -> Point {
             return job;
         }
         if !entered.contains(&seat) && entry.row().is_some() {
-            if !Rota(queue.line(runner)).enter(seat, Stretch::onward(job).into()) {
+            let is_alone = alone < most_alone && rota.is_straggler(seat, job);
+            if !rota.enter(seat, if is_alone { Stretch::only(job) } else { Stretch::onward(job) }.into()) {
                 return job;
             }
-            entered.insert(seat);
+            match is_alone {
+                true => alone += 1,
+                false => _ = entered.insert(seat),
+            }
         }
     }
     NOWHERE
@@ -172,7 +177,7 @@ pub(super) fn walk(
     let rota = Rota(queue.line(runner));
     let mut unseated = NOWHERE;
     if let Some(intake) = rota.begin(now) {
-        unseated = take_in(queue, runner, intake.start, now);
+        unseated = take_in(queue, runner, intake.start, now, 0);
         rota.end_intake(intake, unseated);
     }
     let mut walker =
@@ -200,7 +205,7 @@ pub(super) fn confirm(queue: &LiveQueue, runner: i64, now: Time, next_check: Tim
     rota.0.doubt_groups();
     if has_groups(queue, runner) {
         let intake = rota.begin(now);
-        let reached = take_in(queue, runner, BEGINNING, now);
+        let reached = take_in(queue, runner, BEGINNING, now, MOST_CONFIRMED_ALONE);
         match intake {
             Some(intake) => rota.end_intake(intake, reached),
             None => rota.postpone(reached),

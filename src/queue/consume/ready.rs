@@ -1,6 +1,7 @@
 //! A line of waiting jobs: walking it in claim order, and saying what a claim would find.
 
 use super::grouped;
+use super::stretch::MOST_CONFIRMED_ALONE;
 use super::ungrouped::{self, Step};
 use crate::hints::frontier::{Frontier, MOST_BANDS};
 use crate::hints::rota::Purpose;
@@ -85,14 +86,13 @@ pub fn outlook(queue: &LiveQueue, runner: i64, now: Time) -> Outlook {
 
 /// Walks the line from its very start and corrects shared memory, so that claims need not.
 pub fn confirm(queue: &LiveQueue, runner: i64, now: Time, next_check: Time) {
-    let mut heads = Vec::new();
-    let (found, _) = ungrouped::walk_from(
-        &Frontier::unknown(),
-        queue,
-        runner,
-        now,
-        first_of_each_priority(&mut heads, now),
-    );
+    let (known, mut heads, mut stragglers) =
+        (queue.line(runner).frontier(), Vec::new(), 0..MOST_CONFIRMED_ALONE);
+    let mut note_head = first_of_each_priority(&mut heads, now);
+    let (found, _) = ungrouped::walk_from(&Frontier::unknown(), queue, runner, now, |job| {
+        let is_straggler = job.point() < known.band_start(job.priority) && stragglers.next().is_some();
+        if is_straggler { Step::Hold } else { note_head(job) }
+    });
     queue.line(runner).cover(|frontier| frontier.merge(&found), Some(next_check));
     grouped::confirm(queue, runner, now, next_check);
 }

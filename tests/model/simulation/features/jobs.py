@@ -51,6 +51,8 @@ def enqueue(c):
         args["batch"] = f"#batch {c.choice(batches)}"
     if c.chance(0.1, "lapses") and may_race(c) and not args.keys() & {"unique_key", "delay"}:
         args["expires_in"] = "1 microsecond" if "oracle" in c.features else c.choice(["1 ms", "100 ms"])
+    if c.chance(0.15) and not args.keys() & {"delay", "expires_in"}:
+        args["run_at"] = f"2020-01-0{c.choice('123')}Z"
     yield c.step("enqueue", c.role(args.get("queue")), **args)
 
 
