@@ -3,7 +3,7 @@
 use super::fire::{self, Fire, Work};
 use super::{lock_own, no_such_schedule, save_locked};
 use crate::calendar::Expression;
-use crate::pg::{Index, Result, Stored, Text, Time, check_interrupts};
+use crate::pg::{Result, Text, Time, check_interrupts};
 use crate::queue::Batch;
 use crate::store::*;
 use crate::{check, error, record, sql_functions};
@@ -34,35 +34,15 @@ fn fire_times(schedule: &Schedule, first: Time, last: Time) -> Result<BTreeSet<T
     Ok(times)
 }
 
-/// The schedule's jobs from the first of the times to the last.
-fn jobs_among(
-    index: &Index<Job>,
-    schedule: i64,
-    times: &BTreeSet<Time>,
-) -> impl Iterator<Item = Stored<Job>> + use<> {
-    let between = |(first, last): (&Time, &Time)| index.eq(schedule).at_least(*first).at_most(*last).rows();
-    times.first().zip(times.last()).map(between).into_iter().flatten()
-}
-
-fn remove_unfinished(schedule: i64, times: &mut BTreeSet<Time>) {
-    for time in jobs_among(&JOB_BY_FIRE, schedule, times).filter_map(|job| job.scheduled_for) {
-        times.remove(&time);
-    }
-}
-
 /// A run has completed if a job of it has, and no other has ended worse than by being skipped.
-fn remove_completed(schedule: i64, times: &mut BTreeSet<Time>) {
+fn has_completed_run(schedule: i64, time: Time) -> bool {
     let mut runs = HashMap::new();
-    for job in jobs_among(&DONE_BY_FIRE, schedule, times).filter(|job| job.state != State::Skipped) {
-        if let Some(time) = job.scheduled_for.filter(|time| times.contains(time)) {
-            // A purged job is hidden for a while: it is no longer history.
-            let is_completed = job.state == State::Completed && job.shelf != Some(Shelf::Hidden);
-            *runs.entry((time, job.run_id)).or_insert(true) &= is_completed;
-        }
+    for job in DONE_BY_FIRE.eq(schedule).eq(time).rows().filter(|job| job.state != State::Skipped) {
+        // A purged job is hidden for a while: it is no longer history.
+        *runs.entry(job.run_id).or_insert(true) &=
+            job.state == State::Completed && job.shelf != Some(Shelf::Hidden);
     }
-    for ((time, _), _) in runs.into_iter().filter(|(_, is_completed)| *is_completed) {
-        times.remove(&time);
-    }
+    runs.into_values().any(|is_completed| is_completed)
 }
 
 sql_functions!(
@@ -79,10 +59,10 @@ sql_functions!(
         }
         let mut schedule = lock_own(&name)?.ok_or_else(|| no_such_schedule(&name))?;
         let mut times = fire_times(&schedule, first_time, last_time)?;
-        remove_unfinished(schedule.id, &mut times);
-        if again != Some(true) {
-            remove_completed(schedule.id, &mut times);
-        }
+        times.retain(|time| {
+            let is_unfinished = JOB_BY_FIRE.eq(schedule.id).eq(*time).first().is_some();
+            !is_unfinished && (again == Some(true) || !has_completed_run(schedule.id, *time))
+        });
         let runs = Batch::run(|batch| {
             let work = Work::of(&schedule, fire::owner(&schedule)?, batch.now)?;
             let enqueue = |scheduled_for: Time| {

@@ -160,12 +160,12 @@ def test_keep_runs_is_how_many_runs_outlast_retention(db):
 
 @pytest.mark.counts_pages
 @pytest.mark.parametrize("has_finished", [False, True])
-def test_it_reads_no_run_outside_its_range(db, has_finished):
+def test_it_reads_only_the_runs_of_its_own_fire_times(db, has_finished):
     register(db, "@hourly")
-    for year in (2018, 2021):
+    for year in (2019, 2020):
         db.backfill("s", utc(f"{year}-01-01"), utc(f"{year}-12-31"))
-    backfill(db, 1, 2)
     if has_finished:
         drain(db, "q")
-    call = "SELECT * FROM scheduler.backfill('s', '2020-01-01Z', '2020-01-02Z')"
+    register(db, "@yearly")
+    call = "SELECT * FROM scheduler.backfill('s', '2019-01-01Z', '2020-01-01Z')"
     assert (db.rows(call), pages_read(db, call) < 60) == ([], True)
