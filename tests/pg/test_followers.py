@@ -147,7 +147,7 @@ def test_a_job_that_is_taken_after_a_claim_has_read_it_is_left_and_not_lost(
     fill(db, "q", 2)
     blocker, watcher = connect(), connect()
     statement = {"lock": "FROM scheduler._job WHERE id = %s FOR UPDATE", "cancel": "scheduler.cancel(%s)"}[change]
-    with ticker_held(connect), contextlib.ExitStack() as holding:
+    with ticker_held(connect), transaction(db), contextlib.ExitStack() as holding:
         holding.enter_context(rolled_back(other))
         with transaction(blocker):
             # The claim reads this table for the job with a key.
@@ -157,7 +157,7 @@ def test_a_job_that_is_taken_after_a_claim_has_read_it_is_left_and_not_lost(
             other.run(f"SELECT {statement}", place)
         assert ids(claim.result()) == [id for id in range(1, 7) if id != place]
         holding.close()
-        assert ids(db.claim("q", 5)) == [place]
+        assert ids(other.claim("q", 5)) == [place]
 
 
 def test_consumers_of_batches_lose_no_job_and_share_none(db, connect, background):

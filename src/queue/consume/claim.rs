@@ -4,6 +4,7 @@ use super::ungrouped::{self, Step};
 use super::{grouped, ready, recent};
 use crate::access::Right;
 use crate::hints::offers::Claim;
+use crate::hints::stretch::Stretch;
 use crate::pg::role::Role;
 use crate::pg::{Change, Interval, Json, Result, Stored, Text, Time, Wait, settings};
 use crate::queue::limits::starts::Allowance;
@@ -83,12 +84,14 @@ impl Taker<'_> {
     }
 
     fn claim_put_off(&mut self) {
-        let mut jobs = std::mem::take(&mut self.put_off).into_iter();
+        let (line, mut jobs) =
+            (self.queue.line(self.claimant.runner), std::mem::take(&mut self.put_off).into_iter());
         while let Some(job) = jobs.next() {
             let (trace, priority, point) = (job.trace(), job.priority, job.point());
             match self.claim(job) {
                 Change::Done => JOBS.delete_followers(trace, jobs.as_mut_slice().iter_mut()),
-                Change::Locked => self.queue.note_left_waiting(self.claimant.runner, priority, point),
+                // It still waits, behind the walk.
+                Change::Locked => line.cover(|frontier| frontier.cover(priority, Stretch::only(point)), None),
                 Change::Busy | Change::Stale => {}
             }
         }

@@ -4,7 +4,7 @@ use super::rules::Transition;
 use super::stats;
 use crate::hints::duties::{Duty, Mark};
 use crate::hints::pending;
-use crate::hints::stretch::{Point, Stretch};
+use crate::hints::stretch::Stretch;
 use crate::pg::{Change, Json, SECOND, Stored, Wait};
 use crate::queue::LiveQueue;
 use crate::store::*;
@@ -47,11 +47,6 @@ impl LiveQueue {
             State::Ready => pending::taken(line, self.bell, job.priority, job.point()),
             _ => {}
         }
-    }
-
-    /// For a job without a group that a walk has passed, and that was locked before it could be claimed.
-    pub fn note_left_waiting(&self, runner: i64, priority: i32, job: Point) {
-        pending::added(self.line(runner), self.bell, priority, Stretch::only(job));
     }
 
     fn note_free_slot(&self, job: &Job) {
