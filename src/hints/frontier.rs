@@ -44,8 +44,12 @@ impl Frontier {
         all.filter_map(|&(priority, jobs)| Some((priority, jobs.before(self.band_start(priority))?)))
     }
 
-    /// Any job of that priority before this is a straggler.
-    pub fn band_start(&self, priority: i32) -> Point {
+    /// The end of the closed stretch that has the job, if one does.
+    pub fn end_of_stragglers(&self, priority: i32, job: Point) -> Option<Point> {
+        self.stragglers().find(|(other, jobs)| *other == priority && jobs.has(job)).map(|(_, jobs)| jobs.to)
+    }
+
+    fn band_start(&self, priority: i32) -> Point {
         let band = self.bands().iter().find(|band| (band.bottom..=band.top).contains(&priority));
         band.map_or(NOWHERE, |band| band.from)
     }
@@ -135,8 +139,7 @@ mod tests {
     use crate::pg::{MINUTE, Time};
 
     fn covers(frontier: &Frontier, (priority, job): (i32, Point)) -> bool {
-        let holds = |(other, jobs): (i32, Stretch)| other == priority && (jobs.from..=jobs.to).contains(&job);
-        frontier.band_start(priority) <= job || frontier.stragglers().any(holds)
+        frontier.band_start(priority) <= job || frontier.end_of_stragglers(priority, job).is_some()
     }
 
     #[test]

@@ -36,6 +36,10 @@ impl Stretch {
         self.to == NOWHERE
     }
 
+    pub fn has(self, job: Point) -> bool {
+        (self.from..=self.to).contains(&job)
+    }
+
     pub fn before(self, end: Point) -> Option<Self> {
         (self.from < end).then(|| Self { to: self.to.min((end.0, end.1 - 1)), ..self })
     }
@@ -101,8 +105,9 @@ impl Reach {
         other.stretches().for_each(|jobs| self.cover(jobs));
     }
 
-    pub fn is_straggler(self, job: Point) -> bool {
-        job < self.onward
+    /// The end of the closed stretch, if that has the job.
+    pub fn end_of_stragglers(self, job: Point) -> Option<Point> {
+        self.stretches().find(|jobs| !jobs.is_open() && jobs.has(job)).map(|jobs| jobs.to)
     }
 
     /// In claim order.

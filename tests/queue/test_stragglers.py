@@ -89,23 +89,46 @@ def test_an_old_job_costs_the_same_however_many_have_passed_it(db, other, kind, 
     assert sorted(costs)[ROUNDS // 2] < 120
 
 
+def sweeper(db, listener):
+    """Gives a function that returns once a sweep has passed the queues that exist now."""
+    db.configure_queue("last")
+    listener.run("LISTEN scheduler")
+
+    def sweep():
+        # Only a sweep finds this job, and that takes the queues in order.
+        db.run("BEGIN; SELECT scheduler.enqueue('last'); PREPARE TRANSACTION 'sweep'")
+        db.run("COMMIT PREPARED 'sweep'")
+        until(lambda: "last" in [each.payload for each in listener.connection.notifies(timeout=1, stop_after=1)])
+        settle(db, "last")
+
+    return sweep
+
+
+@pytest.mark.parametrize("group", [None, "g"])
+def test_a_sweep_does_not_read_each_of_many_old_jobs(db, connect, group):
+    db.enqueue("q", group_key=group)
+    settle(db)
+    fill(db, "q", 5_000, ", run_at => '2020-01-01Z'" + (f", group_key => '{group}'" if group else ""))
+    sweep, sweeps = sweeper(db, connect()), 0
+    totals = """SELECT sum(idx_scan) AS scans, sum(idx_tup_fetch) AS rows FROM pg_stat_all_indexes
+                WHERE indexrelname IN ('_job_ready', '_job_grouped')"""
+    # The ticker reports its reads a while later.
+    while (read := db.rows(totals)[0]).scans < 100:
+        sweep()
+        sweeps += 1
+    assert read.rows < 50 * (sweeps + 5)
+
+
 @pytest.mark.parametrize("group", [None, "g"])
 def test_a_sweep_makes_no_claim_pass_the_jobs_after_an_old_one(db, other, connect, group):
     other.run(OLD_SNAPSHOT)
     round = serial_key(db, group)
     fill(db, "q", 30_000, f", group_key => '{group}'" if group else "")
     drain(db, "q")
-    db.configure_queue("last")
-    listener = connect()
-    listener.run("LISTEN scheduler")
-    costs = []
+    sweep, costs = sweeper(db, connect()), []
     for _ in range(7):
         db.enqueue("q", group_key=group)
-        # Only a sweep finds this job, and that takes the queues in order.
-        db.run("BEGIN; SELECT scheduler.enqueue('last'); PREPARE TRANSACTION 'sweep'")
-        db.run("COMMIT PREPARED 'sweep'")
-        until(lambda: "last" in [each.payload for each in listener.connection.notifies(timeout=1, stop_after=1)])
-        settle(db, "last")
+        sweep()
         costs.append(round())
     assert sorted(costs)[3] < 120
 

@@ -198,10 +198,9 @@ impl Rota {
         })
     }
 
-    /// Whether the seat has a member whose open stretch begins after the job, if at all.
-    pub fn is_straggler(self, seat: Seat, job: Point) -> bool {
-        self.with(|ring| ring.find(seat).map(|id| ring.member(id).start.at.is_straggler(job)))
-            == Some(Some(true))
+    /// The end of the seat's closed stretch, if that has the job.
+    pub fn end_of_stragglers(self, seat: Seat, job: Point) -> Option<Point> {
+        self.with(|ring| ring.find(seat).and_then(|id| ring.member(id).start.at.end_of_stragglers(job)))?
     }
 
     /// Leaves a job to the intake.

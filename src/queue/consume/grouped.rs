@@ -1,6 +1,6 @@
 //! Walking a line whose groups take turns. `hints::rota` says whose turn it is.
 
-use super::stretch::{MOST_CONFIRMED_ALONE, waiting_in};
+use super::stretch::waiting_in;
 use super::ungrouped::{self, Step};
 use crate::hints::pending;
 use crate::hints::rota::{Outcome, Purpose, Rota, Seat, Turn};
@@ -8,7 +8,7 @@ use crate::hints::stretch::{BEGINNING, NOWHERE, Point, Reach, Stretch};
 use crate::pg::{Query, Stored, Time};
 use crate::queue::LiveQueue;
 use crate::store::*;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 fn by_time(queue: &LiveQueue, runner: i64, (run_at, id): Point) -> Query<Job> {
     GROUPED.eq(queue.id).eq(runner).starting_at(run_at, id)
@@ -21,24 +21,21 @@ pub(super) fn has_groups(queue: &LiveQueue, runner: i64) -> bool {
 }
 
 /// Enters the due jobs from `start` on, and returns the first that is not due or has no room.
-fn take_in(queue: &LiveQueue, runner: i64, start: Point, now: Time, most_alone: usize) -> Point {
-    let (rota, mut alone) = (Rota(queue.line(runner)), 0);
-    let (mut entries, mut entered) = (by_time(queue, runner, start).entries(), BTreeSet::new());
+fn take_in(queue: &LiveQueue, runner: i64, start: Point, now: Time) -> Point {
+    let rota = Rota(queue.line(runner));
+    let (mut entries, mut entered_up_to) = (by_time(queue, runner, start).entries(), BTreeMap::new());
     while let Some(entry) = entries.next_entry() {
         let GroupedEntry { run_at, id, priority, group_id, .. } = entry.first_columns();
         let (seat, job) = ((Some(group_id), priority), (run_at, id));
         if run_at > now {
             return job;
         }
-        if !entered.contains(&seat) && entry.row().is_some() {
-            let is_alone = alone < most_alone && rota.is_straggler(seat, job);
-            if !rota.enter(seat, if is_alone { Stretch::only(job) } else { Stretch::onward(job) }.into()) {
+        if entered_up_to.get(&seat).is_none_or(|end| job > *end) && entry.row().is_some() {
+            let to = rota.end_of_stragglers(seat, job).unwrap_or(NOWHERE);
+            if !rota.enter(seat, Stretch { from: job, to }.into()) {
                 return job;
             }
-            match is_alone {
-                true => alone += 1,
-                false => _ = entered.insert(seat),
-            }
+            entered_up_to.insert(seat, to);
         }
     }
     NOWHERE
@@ -177,7 +174,7 @@ pub(super) fn walk(
     let rota = Rota(queue.line(runner));
     let mut unseated = NOWHERE;
     if let Some(intake) = rota.begin(now) {
-        unseated = take_in(queue, runner, intake.start, now, 0);
+        unseated = take_in(queue, runner, intake.start, now);
         rota.end_intake(intake, unseated);
     }
     let mut walker =
@@ -205,7 +202,7 @@ pub(super) fn confirm(queue: &LiveQueue, runner: i64, now: Time, next_check: Tim
     rota.0.doubt_groups();
     if has_groups(queue, runner) {
         let intake = rota.begin(now);
-        let reached = take_in(queue, runner, BEGINNING, now, MOST_CONFIRMED_ALONE);
+        let reached = take_in(queue, runner, BEGINNING, now);
         match intake {
             Some(intake) => rota.end_intake(intake, reached),
             None => rota.postpone(reached),

@@ -1,7 +1,6 @@
 //! A line of waiting jobs: walking it in claim order, and saying what a claim would find.
 
 use super::grouped;
-use super::stretch::MOST_CONFIRMED_ALONE;
 use super::ungrouped::{self, Step};
 use crate::hints::frontier::{Frontier, MOST_BANDS};
 use crate::hints::rota::Purpose;
@@ -86,12 +85,11 @@ pub fn outlook(queue: &LiveQueue, runner: i64, now: Time) -> Outlook {
 
 /// Walks the line from its very start and corrects shared memory, so that claims need not.
 pub fn confirm(queue: &LiveQueue, runner: i64, now: Time, next_check: Time) {
-    let (known, mut heads, mut stragglers) =
-        (queue.line(runner).frontier(), Vec::new(), 0..MOST_CONFIRMED_ALONE);
+    let (known, mut heads) = (queue.line(runner).frontier(), Vec::new());
     let mut note_head = first_of_each_priority(&mut heads, now);
     let (found, _) = ungrouped::walk_from(&Frontier::unknown(), queue, runner, now, |job| {
-        let is_straggler = job.point() < known.band_start(job.priority) && stragglers.next().is_some();
-        if is_straggler { Step::Hold } else { note_head(job) }
+        // Opening the line at a straggler would have the next claim pass all that has been claimed since.
+        known.end_of_stragglers(job.priority, job.point()).map_or_else(|| note_head(job), Step::HoldUpTo)
     });
     queue.line(runner).cover(|frontier| frontier.merge(&found), Some(next_check));
     grouped::confirm(queue, runner, now, next_check);

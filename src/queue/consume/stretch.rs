@@ -4,9 +4,6 @@ use crate::hints::stretch::{BEGINNING, Stretch};
 use crate::pg::{Query, Stored};
 use crate::store::Job;
 
-/// A sweep covers this many stragglers one by one. From the next on it opens the line, over the jobs claimed since.
-pub(super) const MOST_CONFIRMED_ALONE: usize = 1_000;
-
 /// The query's next columns are `run_at` and the id. A job that is being changed is left out: should that be
 /// undone, its taker tells shared memory.
 pub(super) fn waiting_in(jobs: Query<Job>, stretch: Stretch) -> impl Iterator<Item = Stored<Job>> {

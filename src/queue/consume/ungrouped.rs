@@ -18,6 +18,8 @@ pub(super) enum Step {
     PassAndStop,
     /// The job still waits, so the frontier keeps it.
     Hold,
+    /// As `Hold`, and so are the jobs up to that one, unseen.
+    HoldUpTo(Point),
     HoldAndLeavePriority,
     HoldAndStop,
     /// As `Hold`, and nothing more of its group can start before then.
@@ -31,6 +33,7 @@ impl Step {
             Self::Pass => None,
             Self::PassAndStop => scanned.after(job),
             Self::Hold => Some(Stretch::only(job)),
+            Self::HoldUpTo(to) => Some(Stretch { from: job, to }),
             _ => Some(Stretch { from: job, ..scanned }),
         }
     }
@@ -79,6 +82,9 @@ impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
             }
             let step = (self.visit)(job);
             step.leaves(point, jobs).inspect(|rest| self.keep(priority, *rest));
+            if let Step::HoldUpTo(end) = step {
+                return jobs.after(end).into_iter().for_each(|rest| self.walk_stretch(priority, rest));
+            }
             if !matches!(step, Step::Pass | Step::Hold) {
                 (self.left, self.stopped) = (Some(priority), step != Step::HoldAndLeavePriority);
                 return;
