@@ -21,16 +21,24 @@ WITH rechecked AS (SELECT subject AS id FROM scheduler._chore WHERE kind = sched
          SELECT schedule_id FROM scheduler._tally WHERE schedule_id IS NOT NULL
      ),
      open_edge AS NOT MATERIALIZED (SELECT * FROM scheduler._edge WHERE outcome IS NULL OR lingers),
-     failed_edge AS (SELECT * FROM scheduler._edge WHERE required AND outcome <> scheduler._state('completed')),
+     failed_edge AS NOT MATERIALIZED (
+         SELECT * FROM scheduler._edge WHERE required AND outcome <> scheduler._state('completed')
+     ),
      awaiting AS NOT MATERIALIZED (
          SELECT * FROM scheduler._job j WHERE state = scheduler._state('blocked') AND awaits_parents
            AND NOT EXISTS (SELECT FROM rechecked WHERE id = j.id)
      ),
-     first_blocked AS (
-         SELECT DISTINCT ON (serial_key, queue_id) id, queue_id, serial_key, state, awaits_parents
-         FROM scheduler._job j WHERE serial_key IS NOT NULL
+     in_line AS NOT MATERIALIZED (
+         SELECT * FROM scheduler._job j WHERE serial_key IS NOT NULL
            AND NOT EXISTS (SELECT FROM scheduler._run WHERE held AND revived AND (schedule_id, id) = (j.schedule_id, j.run_id))
-         ORDER BY serial_key, queue_id, state, id
+     ),
+     blocked_key AS MATERIALIZED (
+         SELECT DISTINCT queue_id, serial_key FROM scheduler._job WHERE state = scheduler._state('blocked')
+     ),
+     first_blocked AS (
+         SELECT j.* FROM blocked_key k, LATERAL (
+             SELECT id, queue_id, serial_key, state, awaits_parents FROM in_line
+             WHERE (serial_key, queue_id) = (k.serial_key, k.queue_id) ORDER BY state, id LIMIT 1) j
      ),
      finding (scope, invariant, subject, detail) AS (
     SELECT queue_id, 'blocked_job', 'job ' || id, 'its parents have all finished'

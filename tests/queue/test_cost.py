@@ -220,6 +220,19 @@ def test_a_group_is_counted_without_the_blocked_jobs_of_others(db):
     assert (db.column(query), pages_read(db, query) < 50) == ([1], True)
 
 
+@pytest.mark.counts_pages
+def test_the_search_for_stuck_work_passes_no_delayed_or_finished_job(db):
+    for _ in range(3):
+        db.enqueue("q", serial_key="k", depends_on=[db.enqueue("q")])
+    db.run("""SELECT count(scheduler.enqueue('q', serial_key => n::text, delay => '1 day'))
+              FROM generate_series(1, 20000) n""")
+    db.cancel(parent := db.enqueue("q"))
+    db.run(f"SELECT count(scheduler.enqueue('q', depends_on => '{{{parent}}}')) FROM generate_series(1, 20000)")
+    assert count(db, "state = 'skipped'") == 20_000
+    db.run("VACUUM ANALYZE")
+    assert pages_read_again(db, "SELECT * FROM scheduler.stuck_work") < 100
+
+
 def wal_written(db, sql, *values):
     if db.value("SHOW wal_consistency_checking"):
         pytest.skip("every record holds whole pages")
