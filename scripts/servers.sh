@@ -2,6 +2,7 @@
 # Other servers to test on, kept in the cache. Sourced by make.sh, after setup.sh.
 
 ASSERT_VERSION=18.6
+ASSERT_MODULES=(amcheck pageinspect pg_freespacemap pg_stat_statements pg_visibility test_decoding)
 ASSERT_SHA256=555610c24d53e4316da5b7d3fc25c279d96856d5e0e23ee308c328c5fa881d9f
 
 install_from_conda() {
@@ -45,7 +46,7 @@ build_with_assertions() {
     cd source || exit
     ./configure -q --prefix "$folder" --enable-cassert --without-icu --without-readline CFLAGS=-O1
     make -s -j"$(nproc)" install
-    for module in amcheck pageinspect pg_freespacemap pg_stat_statements test_decoding; do make -s -C "contrib/$module" install; done
+    for module in "${ASSERT_MODULES[@]}"; do make -s -C "contrib/$module" install; done
   )
   rm -rf source
 }
@@ -54,6 +55,8 @@ build_with_assertions() {
 assert_server() {
   is_debian || die "The server with assertions is built from Debian's source package, which needs apt."
   need_packages bison flex bzip2 perl zlib1g-dev
-  cached "postgresql-$ASSERT_VERSION-assert" build_with_assertions
-  echo "$CACHE/postgresql-$ASSERT_VERSION-assert/bin/pg_config"
+  local name
+  name=postgresql-$ASSERT_VERSION-assert-$(cksum <<<"${ASSERT_MODULES[*]}" | cut -d' ' -f1)
+  cached "$name" build_with_assertions
+  echo "$CACHE/$name/bin/pg_config"
 }
