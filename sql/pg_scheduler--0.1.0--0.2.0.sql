@@ -862,16 +862,12 @@ WITH rechecked AS (SELECT subject AS id FROM scheduler._chore WHERE kind = sched
            AND NOT EXISTS (SELECT FROM rechecked WHERE id = j.id)
      ),
      in_line AS NOT MATERIALIZED (
-         SELECT * FROM scheduler._job j WHERE serial_key IS NOT NULL
-           AND NOT EXISTS (SELECT FROM scheduler._run WHERE held AND revived AND (schedule_id, id) = (j.schedule_id, j.run_id))
-     ),
-     blocked_key AS MATERIALIZED (
-         SELECT DISTINCT queue_id, serial_key FROM scheduler._job WHERE state = scheduler._state('blocked')
+         SELECT * FROM scheduler._job WHERE serial_key IS NOT NULL
+           AND (run_id IS NULL OR (schedule_id, run_id) NOT IN (SELECT schedule_id, id FROM scheduler._run WHERE held AND revived))
      ),
      first_blocked AS (
-         SELECT j.* FROM blocked_key k, LATERAL (
-             SELECT id, queue_id, serial_key, state, awaits_parents FROM in_line
-             WHERE (serial_key, queue_id) = (k.serial_key, k.queue_id) ORDER BY state, id LIMIT 1) j
+         SELECT DISTINCT ON (serial_key, queue_id) id, queue_id, serial_key, awaits_parents
+         FROM in_line WHERE state = scheduler._state('blocked') ORDER BY serial_key, queue_id, id
      ),
      finding (scope, invariant, subject, detail) AS (
     SELECT queue_id, 'blocked_job', 'job ' || id, 'its parents have all finished'
@@ -894,7 +890,9 @@ WITH rechecked AS (SELECT subject AS id FROM scheduler._chore WHERE kind = sched
     UNION ALL
     SELECT queue_id, 'blocked_job', 'job ' || id, 'it is first in line for its serial_key'
     FROM first_blocked j
-    WHERE state = scheduler._state('blocked') AND awaits_parents IS NULL AND NOT EXISTS (
+    WHERE awaits_parents IS NULL AND NOT EXISTS (
+        SELECT FROM in_line WHERE (serial_key, queue_id) = (j.serial_key, j.queue_id) AND state < scheduler._state('blocked')
+    ) AND NOT EXISTS (
         SELECT FROM scheduler._chore
         WHERE kind = scheduler._chore_kind('advance key') AND subject = j.queue_id AND key COLLATE "C" = j.serial_key)
     UNION ALL
