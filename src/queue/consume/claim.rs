@@ -90,8 +90,11 @@ impl Taker<'_> {
             let (trace, priority, point) = (job.trace(), job.priority, job.point());
             match self.claim(job) {
                 Change::Done => JOBS.delete_followers(trace, jobs.as_mut_slice().iter_mut()),
-                // It still waits, behind the walk.
-                Change::Locked => line.cover(|frontier| frontier.cover(priority, Stretch::only(point)), None),
+                // It still waits, behind the walk, and a consumer may have gone to sleep without it.
+                Change::Locked => {
+                    line.cover(|frontier| frontier.cover(priority, Stretch::only(point)), None);
+                    self.queue.bell.ring();
+                }
                 Change::Busy | Change::Stale => {}
             }
         }
