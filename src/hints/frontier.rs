@@ -44,9 +44,10 @@ impl Frontier {
         all.filter_map(|&(priority, jobs)| Some((priority, jobs.before(self.band_start(priority))?)))
     }
 
-    /// The end of the closed stretch that has the job, if one does.
-    pub fn end_of_stragglers(&self, priority: i32, job: Point) -> Option<Point> {
-        self.stragglers().find(|(other, jobs)| *other == priority && jobs.has(job)).map(|(_, jobs)| jobs.to)
+    /// The end of the stretch that has the job, if one does.
+    pub fn end_from(&self, priority: i32, job: Point) -> Option<Point> {
+        let mut stretches = self.stragglers().chain([(priority, Stretch::onward(self.band_start(priority)))]);
+        stretches.find(|(other, jobs)| *other == priority && jobs.has(job)).map(|(_, jobs)| jobs.to)
     }
 
     fn band_start(&self, priority: i32) -> Point {
@@ -139,7 +140,7 @@ mod tests {
     use crate::pg::{MINUTE, Time};
 
     fn covers(frontier: &Frontier, (priority, job): (i32, Point)) -> bool {
-        frontier.band_start(priority) <= job || frontier.end_of_stragglers(priority, job).is_some()
+        frontier.end_from(priority, job).is_some()
     }
 
     #[test]

@@ -105,9 +105,9 @@ impl Reach {
         other.stretches().for_each(|jobs| self.cover(jobs));
     }
 
-    /// The end of the closed stretch, if that has the job.
-    pub fn end_of_stragglers(self, job: Point) -> Option<Point> {
-        self.stretches().find(|jobs| !jobs.is_open() && jobs.has(job)).map(|jobs| jobs.to)
+    /// The end of the stretch that has the job, if one does.
+    pub fn end_from(self, job: Point) -> Option<Point> {
+        self.stretches().find(|jobs| jobs.has(job)).map(|jobs| jobs.to)
     }
 
     /// In claim order.

@@ -5,7 +5,7 @@ import json
 import random
 
 import pytest
-from support import claim_one, drain, fill, pages_read, rolled_back, settle, ticker_held, transaction
+from support import claim_one, drain, fill, job, pages_read, rolled_back, settle, ticker_held, transaction
 
 from harness.client import until
 
@@ -131,6 +131,26 @@ def test_a_sweep_makes_no_claim_pass_the_jobs_after_an_old_one(db, other, connec
         sweep()
         costs.append(round())
     assert sorted(costs)[3] < 120
+
+
+@pytest.mark.parametrize("group", [None, "g"])
+@pytest.mark.parametrize("has_new_job", [False, True])
+def test_an_old_job_that_only_a_sweep_finds_does_not_open_the_line(db, other, connect, group, has_new_job):
+    other.run(OLD_SNAPSHOT)
+    fill(db, "q", 30_000, f", group_key => '{group}'" if group else "")
+    drain(db, "q")
+    sweep, costs = sweeper(db, connect()), []
+    for _ in range(5):
+        if has_new_job:
+            db.enqueue("q", group_key=group)
+        db.run("BEGIN")
+        old = db.enqueue("q", run_at="2020-01-01Z", group_key=group)
+        db.run("PREPARE TRANSACTION 'old'")
+        db.run("COMMIT PREPARED 'old'")
+        sweep()
+        costs.append(pages_read(db, CYCLE))
+        assert job(db, old).state == "completed"
+    assert sorted(costs)[2] < 120
 
 
 @pytest.mark.parametrize("group", [None, "g"])

@@ -198,9 +198,9 @@ impl Rota {
         })
     }
 
-    /// The end of the seat's closed stretch, if that has the job.
-    pub fn end_of_stragglers(self, seat: Seat, job: Point) -> Option<Point> {
-        self.with(|ring| ring.find(seat).and_then(|id| ring.member(id).start.at.end_of_stragglers(job)))?
+    /// The end of the seat's stretch that has the job, if one does.
+    pub fn end_from(self, seat: Seat, job: Point) -> Option<Point> {
+        self.with(|ring| ring.find(seat).and_then(|id| ring.member(id).start.at.end_from(job)))?
     }
 
     /// Leaves a job to the intake.

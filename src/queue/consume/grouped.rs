@@ -1,6 +1,6 @@
 //! Walking a line whose groups take turns. `hints::rota` says whose turn it is.
 
-use super::stretch::waiting_in;
+use super::stretch::{Alone, waiting_in};
 use super::ungrouped::{self, Step};
 use crate::hints::pending;
 use crate::hints::rota::{Outcome, Purpose, Rota, Seat, Turn};
@@ -21,7 +21,7 @@ pub(super) fn has_groups(queue: &LiveQueue, runner: i64) -> bool {
 }
 
 /// Enters the due jobs from `start` on, and returns the first that is not due or has no room.
-fn take_in(queue: &LiveQueue, runner: i64, start: Point, now: Time) -> Point {
+fn take_in(queue: &LiveQueue, runner: i64, start: Point, now: Time, mut alone: Alone) -> Point {
     let rota = Rota(queue.line(runner));
     let (mut entries, mut entered_up_to) = (by_time(queue, runner, start).entries(), BTreeMap::new());
     while let Some(entry) = entries.next_entry() {
@@ -31,7 +31,7 @@ fn take_in(queue: &LiveQueue, runner: i64, start: Point, now: Time) -> Point {
             return job;
         }
         if entered_up_to.get(&seat).is_none_or(|end| job > *end) && entry.row().is_some() {
-            let to = rota.end_of_stragglers(seat, job).unwrap_or(NOWHERE);
+            let to = rota.end_from(seat, job).unwrap_or_else(|| alone.end(job));
             if !rota.enter(seat, Stretch { from: job, to }.into()) {
                 return job;
             }
@@ -174,7 +174,7 @@ pub(super) fn walk(
     let rota = Rota(queue.line(runner));
     let mut unseated = NOWHERE;
     if let Some(intake) = rota.begin(now) {
-        unseated = take_in(queue, runner, intake.start, now);
+        unseated = take_in(queue, runner, intake.start, now, Alone::IN_CLAIM);
         rota.end_intake(intake, unseated);
     }
     let mut walker =
@@ -202,7 +202,7 @@ pub(super) fn confirm(queue: &LiveQueue, runner: i64, now: Time, next_check: Tim
     rota.0.doubt_groups();
     if has_groups(queue, runner) {
         let intake = rota.begin(now);
-        let reached = take_in(queue, runner, BEGINNING, now);
+        let reached = take_in(queue, runner, BEGINNING, now, Alone::IN_SWEEP);
         match intake {
             Some(intake) => rota.end_intake(intake, reached),
             None => rota.postpone(reached),

@@ -1,9 +1,11 @@
 //! A line of waiting jobs: walking it in claim order, and saying what a claim would find.
 
 use super::grouped;
+use super::stretch::Alone;
 use super::ungrouped::{self, Step};
 use crate::hints::frontier::{Frontier, MOST_BANDS};
 use crate::hints::rota::Purpose;
+use crate::hints::stretch::NOWHERE;
 use crate::pg::{Index, Stored, Time};
 use crate::queue::LiveQueue;
 use crate::queue::limits::starts::{Allowance, Obstacle};
@@ -85,11 +87,14 @@ pub fn outlook(queue: &LiveQueue, runner: i64, now: Time) -> Outlook {
 
 /// Walks the line from its very start and corrects shared memory, so that claims need not.
 pub fn confirm(queue: &LiveQueue, runner: i64, now: Time, next_check: Time) {
-    let (known, mut heads) = (queue.line(runner).frontier(), Vec::new());
+    let (known, mut heads, mut alone) = (queue.line(runner).frontier(), Vec::new(), Alone::IN_SWEEP);
     let mut note_head = first_of_each_priority(&mut heads, now);
     let (found, _) = ungrouped::walk_from(&Frontier::unknown(), queue, runner, now, |job| {
-        // Opening the line at a straggler would have the next claim pass all that has been claimed since.
-        known.end_of_stragglers(job.priority, job.point()).map_or_else(|| note_head(job), Step::HoldUpTo)
+        match known.end_from(job.priority, job.point()).unwrap_or_else(|| alone.end(job.point())) {
+            NOWHERE => note_head(job),
+            end if end == job.point() => Step::Hold,
+            end => Step::HoldUpTo(end),
+        }
     });
     queue.line(runner).cover(|frontier| frontier.merge(&found), Some(next_check));
     grouped::confirm(queue, runner, now, next_check);

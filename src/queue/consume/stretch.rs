@@ -1,8 +1,24 @@
 //! Reading one stretch of an index of waiting jobs, and no entry past its end.
 
-use crate::hints::stretch::{BEGINNING, Stretch};
+use crate::hints::stretch::{BEGINNING, NOWHERE, Point, Stretch};
 use crate::pg::{Query, Stored};
 use crate::store::Job;
+
+/// How many more jobs to cover one by one, of those that shared memory lacks. Opening the line at such a job is
+/// quicker, but has the next claim pass all that has been claimed since.
+pub(super) struct Alone(usize);
+
+impl Alone {
+    pub const IN_CLAIM: Self = Self(0);
+    pub const IN_SWEEP: Self = Self(1_000);
+
+    /// Where the stretch that begins with the job is to end.
+    pub fn end(&mut self, job: Point) -> Point {
+        let Some(left) = self.0.checked_sub(1) else { return NOWHERE };
+        self.0 = left;
+        job
+    }
+}
 
 /// The query's next columns are `run_at` and the id. A job that is being changed is left out: should that be
 /// undone, its taker tells shared memory.
