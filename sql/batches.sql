@@ -23,7 +23,7 @@ FROM scheduler._batch b, LATERAL (
     SELECT b.total + coalesce(sum(total), 0)::bigint AS total, b.completed + coalesce(sum(completed), 0)::bigint AS completed,
            b.failed + coalesce(sum(failed), 0)::bigint AS failed, b.holds + coalesce(sum(holds), 0)::bigint AS holds,
            count(*) AS changes
-    FROM scheduler._batch_change WHERE batch_id = b.id
+    FROM scheduler._batch_change WHERE batch_id = b.id AND id >= b.changes_from
 ) c;
 
 CREATE VIEW scheduler.batches WITH (security_barrier) AS

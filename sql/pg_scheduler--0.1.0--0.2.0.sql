@@ -127,6 +127,7 @@ CREATE TABLE scheduler._batch (
     completed bigint NOT NULL,
     failed bigint NOT NULL,
     holds bigint NOT NULL,
+    changes_from bigint NOT NULL,
     closed boolean NOT NULL,
     finished_at timestamptz,
     prune_at timestamptz,
@@ -795,7 +796,7 @@ FROM scheduler._batch b, LATERAL (
     SELECT b.total + coalesce(sum(total), 0)::bigint AS total, b.completed + coalesce(sum(completed), 0)::bigint AS completed,
            b.failed + coalesce(sum(failed), 0)::bigint AS failed, b.holds + coalesce(sum(holds), 0)::bigint AS holds,
            count(*) AS changes
-    FROM scheduler._batch_change WHERE batch_id = b.id
+    FROM scheduler._batch_change WHERE batch_id = b.id AND id >= b.changes_from
 ) c;
 
 CREATE VIEW scheduler.batches WITH (security_barrier) AS
@@ -920,7 +921,7 @@ WITH rechecked AS (SELECT subject AS id FROM scheduler._chore WHERE kind = sched
     SELECT id, 'blocked_job', 'batch ' || id, 'it is closed, and its members have all finished'
     FROM scheduler._batch b
     WHERE closed AND finished_at IS NULL AND total = completed + failed AND holds = 0
-      AND NOT EXISTS (SELECT FROM scheduler._batch_change WHERE batch_id = b.id)
+      AND NOT EXISTS (SELECT FROM scheduler._batch_change WHERE batch_id = b.id AND id >= b.changes_from)
       AND NOT EXISTS (SELECT FROM finishing WHERE id = b.id)
     UNION ALL
     SELECT id, 'unplanned_schedule', 'schedule ' || name, 'it is active, with nothing planned and no run open'

@@ -219,6 +219,7 @@ CREATE TABLE scheduler._batch (
     completed bigint NOT NULL,
     failed bigint NOT NULL,
     holds bigint NOT NULL,
+    changes_from bigint NOT NULL,
     closed boolean NOT NULL,
     finished_at timestamptz,
     prune_at timestamptz,

@@ -87,7 +87,7 @@ WITH rechecked AS (SELECT subject AS id FROM scheduler._chore WHERE kind = sched
     SELECT id, 'blocked_job', 'batch ' || id, 'it is closed, and its members have all finished'
     FROM scheduler._batch b
     WHERE closed AND finished_at IS NULL AND total = completed + failed AND holds = 0
-      AND NOT EXISTS (SELECT FROM scheduler._batch_change WHERE batch_id = b.id)
+      AND NOT EXISTS (SELECT FROM scheduler._batch_change WHERE batch_id = b.id AND id >= b.changes_from)
       AND NOT EXISTS (SELECT FROM finishing WHERE id = b.id)
     UNION ALL
     SELECT id, 'unplanned_schedule', 'schedule ' || name, 'it is active, with nothing planned and no run open'

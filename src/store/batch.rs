@@ -1,5 +1,5 @@
 use super::{DONE, JOBS, Job};
-use crate::pg::{Array, Index, Json, Table, Text, Time};
+use crate::pg::{Array, Index, Json, Query, Table, Text, Time};
 use crate::record;
 
 record! {
@@ -13,6 +13,8 @@ record! {
         failed: i64,
         /// The callbacks of other batches that keep it from finishing.
         holds: i64,
+        /// No change has a lower id, or ever will. So nobody need pass those that have been folded in.
+        changes_from: i64,
         closed: bool,
         finished_at: Option<Time>,
         /// When to see whether its jobs have left the history.
@@ -41,6 +43,10 @@ pub static BATCH_CHANGES: Table<BatchChange> = Table::new(c"_batch_change");
 pub static CHANGE_BY_BATCH: Index<BatchChange> = BATCH_CHANGES.index(c"_batch_change_pkey");
 
 impl JobBatch {
+    pub fn changes(&self) -> Query<BatchChange> {
+        CHANGE_BY_BATCH.eq(self.id).at_least(self.changes_from)
+    }
+
     pub fn add(&mut self, change: &BatchChange) {
         self.total += change.total;
         self.completed += change.completed;

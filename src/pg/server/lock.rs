@@ -93,20 +93,20 @@ impl Subject {
 
 /// A lock held for a few steps inside one call, never until commit.
 #[must_use]
-pub struct Gate(LOCKTAG);
+pub struct Gate(LOCKTAG, Mode);
 
-pub(in crate::pg) fn gate(key: u64) -> Gate {
+pub(in crate::pg) fn gate(key: u64, mode: Mode) -> Gate {
     let tag = tag(0, key);
     // SAFETY: the tag is complete; `drop` or a rollback releases the lock.
-    unsafe { hot::LockAcquire(&tag, Mode::Exclusive as _, false, false) };
-    Gate(tag)
+    unsafe { hot::LockAcquire(&tag, mode as _, false, false) };
+    Gate(tag, mode)
 }
 
 impl Drop for Gate {
     fn drop(&mut self) {
         if !std::thread::panicking() {
             // SAFETY: acquired in `gate`.
-            unsafe { pg_sys::LockRelease(&self.0, Mode::Exclusive as _, false) };
+            unsafe { pg_sys::LockRelease(&self.0, self.1 as _, false) };
         }
     }
 }

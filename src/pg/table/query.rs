@@ -6,7 +6,7 @@ use super::version::{Standing, Stored, Wait};
 use super::write::Table;
 use crate::pg::server::error::Result;
 use crate::pg::server::interrupts::check_interrupts;
-use crate::pg::server::lock::{self, Gate};
+use crate::pg::server::lock::{self, Gate, Mode};
 use crate::pg::server::record::Record;
 use crate::pg::server::role::Role;
 use crate::pg::server::text::Text;
@@ -285,9 +285,13 @@ impl<R: Record> Query<R> {
 
     /// Shuts out, until dropped, everyone else who takes the gate of the same key.
     pub fn gate(&self) -> Gate {
+        self.gate_in(Mode::Exclusive)
+    }
+
+    pub fn gate_in(&self, mode: Mode) -> Gate {
         let mut hasher = self.hasher.clone();
         self.request.index.hash(&mut hasher);
-        lock::gate(hasher.finish())
+        lock::gate(hasher.finish(), mode)
     }
 
     /// Waits for a transaction that is adding the key, as `INSERT ... ON CONFLICT` does.

@@ -39,7 +39,7 @@ pub fn finish_if_done(batch: &mut Batch, id: i64) -> Result<bool> {
         return Ok(false);
     }
     let gate = members::gate(id);
-    let is_growing = CHANGE_BY_BATCH.eq(id).dirty_rows().any(|(_, standing)| standing != Standing::Stable);
+    let is_growing = stored.changes().dirty_rows().any(|(_, standing)| standing != Standing::Stable);
     let mut finished = members::up_to_date(&stored);
     if !finished.has_nothing_left() || is_growing {
         return Ok(!finished.has_nothing_left());
@@ -127,6 +127,7 @@ sql_functions!(
                 completed: 0,
                 failed: 0,
                 holds: 0,
+                changes_from: 0,
                 closed: false,
                 finished_at: None,
                 prune_at: None,

@@ -1,13 +1,14 @@
 //! Counting the members of users' batches. Each call inserts its changes, and the ticker folds them in.
 //!
 //! Under a batch's gate, whoever adds to it writes a change if it has not finished, and whoever finishes it
-//! makes sure that no open transaction has written one.
+//! makes sure that no open transaction has written one. Other writers share the gate, so whoever has it alone
+//! knows that every change that has an id also has its row.
 
 use crate::access::{self, Right};
 use crate::error;
 use crate::hints::duties::{Duty, Mark};
 use crate::hints::pending;
-use crate::pg::lock::Gate;
+use crate::pg::lock::{Gate, Mode};
 use crate::pg::role::Role;
 use crate::pg::{JsonObject, Result, Standing, Stored, Text, check_interrupts};
 use crate::queue::LiveQueue;
@@ -25,7 +26,7 @@ pub fn find(id: i64) -> Result<Stored<JobBatch>> {
 /// The batch with all committed changes added. That holds only if the row is still its newest version.
 pub fn up_to_date(batch: &JobBatch) -> JobBatch {
     let mut batch = batch.clone();
-    CHANGE_BY_BATCH.eq(batch.id).rows().for_each(|change| batch.add(&change));
+    batch.changes().rows().for_each(|change| batch.add(&change));
     batch
 }
 
@@ -58,7 +59,17 @@ impl JobBatch {
     }
 }
 
+/// Moves `changes_from` to the oldest change that is left, committed or not. The batch must be locked.
+pub fn pass_folded_changes(batch: &mut JobBatch) {
+    let unwritten = IDS.last() + 1;
+    drop(gate(batch.id));
+    let oldest = batch.changes().dirty_rows().next();
+    batch.changes_from = oldest.map_or(unwritten, |(change, _)| change.id.min(unwritten));
+}
+
 fn write(change: BatchChange) {
+    BATCH_CHANGES.expect_write();
+    let _gate = CHANGE_BY_BATCH.eq(change.batch_id).gate_in(Mode::Use);
     let change = BATCH_CHANGES.insert(BatchChange { id: IDS.next(), ..change });
     pending::mark(Duty::Batches, change.batch_id, Mark::now_from(change.id));
 }
@@ -66,6 +77,7 @@ fn write(change: BatchChange) {
 /// Writes a change that only an unfinished batch takes.
 fn enter(role: Role, change: BatchChange) -> Result<()> {
     let id = change.batch_id;
+    BATCH_CHANGES.expect_write();
     loop {
         check_interrupts();
         let batch = find(id)?;

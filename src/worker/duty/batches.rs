@@ -4,6 +4,7 @@ use super::turn::{Gather, Place, Sight, Step, Terms, Turn};
 use crate::hints::duties::{Mark, Subject};
 use crate::pg::{Result, Stored, Time, Wait};
 use crate::queue::produce::batches::KEPT_FOR;
+use crate::queue::transition::members;
 use crate::store::*;
 
 /// The batch, which is locked, with the changes so far added.
@@ -16,6 +17,7 @@ impl Gather for Folding {
 
     fn end(self) {
         let Some(mut batch) = self.0 else { return };
+        members::pass_folded_changes(&mut batch);
         if batch.has_nothing_left() {
             Chore::new(ChoreKind::CheckBatch, batch.id, batch.id).leave();
         } else {
@@ -61,7 +63,7 @@ pub fn prune(turn: &mut Turn) -> Result<()> {
         let is_in_use = [&DONE_BY_BATCH, &JOB_BY_BATCH, &AWAITING_BATCH]
             .iter()
             .any(|jobs| jobs.eq(batch.id).probe().is_some());
-        if !is_in_use && CHANGE_BY_BATCH.eq(batch.id).probe().is_none() {
+        if !is_in_use && batch.changes().probe().is_none() {
             return Ok(BATCHES.delete(&batch, Wait::Skip).into());
         }
         // Dead letters can stay for good, so the older the batch, the later the next look.
