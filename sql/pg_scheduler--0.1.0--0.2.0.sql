@@ -29,10 +29,9 @@ $$;
 -- Tables. New columns are added at the end and without a rewrite.
 
 DROP INDEX scheduler._job_ready, scheduler._job_command, scheduler._job_blocked, scheduler._job_expiring,
-    scheduler._job_unique, scheduler._job_serial;
+    scheduler._job_unique, scheduler._job_serial, scheduler._done_shelf;
 ALTER INDEX scheduler._job_pkey SET (deduplicate_items = off, fillfactor = 98);
 ALTER INDEX scheduler._job_running SET (fillfactor = 98);
-ALTER INDEX scheduler._done_shelf SET (fillfactor = 98);
 
 ALTER TABLE scheduler._job RENAME payload TO old_payload;
 ALTER TABLE scheduler._job
@@ -73,6 +72,7 @@ ALTER TABLE scheduler._done
     ADD group_id bigint, ADD group_key text COLLATE "C", ADD cost integer, ADD batch_id bigint,
     ADD due_by timestamptz, ADD runs_on_failure boolean, ADD awaited_signal text COLLATE "C",
     ADD awaited_batch bigint, ADD wake jsonb, ADD payload_is_apart boolean;
+CREATE INDEX _done_shelf ON scheduler._done (queue_id, shelf, state, finished_at) WITH (fillfactor = 98);
 CREATE INDEX _done_batch ON scheduler._done (batch_id) WHERE batch_id IS NOT NULL;
 CREATE INDEX _done_pinned ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL AND shelf >= 3;
 CREATE INDEX _done_ended ON scheduler._done (state, queue_id, id) WHERE state <> 3;

@@ -140,7 +140,7 @@ CREATE INDEX _job_tags ON scheduler._job USING gin (tags) WITH (fastupdate = off
 -- Finished jobs.
 CREATE TABLE scheduler._done (LIKE scheduler._job, PRIMARY KEY (id))
 WITH (autovacuum_vacuum_scale_factor = 0.05, vacuum_truncate = false);
-CREATE INDEX _done_shelf ON scheduler._done (queue_id, shelf, finished_at) WITH (fillfactor = 98);
+CREATE INDEX _done_shelf ON scheduler._done (queue_id, shelf, state, finished_at) WITH (fillfactor = 98);
 CREATE INDEX _done_run ON scheduler._done (schedule_id, run_id) WHERE schedule_id IS NOT NULL;
 CREATE INDEX _done_fire ON scheduler._done (schedule_id, scheduled_for) WHERE schedule_id IS NOT NULL;
 CREATE INDEX _done_batch ON scheduler._done (batch_id) WHERE batch_id IS NOT NULL;

@@ -1,6 +1,7 @@
 //! Sets going again whatever waits for something that has already happened. Each step is what a chore
 //! does, so it is safe to repeat and beside other work.
 
+use crate::hints::gaps;
 use crate::pg::role::Role;
 use crate::pg::{Result, Wait, check_tables};
 use crate::queue::Batch;
@@ -89,6 +90,7 @@ sql_functions!(
         }
         check_tables(TABLES);
         JOBS.expect_write();
+        gaps::forget_all();
         repair();
         QUEUE_BY_ID.all().rows().for_each(|queue| uncounted::cover(&queue));
         Ok(())

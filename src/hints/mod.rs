@@ -8,6 +8,7 @@ pub mod duties;
 pub mod errands;
 pub mod excerpt;
 pub mod frontier;
+pub mod gaps;
 pub mod lines;
 pub mod offers;
 pub mod orphans;
@@ -31,6 +32,8 @@ pub fn init() {
         &board::STRIPES,
         &databases::DATABASES,
         &errands::DESKS,
+        &gaps::ARENA,
+        &gaps::LATEST_END,
         &lines::SETS,
         &offers::SLOTS,
         &orphans::ORPHANS,

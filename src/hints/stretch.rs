@@ -48,6 +48,19 @@ impl Stretch {
         (job < self.to).then_some(Self { from: (job.0, job.1 + 1), ..self })
     }
 
+    pub fn overlaps(self, other: Self) -> bool {
+        self.from <= other.to && other.from <= self.to
+    }
+
+    pub fn without(self, other: Self) -> impl Iterator<Item = Self> {
+        let later = self.after(other.to).map(|later| Self { from: later.from.max(self.from), ..later });
+        self.before(other.from).into_iter().chain(later)
+    }
+
+    pub fn is_worth_a_leap(self) -> bool {
+        Self::only(self.from).gap_to(Self::only(self.to)).is_some()
+    }
+
     pub fn joined(self, other: Self) -> Self {
         Self { from: self.from.min(other.from), to: self.to.max(other.to) }
     }

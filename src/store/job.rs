@@ -2,7 +2,7 @@ use super::stored_enum;
 use crate::hints::duties::Duty;
 pub use crate::hints::lines::CONSUMERS;
 use crate::hints::stretch::Point;
-use crate::pg::{Array, Index, Json, Sequence, Stored, Table, Text, Time};
+use crate::pg::{Array, Index, Json, Query, Sequence, Stored, Table, Text, Time};
 use crate::{flag_enum, record};
 
 pub static JOB_IDS: Sequence = Sequence::new(c"_job_id_seq");
@@ -253,7 +253,7 @@ pub static JOB_BY_SCHEDULE: Index<Job> = JOBS.index(c"_job_schedule");
 
 pub static DONE: Table<Job> = Table::new(c"_done");
 pub static DONE_BY_ID: Index<Job> = DONE.index(c"_done_pkey");
-/// Queue, shelf, `finished_at`.
+/// Queue, shelf, state, `finished_at`.
 pub static DONE_BY_SHELF: Index<Job> = DONE.index(c"_done_shelf");
 /// Schedule, run.
 pub static DONE_BY_RUN: Index<Job> = DONE.index(c"_done_run");
@@ -267,6 +267,17 @@ pub static ENDED: Index<Job> = DONE.index(c"_done_ended");
 pub static DEAD_BY_ID: Index<Job> = DONE.index(c"_done_dead");
 /// Schedule, run: the jobs on the pinned shelves.
 pub static PINNED: Index<Job> = DONE.index(c"_done_pinned");
+
+/// The next column is the priority.
+pub fn ungrouped_jobs(queue: i64, runner: i64) -> Query<Job> {
+    if runner == CONSUMERS { READY.eq(queue) } else { READY_COMMANDS.eq(queue).eq(runner) }
+}
+
+/// The states for which the shelf has entries.
+pub fn states_on(queue: i64, shelf: Shelf) -> impl Iterator<Item = State> {
+    let after = move |state: &State| DONE_BY_SHELF.eq(queue).eq(shelf).above(*state).first_key();
+    std::iter::successors(after(&State::Blocked), after)
+}
 
 /// Finds a job, finished or not.
 pub fn find_job(id: i64) -> Option<Stored<Job>> {

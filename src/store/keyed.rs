@@ -1,9 +1,8 @@
 //! The unfinished jobs of one key, found without passing the dead rows that an old snapshot keeps.
 
 use super::*;
-use crate::hints::spans::{self, Audience, Spans, Tag};
+use crate::hints::spans::{self, Audience, Spans};
 use crate::pg::{Query, Standing, Stored, process};
-use std::hash::{DefaultHasher, Hash, Hasher};
 
 /// A search that visits this many pages more than its live rows explain is followed by a survey.
 const SPARE_PAGES: i64 = 24;
@@ -134,15 +133,9 @@ impl<'a> Keyed<'a> {
         }
     }
 
-    fn tag(self) -> Tag {
-        let mut hasher = DefaultHasher::new();
-        (process::database(), JOBS.oid(), self).hash(&mut hasher);
-        Tag(hasher.finish())
-    }
-
     /// Runs `search`, which must only read, and may run it again. It also returns how many rows it used.
     pub fn search<T>(self, mut search: impl FnMut(&Scope) -> (T, usize)) -> T {
-        let known = || spans::is_any_kept().then(|| self.tag().spans()).flatten();
+        let known = || spans::is_any_kept().then(|| tag_of(self).spans()).flatten();
         let mut tries = 0;
         loop {
             tries += 1;
@@ -152,7 +145,7 @@ impl<'a> Keyed<'a> {
                 continue;
             }
             if process::pages_visited() - pages > SPARE_PAGES + 2 * rows as i64 {
-                self.tag().survey(|spans, audience| {
+                tag_of(self).survey(|spans, audience| {
                     Scope { keyed: self, spans }.survey(rows + SPARE_ROWS, audience)
                 });
             }
@@ -178,7 +171,7 @@ impl<'a> Keyed<'a> {
             job.schedule_id.map(Self::Scheduled),
         ];
         for keyed in keys.into_iter().flatten() {
-            keyed.tag().cover(keyed.place_of(job), has_moved && !matches!(keyed, Self::Scheduled(_)));
+            tag_of(keyed).cover(keyed.place_of(job), has_moved && !matches!(keyed, Self::Scheduled(_)));
         }
     }
 }

@@ -10,6 +10,7 @@ mod queue;
 mod schedule;
 mod stats;
 mod stream;
+mod track;
 
 pub use batch::*;
 pub use chore::*;
@@ -21,13 +22,23 @@ pub use queue::*;
 pub use schedule::*;
 pub use stats::*;
 pub use stream::*;
+pub use track::Track;
 
+use crate::hints::spans::Tag;
 use crate::pg::role::Role;
-use crate::pg::{Index, Sequence, Shape, Table, Text, Time};
+use crate::pg::{Index, Sequence, Shape, Table, Text, Time, process};
 use crate::record;
+use std::hash::{DefaultHasher, Hash, Hasher};
 
 /// Ids of everything but jobs. No two are alike, whatever they identify. Claim tokens are made from them.
 pub static IDS: Sequence = Sequence::new(c"_id_seq");
+
+/// Names a part of an index of jobs in shared memory. Ids start again when the extension is created again.
+fn tag_of(part: impl Hash) -> Tag {
+    let mut hasher = DefaultHasher::new();
+    (process::database(), JOBS.oid(), part).hash(&mut hasher);
+    Tag(hasher.finish())
+}
 
 pub static TABLES: &[&Shape] = &[
     &BATCHES.shape,

@@ -3,7 +3,21 @@
 import json
 
 import pytest
-from support import add, claim_one, count, fill, flow, job, pages_read, pages_read_again, settle, transaction
+from support import (
+    add,
+    claim_one,
+    count,
+    drain,
+    fill,
+    flow,
+    job,
+    now,
+    pages_read,
+    pages_read_again,
+    settle,
+    ticker_held,
+    transaction,
+)
 
 from harness.client import until
 
@@ -55,6 +69,12 @@ FEATURES = {
         ["scheduler.suspend(id, token, 'go') FROM scheduler.claim('q')", "scheduler.signal(1, 'go')"],
     ),
     "overlap": ("register('s', '@yearly', 'q', overlap => 'queue')", ["scheduler.run_now('s')", CYCLE]),
+    "release": ("enqueue('q')", ["scheduler.release(id, token) FROM scheduler.claim('q')"]),
+    "release_of_many": (
+        "enqueue('q', group_key => 'g') FROM generate_series(1, 3)",
+        ["scheduler.release(id, token) FROM scheduler.claim('q', 3)"],
+    ),
+    "purge": (None, ["scheduler.enqueue('q')", CYCLE, "scheduler.purge('q', '{completed}')"]),
     "heartbeat": (
         "enqueue('q'), scheduler.claim('q')",
         ["scheduler.heartbeat(1, current_setting('my.token')::bigint)"],
@@ -136,9 +156,10 @@ CLAIMS = "ack(id, token) FROM generate_series(1, {n}) n, scheduler.claim('q', 1 
         ("enqueue('q')", "cancel(scheduler.enqueue('q', unique_key => 'k{n}')) FROM generate_series(1, {n})"),
         ("enqueue('q')", CLAIMS),
         ("enqueue('q', serial_key => 'k{n}')", CLAIMS),
+        ("enqueue('q', serial_key => 'k{n}', group_key => 'g')", CLAIMS),
         ("run_now('s')", "cancel(id) FROM scheduler.jobs WHERE schedule = 's' AND finished_at IS NULL"),
     ],
-    ids=["serial_key", "unique_key", "concurrency", "own_arrivals", "overlap"],
+    ids=["serial_key", "unique_key", "concurrency", "own_arrivals", "own_arrivals_in_a_group", "overlap"],
 )
 def test_a_statement_does_not_pass_again_the_jobs_that_it_has_finished(db, before, each):
     db.configure_queue("q", concurrency=5)
@@ -192,14 +213,73 @@ def test_a_change_of_settings_does_not_stir_the_groups_that_it_leaves_alone(db, 
 
 @pytest.mark.counts_pages
 def test_a_purge_passes_neither_other_states_nor_newer_jobs(db):
-    add(db, "q", "cancelled", 3)
-    add(db, "q", "completed", 20_000)
-    add(db, "q", "dead", 5_000)
-    assert (db.purge("q", ["cancelled"], "1 hour"), db.purge("q", ["cancelled"])) == (0, 3)
+    def purge(states, age):
+        return pages_read_again(db, f"SELECT scheduler.purge('q', '{{{states}}}', '{age}')")
+
     add(db, "q", "cancelled", 5_000)
-    for states, age in [("expired,skipped", "0"), ("cancelled", "1 hour"), ("completed", "1 hour")]:
-        assert pages_read_again(db, f"SELECT scheduler.purge('q', '{{{states}}}', '{age}')") < 30
+    add(db, "q", "dead", 5_000)
+    assert purge("completed,expired,skipped", "0") < 40
+    add(db, "q", "completed", 20_000)
+    assert (db.purge("q", ["cancelled"], "1 hour"), db.purge("q", ["cancelled"])) == (0, 5_000)
+    db.run("VACUUM")
+    between = now(db)
+    add(db, "q", "cancelled", 5_000)
+    assert max(purge("cancelled", now(db) - between), purge("completed,dead", "1 hour")) < 40
     assert count(db) == 30_000
+
+
+def test_two_purges_that_name_their_states_in_another_order_do_not_deadlock(db, other, background):
+    for state in ("completed", "dead", "cancelled"):
+        add(db, "q", state, 3_000)
+    first = background(other.purge, "q", ["cancelled", "dead", "completed"])
+    assert db.purge("q", ["completed", "dead", "cancelled"]) + first.result() == 9_000
+
+
+@pytest.mark.counts_pages
+def test_a_batchs_counts_pass_none_of_its_past_changes(db, other):
+    other.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    batch = db.open_batch()
+    db.enqueue("open", batch=batch)
+    db.run(f"SELECT count(scheduler.enqueue('q', batch => {batch})) FROM generate_series(1, 20000)")
+    drain(db, "q")
+    db.until("SELECT NOT EXISTS (TABLE scheduler._batch_change)")
+    counts = f"SELECT total, completed FROM scheduler.batches WHERE id = {batch}"
+    assert tuple(db.row(counts)) == (20_001, 20_000)
+    assert max(pages_read_again(db, sql) for sql in (counts, f"SELECT scheduler.close_batch({batch})")) < 60
+
+
+def test_a_batch_counts_a_change_that_commits_after_later_ones_were_folded_in(db, other):
+    batch = db.open_batch()
+    with transaction(other):
+        other.enqueue("late", batch=batch)
+        db.enqueue("q", batch=batch)
+        db.until("SELECT total = 1 FROM scheduler._batch")
+        settle(db)
+        db.until("SELECT completed = 1 FROM scheduler._batch")
+        db.close_batch(batch)
+        counts = "SELECT state, total FROM scheduler.batches"
+        assert (tuple(db.row(counts)), tuple(other.row(counts))) == (("closed", 1), ("closed", 2))
+
+
+OLD = ", run_at => now() - interval '2 minutes'"
+KINDS_OF_LINE = ["", ", group_key => 'g'", ", command => 'SELECT'", ", command => 'SELECT', group_key => 'g'"]
+
+
+@pytest.mark.counts_pages
+@pytest.mark.parametrize("line", KINDS_OF_LINE)
+def test_an_unconsumed_queue_is_found_without_its_delayed_and_held_jobs(db, connect, line):
+    def add_jobs(jobs, options):
+        db.run(f"SELECT count(scheduler.enqueue('q'{options})) FROM generate_series(1, {jobs}) n")
+
+    db.configure_group("q", "paused", paused=True)
+    with ticker_held(connect):
+        add_jobs(20_000, f"{line}, delay => '1 day', priority => n % 3")
+        add_jobs(20_000, f"{OLD}, group_key => 'paused'")
+        db.run("VACUUM ANALYZE")
+        for expected in ([], ["q"]):
+            assert db.column("TABLE scheduler.unconsumed_queues") == expected
+            assert pages_read_again(db, "TABLE scheduler.unconsumed_queues") < 400
+            add_jobs(1, f"{line}{OLD}, priority => -1")
 
 
 @pytest.mark.counts_pages

@@ -6,7 +6,7 @@ use crate::hints::duties::{Duty, Mark, Start};
 use crate::hints::frontier::Frontier;
 use crate::hints::lines::{CONSUMERS, Line};
 use crate::hints::rota::{Limits, Rota, Seat, Starts};
-use crate::hints::stretch::{Point, Stretch};
+use crate::hints::stretch::{Point, Reach, Stretch};
 use crate::hints::waiters::Bell;
 use crate::hints::{audience, board};
 use crate::pg::transaction::Ending;
@@ -27,8 +27,9 @@ pub(super) struct Touched {
     taken: Frontier,
     /// Jobs that were held back by a pause or a limit may be claimable if we commit.
     freed: bool,
-    /// As `added` and `taken`, for jobs with a group.
+    /// As `added`, `unclaimed` and `taken`, for jobs with a group.
     added_to_groups: Starts,
+    unclaimed_in_groups: Option<Starts>,
     taken_from_groups: Starts,
     /// The groups that have a free slot if we commit.
     freed_groups: BTreeSet<i64>,
@@ -40,7 +41,8 @@ impl Touched {
     /// Tells the rota what this transaction sees. Returns whether a claim may now find more.
     fn tell_rota(&self, line: Line, has_committed: bool) -> bool {
         self.changed_limits.inspect(|limits| Rota(line).review(*limits, has_committed));
-        Rota(line).wake(&self.freed_groups) | cover_groups(line, &self.added_to_groups)
+        let unclaimed = self.unclaimed_in_groups.as_ref().filter(|_| !has_committed);
+        Rota(line).wake(&self.freed_groups) | cover_groups(line, unclaimed.unwrap_or(&self.added_to_groups))
     }
 
     pub(super) fn spread_news(&self, line: Line) {
@@ -52,7 +54,7 @@ impl Touched {
     }
 
     pub(super) fn rolled_back(&mut self, line: Line) {
-        self.unclaimed = None;
+        (self.unclaimed, self.unclaimed_in_groups) = (None, None);
         self.changed_limits.inspect(|limits| Rota(line).review(*limits, false));
         let has_group_jobs = cover_groups(line, &self.taken_from_groups);
         // A claim that is undone frees its slot for the queue's other lines too.
@@ -125,7 +127,10 @@ pub fn freed(line: Line, bell: Bell) {
 }
 
 pub fn added_to_group(line: Line, bell: Bell, seat: Seat, jobs: Stretch) {
-    touch(line, bell, |touched| touched.added_to_groups.cover(seat, jobs));
+    touch(line, bell, |touched| {
+        touched.added_to_groups.cover(seat, jobs);
+        touched.unclaimed_in_groups.iter_mut().for_each(|unclaimed| unclaimed.cover(seat, jobs));
+    });
 }
 
 pub fn taken_from_group(line: Line, bell: Bell, seat: Seat, job: Point) {
@@ -174,6 +179,21 @@ pub fn cover_own(line: Line, frontier: &mut Frontier) {
 /// So that the transaction's next walk need not pass the jobs that this one has.
 pub fn keep_own(line: Line, reached: &Frontier) {
     if_touched(line, |touched| touched.unclaimed.as_mut().map(|unclaimed| unclaimed.merge(reached)));
+}
+
+/// As `cover_own`, for one turn. `keep_own_in_group` must follow if there are any.
+pub fn take_own_in_group(line: Line, seat: Seat) -> Option<Reach> {
+    if_touched(line, |Touched { added_to_groups: added, unclaimed_in_groups: unclaimed, .. }| {
+        unclaimed.get_or_insert_with(|| added.clone()).take(seat)
+    })
+}
+
+pub fn keep_own_in_group(line: Line, seat: Seat, reached: Reach) {
+    if_touched(line, |touched| {
+        let unclaimed = touched.unclaimed_in_groups.as_mut()?;
+        reached.stretches().for_each(|jobs| unclaimed.cover(seat, jobs));
+        Some(())
+    });
 }
 
 pub(super) fn end_first_arrival(ending: Ending, rest: Option<&mut Pending>) {

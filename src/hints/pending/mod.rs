@@ -9,7 +9,7 @@ use super::duties::{Duty, Mark};
 use super::lines::Line;
 use super::room::{Room, RoomUse};
 use super::waiters::{BUCKET_COUNT, Bell};
-use super::{board, pool};
+use super::{board, gaps, pool};
 use crate::pg::Time;
 use crate::pg::transaction::{self, Ending};
 use std::cell::{Cell, RefCell};
@@ -137,6 +137,7 @@ impl Pending {
             database.note_published();
         }
         if self.starts_over {
+            gaps::forget_all();
             database.start_over();
         }
     }

@@ -80,7 +80,7 @@ impl Rotas {
 }
 
 /// Where some of a line's grouped jobs begin.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Starts {
     due: BTreeMap<Seat, Reach>,
     later: Option<Point>,
@@ -93,6 +93,10 @@ impl Starts {
         } else {
             self.due.entry(seat).or_default().cover(jobs);
         }
+    }
+
+    pub fn take(&mut self, seat: Seat) -> Option<Reach> {
+        self.due.remove(&seat)
     }
 
     pub fn groups(&self) -> BTreeSet<i64> {

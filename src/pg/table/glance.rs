@@ -121,17 +121,22 @@ pub struct Glance<R> {
 }
 
 impl<R> Glance<R> {
+    /// Before the first row is read: whether it stopped early, at the end of its leaf or at a key with many entries.
+    pub fn is_short(&self) -> bool {
+        self.places.len() + 2 < MOST_ENTRIES
+    }
+
     /// The request's pair is `from`.
     pub(super) fn start(request: &Request, (from, to): (Point, Point)) -> Option<Self> {
         // The snapshot comes first, so it sees no row that has taken the place of one that was vacuumed since.
         let (table, moment) = (Open::new(request.table), Moment::now());
         let (places, rest) = table.glance(request, |mut items| {
             let (mut places, mut last, mut before_last) = (Vec::with_capacity(MOST_ENTRIES + 1), from, 0);
-            loop {
+            while places.len() <= MOST_ENTRIES {
                 let item = match items.next() {
-                    Next::Item(item) if places.len() <= MOST_ENTRIES => item,
+                    Next::Item(item) => item,
                     Next::End => return (places, None),
-                    _ => break,
+                    Next::Unknown => break,
                 };
                 // SAFETY: it is an entry of the key's index, without NULLs.
                 let (point, rows) = unsafe { (items.key.last_pair(item), btree::places_of(item)) };

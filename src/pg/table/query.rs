@@ -204,6 +204,10 @@ impl<R: Record> Query<R> {
         self
     }
 
+    pub fn equal_columns(&self) -> usize {
+        self.next_column as usize - 1
+    }
+
     pub fn backward(mut self) -> Self {
         self.request.direction = ScanDirection::BackwardScanDirection;
         self

@@ -91,11 +91,20 @@ impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
         }
     }
 
-    fn serve_group(&mut self, group: i64, turn: &Turn, serving: &mut Serving) {
-        let jobs = READY_IN_GROUP.eq(self.queue.id).eq(self.runner).eq(group).eq(turn.seat.1);
-        let mut stretches = turn.start.stretches();
+    fn serve_group(&mut self, turn: &Turn, serving: &mut Serving) {
+        let (line, mut start) = (self.rota.0, turn.start);
+        let own = pending::take_own_in_group(line, turn.seat).inspect(|own| start.merge(*own));
+        self.walk_seat(turn.seat, start, serving);
+        if own.is_some() {
+            pending::keep_own_in_group(line, turn.seat, serving.outcome.reached);
+        }
+    }
+
+    fn walk_seat(&mut self, (group, priority): Seat, start: Reach, serving: &mut Serving) {
+        let track = Track::Waiting { queue: self.queue.id, runner: self.runner, group, priority };
+        let mut stretches = start.stretches();
         while let Some(stretch) = stretches.next() {
-            for job in waiting_in(jobs.clone(), stretch) {
+            for job in waiting_in(track, stretch) {
                 if job.run_at > self.now {
                     return self.rota.postpone(job.point());
                 }
@@ -135,7 +144,7 @@ impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
         };
         let mut serving = Serving { outcome, is_alone: turn.is_alone, is_spent: false };
         match turn.seat.0 {
-            Some(group) => self.serve_group(group, turn, &mut serving),
+            Some(_) => self.serve_group(turn, &mut serving),
             None => self.seat_ungrouped(Some((turn, &mut serving))),
         }
         let Serving { mut outcome, .. } = serving;

@@ -60,7 +60,7 @@ pub fn outlook(queue: &LiveQueue, runner: i64, now: Time) -> Outlook {
     let mut heads = Vec::new();
     let mut next_due = ungrouped::walk(queue, runner, now, first_of_each_priority(&mut heads, now));
     for head in &heads {
-        let later = ungrouped::of_priority(queue, runner, head.priority).above(now).first();
+        let later = ungrouped_jobs(queue.id, runner).eq(head.priority).above(now).first();
         next_due = next_due.min(later.map_or(Time::MAX, |job| job.run_at));
     }
     let mut allowance = None;

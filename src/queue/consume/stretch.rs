@@ -2,7 +2,8 @@
 
 use crate::hints::stretch::{BEGINNING, NOWHERE, Point, Stretch};
 use crate::pg::{Query, Stored};
-use crate::store::Job;
+use crate::store::{Job, Track};
+use std::iter;
 
 /// How many more jobs to cover one by one, of those that shared memory lacks. Opening the line at such a job is
 /// quicker, but has the next claim pass all that has been claimed since.
@@ -20,24 +21,35 @@ impl Alone {
     }
 }
 
-/// The query's next columns are `run_at` and the id. A job that is being changed is left out: should that be
-/// undone, its taker tells shared memory.
-pub(super) fn waiting_in(jobs: Query<Job>, stretch: Stretch) -> impl Iterator<Item = Stored<Job>> {
-    // Only a scan marks the dead entries that it passes, and the start of a line has many.
-    let first = (stretch.from != BEGINNING).then(|| jobs.glance(stretch.from, stretch.to)).flatten();
-    let rest = first.as_ref().map_or(Some(stretch.from), |first| first.rest);
-    let rest = rest.into_iter().flat_map(move |from| scans(jobs.clone(), Stretch { from, ..stretch }));
-    // A scan is large to move, and most claims need none.
-    first.into_iter().flatten().chain(rest.flat_map(|jobs| Box::new(jobs.stable_rows())))
+/// Each release leaves a job another entry with the same key. While such jobs come first, this reads only their last
+/// entries, which tend to be the newest.
+fn past_versions(track: Track, stretch: Stretch) -> impl Iterator<Item = Stored<Job>> {
+    let mut rest = Some(stretch);
+    let parts = iter::from_fn(move || -> Option<Jobs> {
+        let ahead = rest.take()?;
+        let Some((run_at, id)) = track.first_if_repeated(ahead) else { return Some(scan(track, ahead)) };
+        rest = ahead.after((run_at, id));
+        Some(Box::new(track.query().eq(run_at).eq(id).backward().stable_rows().take(1)))
+    });
+    parts.flatten()
 }
 
-/// A B-tree cannot end a scan at a pair of values, so the last instant has a scan of its own.
-fn scans(jobs: Query<Job>, stretch: Stretch) -> Vec<Query<Job>> {
-    let Stretch { from, to } = stretch;
-    if stretch.is_open() {
-        return vec![jobs.starting_at(from.0, from.1)];
-    }
-    let earlier = (from.0 < to.0).then(|| jobs.clone().below(to.0).starting_at(from.0, from.1));
-    let last = jobs.eq(to.0).at_least(if from.0 == to.0 { from.1 } else { 0 }).at_most(to.1);
-    earlier.into_iter().chain([last]).collect()
+/// A scan is large to move, and most claims need none.
+type Jobs = Box<dyn Iterator<Item = Stored<Job>>>;
+
+fn scan(track: Track, stretch: Stretch) -> Jobs {
+    Box::new(track.rows(stretch, Query::stable_rows))
+}
+
+/// A job that is being changed is left out: should that be undone, its taker tells shared memory.
+pub(super) fn waiting_in(track: Track, stretch: Stretch) -> impl Iterator<Item = Stored<Job>> {
+    // Only a scan marks the dead entries that it passes, and the start of a line has many.
+    let first = (stretch.from != BEGINNING).then(|| track.query().glance(stretch.from, stretch.to)).flatten();
+    let rest = first.as_ref().map_or(Some(stretch.from), |first| first.rest);
+    let may_repeat = first.as_ref().map_or(stretch.from != BEGINNING, |first| first.is_short());
+    let rest = rest.into_iter().flat_map(move |from| match may_repeat {
+        true => Box::new(past_versions(track, Stretch { from, ..stretch })),
+        false => scan(track, Stretch { from, ..stretch }),
+    });
+    first.into_iter().flatten().chain(rest)
 }

@@ -4,7 +4,7 @@ use super::stretch::waiting_in;
 use crate::hints::frontier::{Band, Frontier};
 use crate::hints::pending;
 use crate::hints::stretch::{Point, Stretch};
-use crate::pg::{Query, Stored, Time};
+use crate::pg::{Stored, Time};
 use crate::queue::LiveQueue;
 use crate::store::*;
 use std::iter::Peekable;
@@ -39,14 +39,6 @@ impl Step {
     }
 }
 
-fn waiting(queue: &LiveQueue, runner: i64) -> Query<Job> {
-    if runner == CONSUMERS { READY.eq(queue.id) } else { READY_COMMANDS.eq(queue.id).eq(runner) }
-}
-
-pub(super) fn of_priority(queue: &LiveQueue, runner: i64, priority: i32) -> Query<Job> {
-    waiting(queue, runner).eq(priority)
-}
-
 struct Walker<'a, F> {
     queue: &'a LiveQueue,
     runner: i64,
@@ -75,7 +67,8 @@ impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
         if self.stopped || self.left == Some(priority) || jobs.from.0 > self.now {
             return self.keep(priority, jobs);
         }
-        for job in waiting_in(of_priority(self.queue, self.runner, priority), jobs) {
+        let track = Track::Waiting { queue: self.queue.id, runner: self.runner, group: None, priority };
+        for job in waiting_in(track, jobs) {
             let point = job.point();
             if job.run_at > self.now {
                 return self.keep(priority, Stretch { from: point, ..jobs });
@@ -95,8 +88,9 @@ impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
     /// Stragglers go before the band of their priority.
     fn walk_band(&mut self, mut band: Band, stragglers: &mut Peekable<impl Iterator<Item = (i32, Stretch)>>) {
         while !self.stopped && band.from.0 <= self.now {
-            let next =
-                || waiting(self.queue, self.runner).at_most(band.top).at_least(band.bottom).first_key();
+            let next = || {
+                ungrouped_jobs(self.queue.id, self.runner).at_most(band.top).at_least(band.bottom).first_key()
+            };
             let Some(priority) = (band.top == band.bottom).then_some(band.top).or_else(next) else { return };
             while let Some((theirs, jobs)) = stragglers.next_if(|(theirs, _)| *theirs >= priority) {
                 self.walk_stretch(theirs, jobs);

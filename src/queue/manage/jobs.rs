@@ -1,8 +1,9 @@
 //! Cancelling, redriving, moving and deleting jobs.
 
 use crate::access::Right;
+use crate::hints::stretch::{BEGINNING, Stretch};
 use crate::pg::role::Role;
-use crate::pg::{Array, Change, Interval, Query, Result, Stored, Text, Time, Wait};
+use crate::pg::{Array, Change, Interval, Moment, Result, Stored, Text, Time, Wait};
 use crate::queue::transition::Eraser;
 use crate::queue::{Batch, LiveQueue, Transition, require_issued};
 use crate::store::*;
@@ -40,38 +41,36 @@ pub fn reassign_commands(old: i64, new: i64) -> Result<()> {
     DONE_BY_ID.all().update_all(|job| Ok(std::mem::replace(&mut job.runner, new) == old)).map(drop)
 }
 
+fn finished() -> &'static [(State, &'static str)] {
+    &State::ALL[State::Completed as usize..=State::Skipped as usize]
+}
+
 fn finished_states(states: &Option<Array<Text>>) -> Result<Vec<State>> {
     let Some(states) = states else { return Ok(vec![State::Dead]) };
-    let finished = &State::ALL[State::Completed as usize..=State::Skipped as usize];
-    let state = |word| check::one_of("states", word, finished);
+    let state = |word| check::one_of("states", word, finished());
     check::elements("states", states, 100)?.iter().map(state).collect()
 }
 
-/// Scans that have the queue's jobs of those states up to the cutoff, among as few others as the indexes allow.
-fn scans_to_purge(queue: i64, states: &[State], cutoff: Time) -> Vec<Query<Job>> {
-    let on = |shelves: [Shelf; 2]| shelves.map(|shelf| DONE_BY_SHELF.eq(queue).eq(shelf).at_most(cutoff));
-    let mut scans = Vec::from(on([Shelf::Kept, Shelf::PinnedKept]));
-    if !states.contains(&State::Completed) {
-        let others = states.iter().filter(|state| **state != State::Dead);
-        let by_state = Vec::from_iter(others.map(|state| ENDED.eq(*state).eq(queue)));
-        if has_no_more_entries(&by_state, &scans) {
-            scans = by_state;
-        }
-    }
-    scans.splice(
-        ..0,
-        on([Shelf::Dead, Shelf::PinnedDead]).into_iter().filter(|_| states.contains(&State::Dead)),
-    );
-    scans
+fn shelves_of(state: State) -> [Shelf; 2] {
+    if state == State::Dead { [Shelf::Dead, Shelf::PinnedDead] } else { [Shelf::Kept, Shelf::PinnedKept] }
 }
 
-/// It reads only as far as the shorter goes.
-fn has_no_more_entries(one: &[Query<Job>], other: &[Query<Job>]) -> bool {
-    let [mut one, mut other] = [one, other].map(|scans| {
-        let entries = scans.iter().map(Query::entries);
-        entries.flat_map(|mut entries| std::iter::from_fn(move || entries.next_entry().map(drop)))
-    });
-    one.all(|()| other.next().is_some())
+/// Returns how many.
+fn purge_from(track: Track, is_wanted: impl Fn(&Job) -> bool, cutoff: Time) -> i64 {
+    let (moment, mut eraser, mut purged) = (Moment::now(), Eraser::new(), 0);
+    for job in track.rows(Stretch { from: BEGINNING, to: (cutoff, 0) }, |jobs| jobs.rows_at(&moment)) {
+        let id = job.id;
+        let mut change = eraser.erase(job, Wait::Block);
+        // The ticker may have moved it to another shelf.
+        while !change.done()
+            && let Some(job) = DONE_BY_ID.get(id).filter(|job| is_wanted(job))
+        {
+            change = Eraser::erase_one(job);
+        }
+        purged += i64::from(change.done());
+    }
+    eraser.close();
+    purged
 }
 
 sql_functions!(
@@ -106,23 +105,12 @@ sql_functions!(
                 && states.contains(&job.state)
                 && job.finished_at <= Some(cutoff)
         };
-        let mut purged = 0;
-        for scan in scans_to_purge(queue.id, &states, cutoff) {
-            let (jobs, mut eraser) = (scan.rows(), Eraser::new());
-            for job in jobs.filter(|job| is_wanted(job)) {
-                let id = job.id;
-                let mut change = eraser.erase(job, Wait::Block);
-                // The ticker may have moved it to another shelf.
-                while !change.done()
-                    && let Some(job) = DONE_BY_ID.get(id).filter(|job| is_wanted(job))
-                {
-                    change = Eraser::erase_one(job);
-                }
-                purged += i64::from(change.done());
-            }
-            eraser.close();
-        }
-        Ok(purged)
+        // In one order for all callers, so that no two deadlock.
+        let states = finished().iter().map(|(state, _)| *state).filter(|state| states.contains(state));
+        let tracks = states.flat_map(|state| {
+            shelves_of(state).map(|shelf| Track::Finished { queue: queue.id, shelf, state })
+        });
+        Ok(tracks.map(|track| purge_from(track, is_wanted, cutoff)).sum())
     }
 
     fn purge_job(id: i64) -> Result<bool> {

@@ -79,7 +79,8 @@ impl Filter {
             State::Suspended => page.by_id(SUSPENDED.eq(queue), 1),
             State::Completed => {
                 // The ranges outlast their jobs, and a small queue is read sooner than a wide range.
-                let shelves = [Shelf::Kept, Shelf::PinnedKept].map(|shelf| DONE_BY_SHELF.eq(queue).eq(shelf));
+                let shelves =
+                    [Shelf::Kept, Shelf::PinnedKept].map(|shelf| DONE_BY_SHELF.eq(queue).eq(shelf).eq(state));
                 race(vec![
                     in_order(shelves.map(|jobs| page.unordered(jobs))),
                     later(move || Completed::find(page, queue)),

@@ -25,8 +25,8 @@ fn uncounted_jobs(queue: i64) -> IdRanges {
     };
     let mut uncounted = IdRanges::default();
     for shelf in [Shelf::Kept, Shelf::PinnedKept] {
-        let jobs = DONE_BY_SHELF.eq(queue).eq(shelf).rows_at(&moment);
-        let missed = jobs.filter(|job| job.state == State::Completed && !is_counted(job));
+        let jobs = DONE_BY_SHELF.eq(queue).eq(shelf).eq(State::Completed).rows_at(&moment);
+        let missed = jobs.filter(|job| !is_counted(job));
         uncounted.extend(missed.map(|job| (job.id, job.id)));
     }
     uncounted

@@ -7,7 +7,7 @@
 use super::members::Members;
 use super::rules::Transition;
 use super::tally::Tallies;
-use super::{depend, serial};
+use super::{depend, rows, serial};
 use crate::access::{self, Right};
 use crate::pg::role::Role;
 use crate::pg::{Result, Text, Time};
@@ -148,12 +148,13 @@ impl Batch {
     /// Call before a scan that must find the jobs that this batch has added or finished.
     pub fn write_buffered(&mut self) {
         JOBS.insert_many(&self.buffered_new);
-        self.buffered_new.drain(..).for_each(|job| Keyed::cover(&job, false));
+        self.buffered_new.drain(..).for_each(|job| rows::cover(&job, false));
         if self.buffered_finished.is_empty() {
             return;
         }
         let finished = std::mem::take(&mut self.buffered_finished);
         DONE.insert_many(&finished);
+        finished.iter().for_each(|job| Track::cover(job));
         depend::pass_on_outcomes(self, &finished);
     }
 

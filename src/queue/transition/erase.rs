@@ -15,7 +15,13 @@ pub fn shelve(job: &mut Stored<Job>, shelf: Shelf, wait: Wait) -> Change {
     if let (Shelf::Kept | Shelf::Dead, Some(finished_at)) = (shelf, job.finished_at) {
         pending::mark(shelf.pruner(), job.queue_id, Mark::now_from(finished_at.0));
     }
-    DONE.update(job, wait)
+    update_finished(job, wait)
+}
+
+pub(super) fn update_finished(job: &mut Stored<Job>, wait: Wait) -> Change {
+    let change = DONE.update(job, wait);
+    Track::cover(job);
+    change
 }
 
 /// Erases jobs that a scan has found. Make it after the scan has begun.

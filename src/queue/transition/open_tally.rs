@@ -122,7 +122,7 @@ pub struct Joined {
 
 /// Has every job on the shelf that names an open tally from between those times.
 pub fn possible_members(queue: i64, shelf: Shelf, (from, to): (Time, Time)) -> Query<Job> {
-    DONE_BY_SHELF.eq(queue).eq(shelf).at_least(from).at_most(to + OPEN_FOR)
+    DONE_BY_SHELF.eq(queue).eq(shelf).eq(State::Completed).at_least(from).at_most(to + OPEN_FOR)
 }
 
 /// Counts the jobs of one queue's open tallies, which this transaction has deleted. It reads all that finished

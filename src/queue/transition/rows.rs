@@ -12,6 +12,12 @@ use crate::store::*;
 /// How long before its end the ticker renews a SQL job's lease.
 pub const RENEWAL_LEAD: i64 = SECOND;
 
+/// Call after writing a version of an unfinished job. It has moved unless it is new.
+pub(super) fn cover(job: &Job, has_moved: bool) {
+    Keyed::cover(job, has_moved);
+    Track::cover(job);
+}
+
 impl LiveQueue {
     pub(super) fn note_arrival(&self, job: &Job) {
         self.note_arrivals(job, job.id);
@@ -69,7 +75,7 @@ impl LiveQueue {
     pub(super) fn insert(&self, job: &Job) {
         self.note_arrival(job);
         JOBS.insert_many(&[job]);
-        Keyed::cover(job, false);
+        cover(job, false);
     }
 
     /// Inserts jobs that differ only in their ids, which ascend, and their payloads.
@@ -80,6 +86,10 @@ impl LiveQueue {
             self.note_arrivals(&template, jobs[jobs.len() - 1].0);
         }
         JOBS.insert_copies(&template, ["id", "payload"], jobs);
+        if let Some(((first, _), (last, _))) = jobs.first().zip(jobs.last()) {
+            template.id = *first;
+            Track::cover_up_to(&template, (template.run_at, *last));
+        }
     }
 
     /// Applies `edit` and writes the row. Unless that is `Done`, `job` is of no further use.
@@ -92,7 +102,7 @@ impl LiveQueue {
     ) -> Change {
         let change = self.change(job, transition, edit, |job| JOBS.update(job, wait));
         if change.done() {
-            Keyed::cover(job, true);
+            cover(job, true);
         }
         change
     }

@@ -193,7 +193,7 @@ pub fn mark_superseded(batch: &mut Batch, id: i64, successor: Option<i64>) -> bo
     let Some(queue) = batch.queue(job.queue_id) else { return true };
     (job.unique_key, job.superseded_by) = (None, successor);
     match job.state {
-        _ if job.is_finished() => DONE.update(&mut job, Wait::Skip),
+        _ if job.is_finished() => super::erase::update_finished(&mut job, Wait::Skip),
         State::Running => queue.update(&mut job, Transition::Amend, Wait::Skip, |_| {}),
         _ => batch.finish(&queue, job, Transition::Yield, Wait::Skip),
     }

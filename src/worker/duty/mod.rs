@@ -17,7 +17,7 @@ mod tally;
 pub mod turn;
 
 use crate::hints::duties::{Duty, ONLY_LANE};
-use crate::pg::{Result, Time};
+use crate::pg::Result;
 use crate::store::*;
 use std::collections::HashMap;
 use turn::Turn;
@@ -79,8 +79,7 @@ pub fn lane_after(duty: Duty, lane: i64) -> Option<i64> {
 
 /// For a lane that `lane_after` has found. The shelves share an index, and most of a queue's are empty.
 pub fn may_have_rows(duty: Duty, lane: i64) -> bool {
-    let has =
-        |shelf: Shelf| DONE_BY_SHELF.eq(lane).eq(shelf).at_least(Time::MIN).first_key::<Time>().is_some();
+    let has = |shelf| states_on(lane, shelf).next().is_some();
     match duty {
         Duty::PruneDead => has(Shelf::Dead),
         Duty::PruneHidden => has(Shelf::Hidden),

@@ -54,8 +54,18 @@ impl Pruning {
     }
 }
 
+/// Every scan has begun when this returns.
+fn oldest_first(queue: i64, shelf: Shelf, from: Time) -> impl Iterator<Item = Stored<Job>> {
+    let of_state = |state| DONE_BY_SHELF.eq(queue).eq(shelf).eq(state).at_least(from).rows().peekable();
+    let mut scans = Vec::from_iter(states_on(queue, shelf).map(of_state));
+    std::iter::from_fn(move || {
+        let heads = scans.iter_mut().filter_map(|scan| Some((scan.peek()?.finished_at, scan)));
+        heads.min_by_key(|(finished_at, _)| *finished_at)?.1.next()
+    })
+}
+
 pub fn jobs(turn: &mut Turn, shelf: Shelf) -> Result<()> {
-    let jobs = DONE_BY_SHELF.eq(turn.lane).eq(shelf).at_least(Time(turn.from().key)).rows();
+    let jobs = oldest_first(turn.lane, shelf, Time(turn.from().key));
     // A chore erases what a dropped queue has left, but for the jobs that it must hide.
     let keep = LiveQueue::with_id(turn.lane)
         .map_or((shelf == Shelf::Hidden).then_some(HIDDEN_FOR), |queue| queue.retention(shelf));
