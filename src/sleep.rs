@@ -3,8 +3,7 @@
 use crate::hints::sleepers;
 use crate::hints::waiters::Bell;
 use crate::pg::function::MayCommit;
-use crate::pg::transaction::{self, Procedure};
-use crate::pg::{Interval, Result, SECOND, Time, process};
+use crate::pg::{Interval, Procedure, Result, SECOND, Time, process, transaction};
 use crate::{check, error};
 
 /// Looks this often in case a hint was lost and no ticker is there to notice.

@@ -15,6 +15,7 @@ pub use server::interrupts::check_interrupts;
 pub use server::json::{Json, JsonKind};
 pub use server::json_object::JsonObject;
 pub use server::names::{Ids, Names};
+pub use server::procedure::Procedure;
 pub use server::text::Text;
 pub use server::time::{DAY, HOUR, Interval, MILLISECOND, MINUTE, SECOND, Time};
 pub use server::timer::Alarm;

@@ -185,6 +185,28 @@ def test_a_savepoint_does_not_make_a_transaction_pass_them_again(db):
     assert sorted(costs)[4] < 100
 
 
+@pytest.mark.counts_pages
+@pytest.mark.parametrize("options", ["", ", serial_key => 'k'", ", group_key => 'g'"])
+def test_nor_does_an_error_that_is_caught_between_our_calls(db, options):
+    db.run(f"SELECT count(scheduler.enqueue('q'{options})) FROM generate_series(1, 12010)")
+    with transaction(db):
+        db.run(f"SELECT count(*) FROM (SELECT scheduler.{CLAIMS.format(n=12_000)}) done")
+        costs = []
+        for _ in range(9):
+            db.run("DO $$ BEGIN RAISE 'no'; EXCEPTION WHEN OTHERS THEN NULL; END $$")
+            costs.append(pages_read(db, f"SELECT {CYCLE}"))
+    assert sorted(costs)[4] < 100
+
+
+def test_a_claim_is_undone_with_an_outer_savepoint_after_an_idle_inner_one(db, connect):
+    fill(db, "q", 3)
+    with ticker_held(connect), transaction(db):
+        db.run("SAVEPOINT outer_; SAVEPOINT kept; SELECT scheduler.claim('q', 2); RELEASE kept")
+        db.run("SAVEPOINT idle; ROLLBACK TO idle; ROLLBACK TO outer_")
+        db.run("SELECT scheduler.claim('q', 2); ROLLBACK TO outer_")
+        assert [claimed.id for claimed in db.claim("q", 3)] == [1, 2, 3]
+
+
 def test_a_key_is_held_again_when_its_jobs_cancellation_is_undone(db, other):
     db.run("SELECT count(scheduler.enqueue('q', serial_key => 'k')) FROM generate_series(1, 1500)")
     with transaction(db):

@@ -171,6 +171,7 @@ impl<T: Record> Output for OneRow<T> {
 /// # Safety
 /// The server called the function directly, with `info`.
 pub unsafe fn enter<O: Output>(info: FunctionCallInfo, body: fn(&mut Call) -> Result<O>) -> Datum {
+    super::transaction::note_work();
     let run = || {
         let mut call = Call { info, next_argument: 0 };
         let result = shared::require_preload().and_then(|()| body(&mut call)?.give(&mut call));

@@ -21,6 +21,7 @@ pub mod names;
 pub mod nodes;
 pub mod occupants;
 pub(super) mod planner;
+pub mod procedure;
 pub mod process;
 pub mod record;
 pub mod role;

@@ -144,6 +144,7 @@ pub fn attempt<T>(
         }
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::MemoryContextSwitchTo(memory);
+        note_work();
         let outcome = catch(work);
         match outcome {
             Ok(Ok(_)) => pg_sys::ReleaseCurrentSubTransaction(),
@@ -166,40 +167,6 @@ pub fn attempt<T>(
         );
     }
     outcome
-}
-
-/// A procedure that commits, so that it can sleep without a snapshot or any lock.
-pub struct Procedure(());
-
-impl Procedure {
-    /// Returns `None` where the procedure may not commit.
-    pub fn enter(may_commit: super::function::MayCommit) -> Option<Self> {
-        may_commit.0.then(|| {
-            // SAFETY: the call is not atomic; `drop` or a rollback disconnects.
-            unsafe { pg_sys::SPI_connect_ext(pg_sys::SPI_OPT_NONATOMIC as i32) };
-            Self(())
-        })
-    }
-
-    /// Commits, which is what lets go of the caller's snapshot.
-    pub fn commit(&self) {
-        // SAFETY: connected in a non-atomic context. The server starts the next transaction itself.
-        unsafe { pg_sys::SPI_commit() };
-    }
-
-    /// Values in the result must be copies: what `work` allocates in the server's memory is freed.
-    pub fn look<T>(&self, work: impl FnOnce() -> T) -> T {
-        with_snapshot(|| super::memory::in_scratch_memory(work))
-    }
-}
-
-impl Drop for Procedure {
-    fn drop(&mut self) {
-        if !std::thread::panicking() {
-            // SAFETY: connected in `enter`.
-            unsafe { pg_sys::SPI_finish() };
-        }
-    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -312,14 +279,28 @@ unsafe extern "C-unwind" fn transaction_event(event: pg_sys::XactEvent::Type, _:
     }
 }
 
+thread_local! {
+    /// Subtransactions' ids, which ascend within a transaction.
+    static LAST_BEGUN: Cell<u32> = const { Cell::new(0) };
+    static LAST_BEGUN_AT_WORK: Cell<u32> = const { Cell::new(0) };
+}
+
+/// Listeners hear of a rollback to a savepoint only if this was called after that savepoint.
+pub(in crate::pg) fn note_work() {
+    LAST_BEGUN_AT_WORK.set(LAST_BEGUN.get());
+}
+
 unsafe extern "C-unwind" fn subtransaction_event(
     event: pg_sys::SubXactEvent::Type,
-    _: u32,
+    id: u32,
     _: u32,
     _: *mut c_void,
 ) {
-    if event == pg_sys::SubXactEvent::SUBXACT_EVENT_ABORT_SUB {
-        tell(Ending::RollbackToSavepoint);
+    match event {
+        pg_sys::SubXactEvent::SUBXACT_EVENT_START_SUB => LAST_BEGUN.set(id),
+        pg_sys::SubXactEvent::SUBXACT_EVENT_ABORT_SUB if LAST_BEGUN_AT_WORK.get() < id => end_era(),
+        pg_sys::SubXactEvent::SUBXACT_EVENT_ABORT_SUB => tell(Ending::RollbackToSavepoint),
+        _ => {}
     }
 }
 
