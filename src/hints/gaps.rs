@@ -20,7 +20,6 @@ const LIFETIMES: (i64, i64) = (4 * SECOND, 10 * MINUTE);
 
 pub(super) static ARENA: Arena<Gaps, Node<Option<Gap>>> =
     Arena::new([c"pg_scheduler gap tree", c"pg_scheduler gaps"], MOST_GAPS);
-/// No gap or survey goes past this time.
 pub(super) static LATEST_END: SharedArray<AtomicI64> = SharedArray::new(c"pg_scheduler last gap", 1);
 
 #[derive(Clone, Copy)]
@@ -154,6 +153,11 @@ impl Chart<'_> {
     }
 }
 
+/// Call before a survey up to that time, if writers go by `may_reach`.
+pub fn reach(time: Time) {
+    LATEST_END.all()[0].fetch_max(time.0, SeqCst);
+}
+
 /// While this is false, a row of that time is in no gap. It is false for nearly every new job.
 #[inline]
 pub fn may_reach(time: Time) -> bool {
@@ -183,7 +187,6 @@ pub struct Survey {
 impl Survey {
     /// Call before reading the rows.
     pub fn begin(tag: Tag, rows: Stretch) -> Self {
-        LATEST_END.all()[0].fetch_max(rows.to.0.0, SeqCst);
         with(|chart| chart.begin_survey(tag, rows))
     }
 

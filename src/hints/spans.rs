@@ -31,6 +31,11 @@ impl Spans {
         &self.ranges[..self.count]
     }
 
+    /// Then some may have been joined over many dead rows.
+    pub fn is_full(&self) -> bool {
+        self.count == MOST_SPANS
+    }
+
     fn join_with_next(&mut self, place: usize) {
         self.ranges[place].1 = self.ranges[place].1.max(self.ranges[place + 1].1);
         self.ranges.copy_within(place + 2..self.count, place + 1);
@@ -68,6 +73,7 @@ pub(super) struct Entry {
     moves: u64,
     /// When the survey in progress began, and what has been covered since.
     survey: Option<(Time, Spans)>,
+    gaps: Option<u64>,
     /// A DBA's own writes cover nothing, so an entry is kept only for a while.
     trusted: (Time, Time),
 }
@@ -76,6 +82,15 @@ impl Entry {
     fn own_spans(&self) -> Option<Spans> {
         self.private.filter(|(stint, _)| transaction::stint() == Some(*stint)).map(|(_, spans)| spans)
     }
+}
+
+#[derive(Clone, Copy)]
+pub struct Known {
+    pub spans: Spans,
+    /// Changes when a row moves.
+    pub moves: u64,
+    /// The number under which the spans have gaps, if they do.
+    pub gaps: Option<u64>,
 }
 
 /// A hash of a database, an index and a key.
@@ -96,8 +111,7 @@ impl Tag {
         self.with_set(|set| set.iter_mut().flatten().find(|entry| entry.tag == self).and_then(work))
     }
 
-    /// The spans, if they are known, and a number that changes when a row moves.
-    pub fn spans(self) -> Option<(Spans, u64)> {
+    pub fn known(self) -> Option<Known> {
         let now = Time::now();
         self.with_set(|set| {
             let is_old = |entry: &mut Entry| !(entry.trusted.0..entry.trusted.1).contains(&now);
@@ -106,22 +120,28 @@ impl Tag {
                 ENTRY_COUNT.all()[0].fetch_sub(dropped, SeqCst);
             }
             let entry = set.iter().flatten().find(|entry| entry.tag == self)?;
-            Some((entry.own_spans().or(entry.spans)?, entry.moves))
+            Some(Known { spans: entry.own_spans().or(entry.spans)?, moves: entry.moves, gaps: entry.gaps })
         })
     }
 
-    pub fn cover(self, key: i64, has_moved: bool) {
+    /// Call before a survey for gaps. No two entries have the same number, so none inherits gaps that were not cut.
+    pub fn allow_gaps(self) -> Option<u64> {
+        self.with(|entry| Some(*entry.gaps.get_or_insert_with(|| fastrand::u64(..))))
+    }
+
+    /// Returns the number of the gaps that the caller must cut.
+    pub fn cover(self, key: i64, has_moved: bool) -> Option<u64> {
         self.with(|entry| {
             let covered = entry.survey.as_mut().map(|(_, covered)| covered);
             let private = entry.private.as_mut().map(|(_, spans)| spans);
             entry.spans.iter_mut().chain(private).chain(covered).for_each(|spans| spans.cover((key, key)));
             entry.moves += u64::from(has_moved);
-            Some(())
-        });
+            entry.gaps
+        })
     }
 
-    /// Has `find` look for the live rows, within the spans that are known. Does nothing if another process is at it.
-    pub fn survey(self, find: impl Fn(Option<Spans>, Audience) -> Spans) {
+    /// Has `find` look for the live rows, within the spans and gaps that are known. Does nothing if another process is at it.
+    pub fn survey(self, find: impl Fn(Option<Spans>, Option<u64>, Audience) -> Spans) {
         let began = Time::now();
         let known = self.with_set(|set| {
             let rank = |entry: &&mut Option<Entry>| {
@@ -137,16 +157,18 @@ impl Tag {
                 private: None,
                 moves: fastrand::u64(..1 << 62),
                 survey: None,
+                gaps: None,
                 trusted,
             });
             let is_free = entry.survey.is_none_or(|(since, _)| began - since > 10 * SECOND);
             is_free.then(|| entry.survey = Some((began, Spans::default())))?;
-            Some((entry.spans, entry.own_spans()))
+            Some((entry.spans, entry.own_spans(), entry.gaps))
         });
-        let Some((known, own)) = known else { return };
-        let mut found = known.filter(|_| own.is_some()).unwrap_or_else(|| find(known, Audience::Everyone));
-        let mut private =
-            transaction::stint().map(|stint| (stint, find(own.or(Some(found)), Audience::ThisTransaction)));
+        let Some((known, own, gaps)) = known else { return };
+        let mut found =
+            known.filter(|_| own.is_some()).unwrap_or_else(|| find(known, gaps, Audience::Everyone));
+        let mut private = transaction::stint()
+            .map(|stint| (stint, find(own.or(Some(found)), gaps, Audience::ThisTransaction)));
         let now = Time::now();
         self.with(|entry| {
             let (_, covered) = entry.survey.take_if(|(since, _)| *since == began)?;

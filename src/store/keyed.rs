@@ -1,13 +1,16 @@
 //! The unfinished jobs of one key, found without passing the dead rows that an old snapshot keeps.
 
 use super::*;
-use crate::hints::spans::{self, Audience, Spans};
+use crate::hints::spans::{self, Audience, Known, Spans};
+use crate::hints::stretch::Stretch;
 use crate::pg::{Query, Standing, Stored, process};
 
 /// A search that visits this many pages more than its live rows explain is followed by a survey.
 const SPARE_PAGES: i64 = 24;
 /// A survey that has found this many rows more than the search wanted takes the rest for live.
 const SPARE_ROWS: usize = 100;
+/// Where the spans have gaps, each row may take two searches of its own.
+const PAGES_FOR_LEAP: i64 = 10;
 const MOST_TRIES: usize = 5;
 
 #[derive(Clone, Copy, Hash)]
@@ -54,12 +57,22 @@ impl Narrowed {
 pub struct Scope<'a> {
     keyed: Keyed<'a>,
     spans: Option<Spans>,
+    /// Set if the spans have gaps.
+    track: Option<Track>,
+}
+
+fn stretch_of(&(low, high): &(i64, i64)) -> Stretch {
+    Stretch { from: (Time(low), 0), to: (Time(high), 0) }
 }
 
 impl Scope<'_> {
     /// `query` is the key's own, with equality on every column before the one that orders its rows.
     pub fn narrow(&self, query: Query<Job>) -> Narrowed {
         let Some(spans) = &self.spans else { return Narrowed(vec![query]) };
+        if let Some(track) = self.track {
+            let scans = spans.ranges().iter().flat_map(|span| track.scans_between_gaps(stretch_of(span)));
+            return Narrowed(scans.collect());
+        }
         let cut = |&(low, high): &(i64, i64)| match self.keyed {
             Keyed::Running(_) | Keyed::RunningInGroup(..) | Keyed::Unique(..) => {
                 query.clone().at_least(Time(low)).at_most(Time(high))
@@ -133,23 +146,47 @@ impl<'a> Keyed<'a> {
         }
     }
 
+    /// Running jobs are all counted, and can be in more places than there are spans.
+    fn track(self, gaps: Option<u64>) -> Option<Track> {
+        match self {
+            Self::Running(queue) => Some(Track::Running { queue, group: None, number: gaps? }),
+            Self::RunningInGroup(queue, group) => {
+                Some(Track::Running { queue, group: Some(group), number: gaps? })
+            }
+            _ => None,
+        }
+    }
+
     /// Runs `search`, which must only read, and may run it again. It also returns how many rows it used.
     pub fn search<T>(self, mut search: impl FnMut(&Scope) -> (T, usize)) -> T {
-        let known = || spans::is_any_kept().then(|| tag_of(self).spans()).flatten();
+        let known = || spans::is_any_kept().then(|| tag_of(self).known()).flatten();
         let mut tries = 0;
         loop {
             tries += 1;
             let (before, pages) = (known().filter(|_| tries <= MOST_TRIES), process::pages_visited());
-            let (found, rows) = search(&Scope { keyed: self, spans: before.map(|(spans, _)| spans) });
-            if before.is_some_and(|(_, moves)| known().is_none_or(|(_, since)| since != moves)) {
+            let (spans, track) = (before.map(|it| it.spans), self.track(before.and_then(|it| it.gaps)));
+            let (found, rows) = search(&Scope { keyed: self, spans, track });
+            if before.is_some_and(|before| known().is_none_or(|since| since.moves != before.moves)) {
                 continue;
             }
-            if process::pages_visited() - pages > SPARE_PAGES + 2 * rows as i64 {
-                tag_of(self).survey(|spans, audience| {
-                    Scope { keyed: self, spans }.survey(rows + SPARE_ROWS, audience)
-                });
+            let for_each_row = if track.is_some() { PAGES_FOR_LEAP } else { 2 };
+            if process::pages_visited() - pages > SPARE_PAGES + for_each_row * rows as i64 {
+                self.survey(rows);
             }
             return found;
+        }
+    }
+
+    #[cold]
+    fn survey(self, rows: usize) {
+        let tag = tag_of(self);
+        tag.survey(|spans, gaps, audience| {
+            Scope { keyed: self, spans, track: self.track(gaps) }.survey(rows + SPARE_ROWS, audience)
+        });
+        if let Some(Known { spans, .. }) = tag.known().filter(|known| known.spans.is_full())
+            && let Some(track) = self.track(tag.allow_gaps())
+        {
+            spans.ranges().iter().for_each(|span| track.survey(stretch_of(span), rows));
         }
     }
 
@@ -171,7 +208,13 @@ impl<'a> Keyed<'a> {
             job.schedule_id.map(Self::Scheduled),
         ];
         for keyed in keys.into_iter().flatten() {
-            tag_of(keyed).cover(keyed.place_of(job), has_moved && !matches!(keyed, Self::Scheduled(_)));
+            let (tag, place) = (tag_of(keyed), keyed.place_of(job));
+            let cover = || tag.cover(place, has_moved && !matches!(keyed, Self::Scheduled(_)));
+            if let Some(track) = keyed.track(cover()) {
+                track.cut_gaps(stretch_of(&(place, place)));
+                // A search that began just now has leapt over it.
+                cover();
+            }
         }
     }
 }

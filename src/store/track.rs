@@ -17,12 +17,15 @@ const MOST_UNDECIDED: usize = 100;
 pub enum Track {
     /// By `run_at` and id.
     Waiting { queue: i64, runner: i64, group: Option<i64>, priority: i32 },
-    /// By `finished_at` alone, so the id of each point is 0.
+    /// By `lease_until` alone, so the id of each point is 0. Those times lie ahead, so `may_reach` would spare
+    /// no writer. Instead it has gaps only under a number that its spans give to writers.
+    Running { queue: i64, group: Option<i64>, number: u64 },
+    /// By `finished_at` alone.
     Finished { queue: i64, shelf: Shelf, state: State },
 }
 
 fn point_of(job: &Job) -> Point {
-    job.finished_at.map_or(job.point(), |time| (time, 0))
+    job.finished_at.or(job.lease_until).map_or(job.point(), |time| (time, 0))
 }
 
 fn with_pages<T>(read: impl FnOnce() -> T) -> (T, i64) {
@@ -51,8 +54,12 @@ impl Track {
         if gaps::may_reach(last.0)
             && let Some(track) = Self::of(job)
         {
-            gaps::cut(tag_of(track), Stretch { from: point_of(job), to: last });
+            track.cut_gaps(Stretch { from: point_of(job), to: last });
         }
+    }
+
+    pub(super) fn cut_gaps(self, written: Stretch) {
+        gaps::cut(tag_of(self), written);
     }
 
     pub fn query(self) -> Query<Job> {
@@ -61,6 +68,8 @@ impl Track {
                 READY_IN_GROUP.eq(queue).eq(runner).eq(group).eq(priority)
             }
             Self::Waiting { queue, runner, priority, .. } => ungrouped_jobs(queue, runner).eq(priority),
+            Self::Running { queue, group: Some(group), .. } => RUNNING_IN_GROUP.eq(queue).eq(group),
+            Self::Running { queue, .. } => RUNNING.eq(queue),
             Self::Finished { queue, shelf, state } => DONE_BY_SHELF.eq(queue).eq(shelf).eq(state),
         }
     }
@@ -68,7 +77,7 @@ impl Track {
     /// They read no entry past the end of the stretch.
     fn scans(self, stretch: Stretch) -> Vec<Query<Job>> {
         let (jobs, Stretch { from, to }) = (self.query(), stretch);
-        if let Self::Finished { .. } = self {
+        if !matches!(self, Self::Waiting { .. }) {
             return vec![jobs.at_least(from.0 + i64::from(from.1 > 0)).at_most(to.0 - i64::from(to.1 < 0))];
         }
         if stretch.is_open() {
@@ -80,11 +89,12 @@ impl Track {
         earlier.into_iter().chain([last]).collect()
     }
 
-    fn scans_between_gaps(self, stretch: Stretch) -> impl Iterator<Item = Query<Job>> {
+    pub(super) fn scans_between_gaps(self, stretch: Stretch) -> impl Iterator<Item = Query<Job>> {
         let mut rest = Some(stretch);
         let parts = iter::from_fn(move || {
             let ahead = rest?;
-            let gap = gaps::may_reach(ahead.from.0).then(|| gaps::first_in(tag_of(self), ahead)).flatten();
+            let may_have_gap = matches!(self, Self::Running { .. }) || gaps::may_reach(ahead.from.0);
+            let gap = may_have_gap.then(|| gaps::first_in(tag_of(self), ahead)).flatten();
             rest = gap.and_then(|gap| ahead.after(gap.to));
             Some(gap.map_or(Some(ahead), |gap| ahead.before(gap.from)))
         });
@@ -120,12 +130,21 @@ impl Track {
         })
     }
 
+    /// New jobs are to find that they are in no gap by their time alone.
     #[cold]
-    fn survey(self, stretch: Stretch) {
-        // Replay cuts no gap. And new jobs are to find that they are in none by their time alone.
-        let Some(stretch) = stretch.before((Time::now(), 0)).filter(|_| !transaction::is_standby()) else {
+    fn survey_the_past(self, stretch: Stretch) {
+        if let Some(past) = stretch.before((Time::now(), 0)) {
+            gaps::reach(past.to.0);
+            self.survey(past, 0);
+        }
+    }
+
+    /// The stretch may have that many live rows.
+    pub(super) fn survey(self, stretch: Stretch, rows: usize) {
+        // Replay cuts no gap.
+        if transaction::is_standby() {
             return;
-        };
+        }
         let survey = Survey::begin(tag_of(self), stretch);
         let jobs = self.scans_between_gaps(stretch).flat_map(|jobs| jobs.possible_rows());
         let note = |part, pages| {
@@ -133,7 +152,7 @@ impl Track {
                 survey.note(part, pages);
             }
         };
-        Self::measure(stretch, jobs, note).nth(MOST_UNDECIDED);
+        Self::measure(stretch, jobs, note).nth(rows + MOST_UNDECIDED);
     }
 
     /// `read` runs each scan.
@@ -145,7 +164,7 @@ impl Track {
         let jobs = self.scans_between_gaps(stretch).flat_map(move |jobs| read(&jobs));
         Self::measure(stretch, jobs, move |part, pages| {
             if pages > SPARE_PAGES {
-                self.survey(part);
+                self.survey_the_past(part);
             }
         })
     }

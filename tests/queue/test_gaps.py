@@ -218,3 +218,49 @@ def test_a_purge_finds_a_job_that_took_long_to_finish(db, other, connect, backgr
         add(db, "q", "cancelled", 3_000)
         assert [db.purge("q", ["cancelled"]) for _ in range(2)] == [3_000, 0]
     assert (cancelling.result(), db.purge("q", ["cancelled"])) == (True, 1)
+
+
+def hold_among_dead(db, group, held, between):
+    """Returns that many claims, whose leases each end after those of many finished jobs."""
+    claims = []
+    for hours in range(1, held + 1):
+        fill(db, "q", between + 1, at(0, group))
+        claims += db.claim("q", 1, f"{hours} hours")
+        ack = "SELECT count(scheduler.ack(id, token)) FROM scheduler.claim('q', %s, %s::interval)"
+        assert db.value(ack, between, f"{hours}:30") == between
+    return claims
+
+
+def limit(db, group, running):
+    db.configure_queue("q", **{"group_concurrency" if group else "concurrency": running})
+
+
+@pytest.mark.parametrize("group", [None, "g"])
+def test_many_long_jobs_under_a_limit_cost_the_same_however_many_have_run_between(db, other, group):
+    other.run(OLD_SNAPSHOT)
+
+    def cost_with(between):
+        limit(db, group, 9_999)
+        held, costs = hold_among_dead(db, group, 16, between), []
+        for _ in range(9):
+            enqueue(db, at(0, group))
+            costs.append(pages_read(db, ACK_ALL))
+        db.ack_many(ids(held), [job.token for job in held])
+        return sorted(costs)[4]
+
+    small = cost_with(400)
+    assert cost_with(4_000) < 1.5 * small + 40
+
+
+@pytest.mark.parametrize("group", [None, "g"])
+def test_a_limit_counts_the_jobs_whose_leases_end_among_dead_ones(db, other, group):
+    other.run(OLD_SNAPSHOT)
+    held, chance = hold_among_dead(db, group, 16, 1_000), random.Random(1)
+    limit(db, group, 20)
+    fill(db, "q", 500, at(0, group))
+    for _ in range(60):
+        held += db.claim("q", 9, f"{chance.randrange(1, 16)}:30")
+        assert len(held) == 20
+        db.heartbeat(*chance.choice(held)[:2], f"{chance.randrange(1, 16)}:29:59")
+        assert db.claim("q") == []
+        db.ack(*held.pop(chance.randrange(16, 20))[:2])
