@@ -48,6 +48,12 @@ impl Stretch {
         (job < self.to).then_some(Self { from: (job.0, job.1 + 1), ..self })
     }
 
+    /// What is due then, and what is not.
+    pub fn split_at(self, now: Time) -> (Option<Self>, Option<Self>) {
+        let later = (now + 1, 0);
+        (self.before(later), (self.to >= later).then(|| Self { from: self.from.max(later), ..self }))
+    }
+
     pub fn overlaps(self, other: Self) -> bool {
         self.from <= other.to && other.from <= self.to
     }

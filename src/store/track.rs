@@ -12,6 +12,8 @@ const SPARE_PAGES: i64 = 24;
 const LEAST_PAGES_OF_GAP: i64 = 12;
 /// A survey ends once it has met this many rows that open transactions are adding or deleting.
 const MOST_UNDECIDED: usize = 100;
+/// Sleepers wake in vain once for this many delayed jobs that were cancelled, as their time comes.
+const MOST_PASSED_AHEAD: usize = 32;
 
 #[derive(Clone, Copy, Hash)]
 pub enum Track {
@@ -86,7 +88,7 @@ impl Track {
         // A B-tree cannot end a scan at a pair of values, so the last instant has a scan of its own.
         let earlier = (from.0 < to.0).then(|| jobs.clone().below(to.0).starting_at(from.0, from.1));
         let last = jobs.eq(to.0).at_least(if from.0 == to.0 { from.1 } else { 0 }).at_most(to.1);
-        earlier.into_iter().chain([last]).collect()
+        earlier.into_iter().chain((to.1 > 0).then_some(last)).collect()
     }
 
     pub(super) fn scans_between_gaps(self, stretch: Stretch) -> impl Iterator<Item = Query<Job>> {
@@ -109,6 +111,22 @@ impl Track {
             iter::from_fn(move || entries.next_entry().map(|it| (it.column(place), it.column(place + 1))))
         });
         points.next().filter(|first| points.nth(1) == Some(*first))
+    }
+
+    /// For waiting jobs: none of the stretch is before this point. It looks at only a few, in case they are all dead.
+    pub fn earliest_in(self, stretch: Stretch) -> Option<Point> {
+        let (place, mut passed) = (self.query().equal_columns(), 0);
+        for jobs in self.scans(stretch) {
+            let mut entries = jobs.entries().with_marked();
+            while let Some(entry) = entries.next_entry() {
+                let point = (entry.column(place), entry.column(place + 1));
+                passed += 1;
+                if passed > MOST_PASSED_AHEAD || entry.row().is_some() {
+                    return Some(point);
+                }
+            }
+        }
+        None
     }
 
     /// Gives `passed` each part of the stretch that lies between two of the jobs, and its cost in pages.

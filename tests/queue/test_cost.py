@@ -69,6 +69,17 @@ FEATURES = {
         ["scheduler.suspend(id, token, 'go') FROM scheduler.claim('q')", "scheduler.signal(1, 'go')"],
     ),
     "overlap": ("register('s', '@yearly', 'q', overlap => 'queue')", ["scheduler.run_now('s')", CYCLE]),
+    **{
+        f"beside_cancelled_timeouts{suffix}": (
+            None,
+            [
+                f"scheduler.cancel(scheduler.enqueue('q', delay => '1 day'{options})) FROM generate_series(1, 3)",
+                f"scheduler.enqueue('q'{options})",
+                "scheduler.ack(id, token) FROM scheduler.claim('q', 2)",
+            ],
+        )
+        for suffix, options in [("", ""), ("_in_a_group", ", group_key => 'g'")]
+    },
     "release": ("enqueue('q')", ["scheduler.release(id, token) FROM scheduler.claim('q')"]),
     "release_of_many": (
         "enqueue('q', group_key => 'g') FROM generate_series(1, 3)",

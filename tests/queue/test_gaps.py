@@ -264,3 +264,16 @@ def test_a_limit_counts_the_jobs_whose_leases_end_among_dead_ones(db, other, gro
         db.heartbeat(*chance.choice(held)[:2], f"{chance.randrange(1, 16)}:29:59")
         assert db.claim("q") == []
         db.ack(*held.pop(chance.randrange(16, 20))[:2])
+
+
+@pytest.mark.parametrize("group", [None, "g"])
+def test_a_delayed_job_behind_many_that_were_cancelled_is_claimed(db, other, connect, group):
+    other.run(OLD_SNAPSHOT)
+    delayed = "scheduler.enqueue('q', delay => interval '1 s' + n * interval '2 ms', group_key => %s)"
+    with ticker_held(connect):
+        *cancelled, id = db.column(f"SELECT {delayed} FROM generate_series(1, 300) n", group)
+        db.run("SELECT scheduler.cancel(unnest(%s::bigint[]))", cancelled)
+        first, claimed = db.enqueue("q", group_key=group), []
+        while len(claimed) < 2 and db.wait(["q"], "3 s"):
+            claimed += ids(db.claim("q", 2))
+        assert sorted(claimed) == [id, first]

@@ -63,6 +63,12 @@ pub enum Found<R> {
 pub struct Entries<R>(Scan<R>);
 
 impl<R: Record> Entries<R> {
+    /// Also those that are marked as dead.
+    pub fn with_marked(mut self) -> Self {
+        self.0.show_dead_entries();
+        self
+    }
+
     /// Its row may be dead.
     pub fn next_entry(&mut self) -> Option<Entry<'_, R>> {
         self.0.next_entry().then_some(Entry(&mut self.0))

@@ -258,6 +258,12 @@ impl<R: Record> Scan<R> {
         !self.ended
     }
 
+    /// The server would pass any number of them within one step.
+    pub(super) fn show_dead_entries(&mut self) {
+        // SAFETY: the scan is live. A standby's scans all have this setting.
+        unsafe { (*self.scan).ignore_killed_tuples = false };
+    }
+
     /// As `next_entry`, in an index that starts with a `bigint`.
     pub(super) fn next_key(&mut self) -> Option<i64> {
         // SAFETY: the scan returns index tuples, in which a key without NULLs follows the header.

@@ -1,6 +1,6 @@
 //! Walking a line whose groups take turns. `hints::rota` says whose turn it is.
 
-use super::stretch::{Alone, waiting_in};
+use super::stretch::{Alone, Waiting, waiting_in};
 use super::ungrouped::{self, Step};
 use crate::hints::pending;
 use crate::hints::rota::{Outcome, Purpose, Rota, Seat, Turn};
@@ -104,10 +104,11 @@ impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
         let track = Track::Waiting { queue: self.queue.id, runner: self.runner, group, priority };
         let mut stretches = start.stretches();
         while let Some(stretch) = stretches.next() {
-            for job in waiting_in(track, stretch) {
-                if job.run_at > self.now {
-                    return self.rota.postpone(job.point());
-                }
+            for next in waiting_in(track, stretch, self.now) {
+                let job = match next {
+                    Waiting::Due(job) => job,
+                    Waiting::Later(from) => return self.rota.postpone(from),
+                };
                 if self.offer(serving, job, stretch) == Step::HoldAndStop {
                     return stretches.for_each(|rest| serving.outcome.reached.cover(rest));
                 }

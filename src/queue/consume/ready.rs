@@ -5,7 +5,7 @@ use super::stretch::Alone;
 use super::ungrouped::{self, Step};
 use crate::hints::frontier::{Frontier, MOST_BANDS};
 use crate::hints::rota::Purpose;
-use crate::hints::stretch::NOWHERE;
+use crate::hints::stretch::{NOWHERE, Stretch};
 use crate::pg::{Index, Stored, Time};
 use crate::queue::LiveQueue;
 use crate::queue::limits::starts::{Allowance, Obstacle};
@@ -60,8 +60,9 @@ pub fn outlook(queue: &LiveQueue, runner: i64, now: Time) -> Outlook {
     let mut heads = Vec::new();
     let mut next_due = ungrouped::walk(queue, runner, now, first_of_each_priority(&mut heads, now));
     for head in &heads {
-        let later = ungrouped_jobs(queue.id, runner).eq(head.priority).above(now).first();
-        next_due = next_due.min(later.map_or(Time::MAX, |job| job.run_at));
+        let track = Track::Waiting { queue: queue.id, runner, group: None, priority: head.priority };
+        let later = track.earliest_in(Stretch::onward((now + 1, 0)));
+        next_due = next_due.min(later.map_or(Time::MAX, |(run_at, _)| run_at));
     }
     let mut allowance = None;
     let mut consider = |job: Stored<Job>| {

@@ -1,7 +1,7 @@
 //! Reading one stretch of an index of waiting jobs, and no entry past its end.
 
 use crate::hints::stretch::{BEGINNING, NOWHERE, Point, Stretch};
-use crate::pg::{Query, Stored};
+use crate::pg::{Query, Stored, Time};
 use crate::store::{Job, Track};
 use std::iter;
 
@@ -34,22 +34,42 @@ fn past_versions(track: Track, stretch: Stretch) -> impl Iterator<Item = Stored<
     parts.flatten()
 }
 
-/// A scan is large to move, and most claims need none.
 type Jobs = Box<dyn Iterator<Item = Stored<Job>>>;
 
 fn scan(track: Track, stretch: Stretch) -> Jobs {
     Box::new(track.rows(stretch, Query::stable_rows))
 }
 
+pub(super) enum Waiting {
+    Due(Stored<Job>),
+    /// The rest begin no earlier than this, which is not due.
+    Later(Point),
+}
+
+/// It is boxed, as a scan is large to move and most claims need none.
+fn after_glance(
+    track: Track,
+    rest: Stretch,
+    now: Time,
+    may_repeat: bool,
+) -> Box<dyn Iterator<Item = Waiting>> {
+    let (due, later) = rest.split_at(now);
+    let due = due.map(|due| if may_repeat { Box::new(past_versions(track, due)) } else { scan(track, due) });
+    let later = later.into_iter().filter_map(move |later| track.earliest_in(later));
+    Box::new(due.into_iter().flatten().map(Waiting::Due).chain(later.map(Waiting::Later)))
+}
+
 /// A job that is being changed is left out: should that be undone, its taker tells shared memory.
-pub(super) fn waiting_in(track: Track, stretch: Stretch) -> impl Iterator<Item = Stored<Job>> {
+pub(super) fn waiting_in(track: Track, stretch: Stretch, now: Time) -> impl Iterator<Item = Waiting> {
     // Only a scan marks the dead entries that it passes, and the start of a line has many.
     let first = (stretch.from != BEGINNING).then(|| track.query().glance(stretch.from, stretch.to)).flatten();
     let rest = first.as_ref().map_or(Some(stretch.from), |first| first.rest);
     let may_repeat = first.as_ref().map_or(stretch.from != BEGINNING, |first| first.is_short());
-    let rest = rest.into_iter().flat_map(move |from| match may_repeat {
-        true => Box::new(past_versions(track, Stretch { from, ..stretch })),
-        false => scan(track, Stretch { from, ..stretch }),
-    });
-    first.into_iter().flatten().chain(rest)
+    let rest = rest
+        .into_iter()
+        .flat_map(move |from| after_glance(track, Stretch { from, ..stretch }, now, may_repeat));
+    let sort = move |job: Stored<Job>| {
+        if job.run_at > now { Waiting::Later(job.point()) } else { Waiting::Due(job) }
+    };
+    first.into_iter().flatten().map(sort).chain(rest)
 }

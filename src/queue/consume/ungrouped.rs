@@ -1,6 +1,6 @@
 //! Walking a line's jobs that have no group, in claim order, from its frontier.
 
-use super::stretch::waiting_in;
+use super::stretch::{Waiting, waiting_in};
 use crate::hints::frontier::{Band, Frontier};
 use crate::hints::pending;
 use crate::hints::stretch::{Point, Stretch};
@@ -68,11 +68,12 @@ impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
             return self.keep(priority, jobs);
         }
         let track = Track::Waiting { queue: self.queue.id, runner: self.runner, group: None, priority };
-        for job in waiting_in(track, jobs) {
+        for next in waiting_in(track, jobs, self.now) {
+            let job = match next {
+                Waiting::Due(job) => job,
+                Waiting::Later(from) => return self.keep(priority, Stretch { from, ..jobs }),
+            };
             let point = job.point();
-            if job.run_at > self.now {
-                return self.keep(priority, Stretch { from: point, ..jobs });
-            }
             let step = (self.visit)(job);
             step.leaves(point, jobs).inspect(|rest| self.keep(priority, *rest));
             if let Step::HoldUpTo(end) = step {
