@@ -8,6 +8,7 @@ from support import (
     drain,
     fill,
     ids,
+    is_waiting,
     job,
     notification,
     pages_read,
@@ -16,7 +17,9 @@ from support import (
     reaches,
     rolled_back,
     settle,
+    slow_down,
     ticker_catches_up,
+    ticker_held,
     transaction,
 )
 
@@ -128,6 +131,20 @@ def test_a_costly_job_runs_alone_and_cheaper_ones_do_not_starve_it(db, limit):
     assert (alone.id, db.claim("q")) == (costly, [])
     db.ack(alone.id, alone.token)
     assert len(db.claim("q", 9)) == 3
+
+
+def test_nor_when_the_groups_are_stirred_during_the_claim(db, other, connect, background):
+    db.configure_queue("q", group_concurrency=3, events_topic="t")
+    slow_down(db, "_outbox", "payload::text LIKE '%expired%'")
+    with ticker_held(connect):
+        # The claim stops at this job's event, in the middle of the group's turn.
+        db.enqueue("q", group_key="a", run_at="2020-01-01Z", expires_in="1 ms")
+        first, _, _ = add(db, "a", 2), add(db, "a", cost=5), add(db, "a", priority=-1)
+        claiming = background(other.claim, "q", 9)
+        is_waiting(db, other, "Timeout")
+        db.configure_group("q", "b", weight=2)
+        db.run("INSERT INTO gate VALUES (true)")
+        assert ids(claiming.result()) == first
 
 
 @pytest.mark.parametrize("limit", ["rate_limit", "group_rate_limit"])

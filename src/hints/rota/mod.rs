@@ -262,14 +262,14 @@ impl Rota {
         });
     }
 
-    pub fn next_turn(self, passed: &BTreeSet<Seat>) -> Option<Turn> {
+    pub fn next_turn(self, is_passed: impl Fn(Seat) -> bool) -> Option<Turn> {
         self.with(|ring| {
             let mut key = None;
             let (id, member) = std::iter::from_fn(|| {
                 ring.after(key).inspect(|(_, member)| key = Some((member.place, member.tie)))
             })
             .take_while(|(_, member)| matches!(member.place, Place::Due { .. }))
-            .find(|(_, member)| !passed.contains(&member.seat))?;
+            .find(|(_, member)| !is_passed(member.seat))?;
             let is_alone = ring.after(key).is_none_or(|(_, next)| {
                 next.seat.1 != member.seat.1 || matches!(next.place, Place::Resting { .. })
             });

@@ -50,6 +50,10 @@ struct Walker<'a, F> {
     visit: F,
     next_due: Time,
     is_stopped: bool,
+    /// The seats that are still due, and yet have nothing for this walk.
+    passed: BTreeSet<Seat>,
+    /// For each group that has met a limit, at what priority. The rota may not let it rest, and nothing is to pass that job.
+    held: BTreeMap<i64, i32>,
 }
 
 /// One turn's progress.
@@ -131,8 +135,12 @@ impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
         self.next_due = self.next_due.min(next_due);
     }
 
-    /// Returns whether the seat is still due, and yet has nothing for this walk.
-    fn serve(&mut self, turn: &Turn) -> bool {
+    fn is_passed(&self, seat @ (group, priority): Seat) -> bool {
+        self.passed.contains(&seat)
+            || group.and_then(|group| self.held.get(&group)).is_some_and(|held| priority <= *held)
+    }
+
+    fn serve(&mut self, turn: &Turn) {
         // Limits that only this transaction sees are as good as out of date for everyone else.
         let are_shared = !pending::has_changed_limits(self.queue.consumers);
         let outcome = Outcome {
@@ -154,7 +162,10 @@ impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
         if turn.seat.0.is_none() && outcome.rests_until.take().is_some() {
             outcome.reached = Reach::default();
         }
-        self.rota.end_turn(turn, outcome) && is_fruitless
+        self.held.extend(turn.seat.0.zip(outcome.rests_until.map(|_| turn.seat.1)));
+        if self.rota.end_turn(turn, outcome) && is_fruitless {
+            self.passed.insert(turn.seat);
+        }
     }
 
     /// Shared memory is full, so these go in the order of their times.
@@ -187,16 +198,14 @@ pub(super) fn walk(
         unseated = take_in(queue, runner, intake.start, now, Alone::IN_CLAIM);
         rota.end_intake(intake, unseated);
     }
+    let (is_stopped, passed, held) = Default::default();
     let mut walker =
-        Walker { queue, runner, rota, purpose, now, visit, next_due: Time::MAX, is_stopped: false };
+        Walker { queue, runner, rota, purpose, now, visit, next_due: Time::MAX, is_stopped, passed, held };
     walker.seat_ungrouped(None);
-    let mut passed = BTreeSet::<Seat>::new();
     while !walker.is_stopped
-        && let Some(turn) = rota.next_turn(&passed)
+        && let Some(turn) = rota.next_turn(|seat| walker.is_passed(seat))
     {
-        if walker.serve(&turn) {
-            passed.insert(turn.seat);
-        }
+        walker.serve(&turn);
     }
     if !walker.is_stopped && unseated.0 <= now {
         walker.serve_unseated(unseated);
