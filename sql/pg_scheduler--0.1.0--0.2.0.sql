@@ -433,6 +433,9 @@ LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_object';
 CREATE FUNCTION scheduler._with_wake(inputs jsonb, wake jsonb) RETURNS jsonb IMMUTABLE PARALLEL SAFE
 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_with_wake';
 
+CREATE FUNCTION scheduler._has_neglected_job(queue_id bigint, since timestamptz) RETURNS boolean
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_has_neglected_job';
+
 CREATE FUNCTION scheduler._sleepers() RETURNS TABLE (queue_id bigint, worker text)
 ROWS 10 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_sleepers';
 
@@ -663,9 +666,7 @@ CREATE VIEW scheduler.unconsumed_queues WITH (security_barrier) AS
 SELECT q.name
 FROM scheduler._queue q, (SELECT scheduler._now() - interval '1 minute') recently (since)
 WHERE CASE
-    WHEN NOT ((SELECT is_monitor FROM scheduler._caller)
-              OR q.id = ANY (ARRAY(SELECT id FROM scheduler._rights WHERE rights <> 0)))
-      OR q.paused OR q.group_rate_limit IS NOT NULL
+    WHEN q.paused OR q.group_rate_limit IS NOT NULL
       OR EXISTS (SELECT FROM scheduler._worker WHERE queue_id = q.id AND last_seen_at > since)
       OR (SELECT lease_until FROM scheduler._job WHERE queue_id = q.id AND state = scheduler._state('running')
           ORDER BY lease_until DESC LIMIT 1) IS NOT NULL
@@ -673,50 +674,7 @@ WHERE CASE
       OR q.rate_limit IS NOT NULL AND q.rate_limit <= (
           SELECT sum(count) FROM scheduler._start WHERE scope = q.id AND at > since - q.rate_period)
     THEN false
-    -- It leaps from one priority to the next, and reads the first few jobs of each.
-    ELSE EXISTS (
-        WITH RECURSIVE waiting AS NOT MATERIALIZED (
-            SELECT runner, group_id, priority, run_at, greatest(run_at, ready_at) < since AND (
-                -- Jobs that their groups hold back need no consumer yet.
-                group_id IS NULL OR (SELECT paused OR rate_limit IS NOT NULL FROM scheduler._group
-                                     WHERE queue_id = q.id AND key = j.group_key) IS NOT TRUE) AS is_old
-            FROM scheduler._job j WHERE queue_id = q.id AND state = scheduler._state('ready')
-        ), runner (id) AS (
-            SELECT 0::bigint
-            UNION ALL
-            SELECT least(
-                (SELECT runner FROM waiting WHERE runner > r.id AND runner <> 0 AND group_id IS NULL ORDER BY 1 LIMIT 1),
-                (SELECT runner FROM waiting WHERE runner > r.id AND group_id IS NOT NULL ORDER BY 1 LIMIT 1))
-            FROM runner r WHERE r.id IS NOT NULL
-        ), oldest_grouped AS (
-            SELECT r.id AS runner, first.is_old FROM runner r, LATERAL (
-                SELECT is_old FROM waiting WHERE runner = r.id AND group_id IS NOT NULL AND run_at < since
-                ORDER BY run_at LIMIT 200) first
-        ), each_group (runner, id) AS (
-            -- Only where those may have left some out.
-            SELECT runner, (SELECT group_id FROM waiting WHERE runner = o.runner AND group_id IS NOT NULL ORDER BY 1 LIMIT 1)
-            FROM oldest_grouped o GROUP BY runner HAVING count(*) = 200
-            UNION ALL
-            SELECT runner, (SELECT group_id FROM waiting WHERE runner = g.runner AND group_id > g.id ORDER BY 1 LIMIT 1)
-            FROM each_group g WHERE id IS NOT NULL
-        ), leap (runner, group_id, below, is_old) AS (
-            SELECT *, 2147483648, false
-            FROM (SELECT id, NULL::bigint FROM runner UNION ALL SELECT * FROM each_group WHERE id IS NOT NULL) line
-            UNION ALL
-            SELECT l.runner, l.group_id, next.* FROM leap l, LATERAL (
-                SELECT min(priority)::bigint, bool_or(is_old) FROM (
-                    (SELECT * FROM waiting WHERE l.group_id IS NULL AND l.runner = 0
-                       AND runner = 0 AND group_id IS NULL AND priority < l.below ORDER BY priority DESC, run_at LIMIT 20)
-                    UNION ALL
-                    (SELECT * FROM waiting WHERE l.group_id IS NULL AND runner = l.runner
-                       AND runner <> 0 AND group_id IS NULL AND priority < l.below ORDER BY priority DESC, run_at LIMIT 20)
-                    UNION ALL
-                    (SELECT * FROM waiting WHERE runner = l.runner AND group_id = l.group_id
-                       AND priority < l.below ORDER BY priority DESC, run_at LIMIT 20)) first
-                HAVING count(*) > 0) next
-        )
-        SELECT FROM oldest_grouped WHERE is_old UNION ALL SELECT FROM leap WHERE is_old)
-    END;
+    ELSE scheduler._has_neglected_job(q.id, since) END;
 COMMENT ON VIEW scheduler.unconsumed_queues IS 'Queues with jobs ready for over a minute, and no consumer in that time.';
 
 CREATE OR REPLACE VIEW scheduler.workers WITH (security_barrier) AS
@@ -1366,7 +1324,7 @@ BEGIN
             'configure_calendar', 'drop_calendar', 'wait_stream', '_state', '_shelf', '_chore_kind', '_right',
             '_group_ids', '_queue_ids', '_wanted', '_object', '_with_wake', '_sleepers', 'configure_group', 'open_batch',
             'close_batch', 'cancel_batch', '_histograms', '_is_reboot', 'verify', 'repair', '_duties', '_troubles',
-            '_pg_cron_command', '_report_pg_cron_load')
+            '_has_neglected_job', '_pg_cron_command', '_report_pg_cron_load')
     LOOP
         EXECUTE format('REVOKE ALL ON %s %s FROM %s', object.kind, object.name,
             CASE WHEN object.grantee = 0 THEN 'PUBLIC' ELSE object.grantee::regrole::text END);
@@ -1393,7 +1351,7 @@ GRANT EXECUTE ON ROUTINE
     scheduler._wanted, scheduler._object, scheduler._with_wake, scheduler._sleepers, scheduler.configure_group,
     scheduler.open_batch, scheduler.close_batch, scheduler.cancel_batch, scheduler._histograms,
     scheduler._is_reboot, scheduler.verify, scheduler.repair, scheduler._duties, scheduler._troubles,
-    scheduler._pg_cron_command, scheduler._report_pg_cron_load
+    scheduler._has_neglected_job, scheduler._pg_cron_command, scheduler._report_pg_cron_load
 TO PUBLIC;
 GRANT SELECT ON
     scheduler.groups, scheduler.batches, scheduler.topics, scheduler.locks, scheduler.grants, scheduler.calendars,

@@ -1,5 +1,6 @@
 """No call's cost grows with rows that it does not return. Cost is counted in pages, which load does not change."""
 
+import contextlib
 import json
 
 import pytest
@@ -14,6 +15,7 @@ from support import (
     now,
     pages_read,
     pages_read_again,
+    raises,
     settle,
     ticker_held,
     transaction,
@@ -294,25 +296,35 @@ def test_a_batch_counts_a_change_that_commits_after_later_ones_were_folded_in(db
         assert (tuple(db.row(counts)), tuple(other.row(counts))) == (("closed", 1), ("closed", 2))
 
 
-OLD = ", run_at => now() - interval '2 minutes'"
-KINDS_OF_LINE = ["", ", group_key => 'g'", ", command => 'SELECT'", ", command => 'SELECT', group_key => 'g'"]
-
-
 @pytest.mark.counts_pages
-@pytest.mark.parametrize("line", KINDS_OF_LINE)
-def test_an_unconsumed_queue_is_found_without_its_delayed_and_held_jobs(db, connect, line):
-    def add_jobs(jobs, options):
-        db.run(f"SELECT count(scheduler.enqueue('q'{options})) FROM generate_series(1, {jobs}) n")
+def test_a_long_member_adds_to_its_batch_without_passing_the_others(db, other, user):
+    other.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    worker, batch = user(), db.open_batch()
+    for name in ("long", "q"):
+        db.enqueue(name, batch=batch)
+        db.grant_queue(name, worker.name, ["enqueue", "consume"])
+    member = claim_one(worker, "long", lease="1 hour")
+    fill(db, "q", 10_000, f", batch => {batch}")
+    drain(db, "q")
+    addition = f"SELECT scheduler.enqueue('q', batch => {batch})"
+    assert min(pages_read(worker, addition) for _ in range(4)) < 60
+    worker.ack(member.id, member.token)
+    with raises("42501"):
+        worker.run(addition)
 
-    db.configure_group("q", "paused", paused=True)
-    with ticker_held(connect):
-        add_jobs(20_000, f"{line}, delay => '1 day', priority => n % 3")
-        add_jobs(20_000, f"{OLD}, group_key => 'paused'")
-        db.run("VACUUM ANALYZE")
-        for expected in ([], ["q"]):
-            assert db.column("TABLE scheduler.unconsumed_queues") == expected
-            assert pages_read_again(db, "TABLE scheduler.unconsumed_queues") < 400
-            add_jobs(1, f"{line}{OLD}, priority => -1")
+
+def test_retention_does_not_pass_newer_jobs_that_were_purged(db, other, connect):
+    other.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    db.configure_queue("q", keep_completed="2 days")
+    with contextlib.closing(connect()) as client:
+        add(client, "q", "completed", 30)
+        add(client, "q", "cancelled", 10_000)
+        assert client.purge("q", ["cancelled"]) == 10_000
+        client.run("""UPDATE scheduler._done SET finished_at = now() - interval '24 hours' + id * interval '100 ms';
+                      SELECT scheduler.configure_queue('q', keep_completed => '24 hours')""")
+    # The ticker reports its reads along with its deletions.
+    db.until("SELECT n_tup_del = 10030 FROM pg_stat_all_tables WHERE relname = '_done'", timeout=90)
+    assert db.value("SELECT idx_tup_read FROM pg_stat_all_indexes WHERE indexrelname = '_done_shelf'") < 15_000
 
 
 @pytest.mark.counts_pages

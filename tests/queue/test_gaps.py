@@ -62,6 +62,21 @@ def test_old_jobs_of_many_ages_cost_the_same_however_many_lie_between(db, other,
     assert cost_after(9_000) < 1.5 * small + 40
 
 
+@pytest.mark.parametrize("releases", [3, 5])
+def test_jobs_that_were_often_released_are_leapt_over_too(db, other, releases):
+    other.run(OLD_SNAPSHOT)
+    fill(db, "q", 2_000, at(1, "g"))
+    for _ in range(releases):
+        db.run("SELECT count(scheduler.release(id, token)) FROM scheduler.claim('q', 2000)")
+    drain(db, "q")
+    costs = []
+    for _ in range(5):
+        for hour in (0, 2, 100):
+            enqueue(db, at(hour, "g"))
+        costs.append(pages_read(db, ACK_ALL))
+    assert sorted(costs)[2] < 200
+
+
 def test_a_new_job_above_many_priorities_of_old_ones_passes_no_claimed_job(db, other):
     other.run(OLD_SNAPSHOT)
     fill(db, "q", 30_000, ", priority => 99")

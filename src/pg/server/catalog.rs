@@ -66,6 +66,10 @@ pub fn installation() -> Installation {
     }
 }
 
+pub fn is_current() -> bool {
+    matches!(extension(), Some((_, Installation::Current)))
+}
+
 pub fn is_subscriber() -> bool {
     // SAFETY: cached catalog lookups, whose list is released.
     unsafe {

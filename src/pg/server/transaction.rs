@@ -35,6 +35,17 @@ pub fn is_read_only() -> bool {
     unsafe { pg_sys::XactReadOnly }
 }
 
+/// Within `work`, tables are locked as by any reader.
+pub fn read_only<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: as `SET TRANSACTION READ ONLY` does. After an error, the rollback restores the flag.
+    unsafe {
+        let before = std::ptr::replace(&raw mut pg_sys::XactReadOnly, true);
+        let result = work();
+        pg_sys::XactReadOnly = before;
+        result
+    }
+}
+
 pub fn is_serializable() -> bool {
     // SAFETY: only reads the transaction's state.
     unsafe { pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32 }

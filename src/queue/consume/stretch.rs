@@ -27,9 +27,13 @@ fn past_versions(track: Track, stretch: Stretch) -> impl Iterator<Item = Stored<
     let mut rest = Some(stretch);
     let parts = iter::from_fn(move || -> Option<Jobs> {
         let ahead = rest.take()?;
-        let Some((run_at, id)) = track.first_if_repeated(ahead) else { return Some(scan(track, ahead)) };
-        rest = ahead.after((run_at, id));
-        Some(Box::new(track.query().eq(run_at).eq(id).backward().stable_rows().take(1)))
+        let newest = |(run_at, id): Point| track.query().eq(run_at).eq(id).backward().stable_rows().next();
+        // The scan also takes over at one that has gone, so as to leap over it next time.
+        let Some(job) = track.first_if_repeated(ahead).and_then(newest) else {
+            return Some(scan(track, ahead));
+        };
+        rest = ahead.after(job.point());
+        Some(Box::new(iter::once(job)))
     });
     parts.flatten()
 }

@@ -3,6 +3,7 @@
 mod completed;
 mod groups;
 pub mod jobs;
+mod neglect;
 mod page;
 pub mod removal;
 mod search;

@@ -13,7 +13,13 @@ use crate::pg::role::Role;
 use crate::pg::{JsonObject, Result, Standing, Stored, Text, check_interrupts};
 use crate::queue::LiveQueue;
 use crate::store::*;
+use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
+
+thread_local! {
+    /// The last that this session found. A search for one that runs long passes all that have run since.
+    static ENTITLING_MEMBER: Cell<Option<i64>> = const { Cell::new(None) };
+}
 
 pub fn gate(id: i64) -> Gate {
     CHANGE_BY_BATCH.eq(id).gate()
@@ -32,11 +38,18 @@ pub fn up_to_date(batch: &JobBatch) -> JobBatch {
 
 /// Its owner may add to a batch and wait for it, and so may a consumer of one of its running members.
 pub fn require_part(role: Role, batch: &JobBatch) -> Result<()> {
-    let may_consume = |job: Stored<Job>| {
-        LiveQueue::with_id(job.queue_id).is_some_and(|queue| queue.require(role, Right::Consume).is_ok())
+    let entitles = |job: &Stored<Job>| {
+        (job.batch_id, job.state) == (Some(batch.id), State::Running)
+            && LiveQueue::with_id(job.queue_id)
+                .is_some_and(|queue| queue.require(role, Right::Consume).is_ok())
     };
-    let running = JOB_BY_BATCH.eq(batch.id).eq(State::Running).backward();
-    if access::acts_for(role, batch.owner) || running.rows().any(may_consume) {
+    if access::acts_for(role, batch.owner) {
+        return Ok(());
+    }
+    let remembered = || ENTITLING_MEMBER.get().and_then(|id| JOB_BY_ID.get(id)).filter(entitles);
+    let search = || JOB_BY_BATCH.eq(batch.id).eq(State::Running).backward().rows().find(entitles);
+    if let Some(member) = remembered().or_else(search) {
+        ENTITLING_MEMBER.set(Some(member.id));
         return Ok(());
     }
     Err(error!(NotAllowed, "permission denied for batch {}", batch.id)

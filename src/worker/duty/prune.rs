@@ -3,7 +3,7 @@
 use super::turn::{Gather, Sight, Step, Terms, Turn};
 use crate::hints::duties::{Mark, Start, Subject};
 use crate::locks;
-use crate::pg::{HOUR, Result, Stored, Time, Wait};
+use crate::pg::{HOUR, Moment, Result, Stored, Time, Wait};
 use crate::queue::LiveQueue;
 use crate::queue::limits::Window;
 use crate::queue::transition::{Eraser, HIDDEN_FOR, shelve};
@@ -54,10 +54,10 @@ impl Pruning {
     }
 }
 
-/// Every scan has begun when this returns.
-fn oldest_first(queue: i64, shelf: Shelf, from: Time) -> impl Iterator<Item = Stored<Job>> {
-    let of_state = |state| DONE_BY_SHELF.eq(queue).eq(shelf).eq(state).at_least(from).rows().peekable();
-    let mut scans = Vec::from_iter(states_on(queue, shelf).map(of_state));
+fn oldest_first(
+    scans: impl Iterator<Item = impl Iterator<Item = Stored<Job>>>,
+) -> impl Iterator<Item = Stored<Job>> {
+    let mut scans = Vec::from_iter(scans.map(Iterator::peekable));
     std::iter::from_fn(move || {
         let heads = scans.iter_mut().filter_map(|scan| Some((scan.peek()?.finished_at, scan)));
         heads.min_by_key(|(finished_at, _)| *finished_at)?.1.next()
@@ -65,17 +65,26 @@ fn oldest_first(queue: i64, shelf: Shelf, from: Time) -> impl Iterator<Item = St
 }
 
 pub fn jobs(turn: &mut Turn, shelf: Shelf) -> Result<()> {
-    let jobs = oldest_first(turn.lane, shelf, Time(turn.from().key));
+    // It comes first, so that no job is seen without the retention that was set with it.
+    let (moment, queue) = (Moment::now(), turn.lane);
     // A chore erases what a dropped queue has left, but for the jobs that it must hide.
-    let keep = LiveQueue::with_id(turn.lane)
+    let keep = LiveQueue::with_id(queue)
         .map_or((shelf == Shelf::Hidden).then_some(HIDDEN_FOR), |queue| queue.retention(shelf));
-    let (Some(keep), horizon) = (keep, turn.horizon()) else { return Ok(()) };
+    let Some(keep) = keep else { return Ok(()) };
+    let (from, cutoff) = (Time(turn.from().key), turn.horizon() - keep);
+    let states =
+        Vec::from_iter(states_on(queue, shelf).map(|state| Track::Finished { queue, shelf, state }.query()));
+    for jobs in &states {
+        // Its row may be dead, but the search for a live one could pass all that a purge has left.
+        let mut later = jobs.clone().at_least(from.max(cutoff + 1)).entries().with_marked();
+        if let Some(finished_at) = later.next_entry().map(|entry| entry.column::<Time>(jobs.equal_columns()))
+        {
+            turn.come_back(Mark { due: finished_at + keep, from: Start::Key(finished_at.0) });
+        }
+    }
     turn.each(
-        jobs,
-        |job| {
-            let finished_at = job.finished_at.unwrap_or(horizon);
-            sight(horizon, finished_at + keep, finished_at.0, Subject::Job(job.id))
-        },
+        oldest_first(states.into_iter().map(|jobs| jobs.at_least(from).at_most(cutoff).rows_at(&moment))),
+        |job| Sight::due(job.finished_at.unwrap_or(cutoff).0, Subject::Job(job.id)),
         |pruning: &mut Pruning, job| Ok(pruning.dispose(job)),
     )
 }
