@@ -298,6 +298,8 @@ CREATE VIEW scheduler.unconsumed_queues WITH (security_barrier) AS
 SELECT q.name
 FROM scheduler._queue q, (SELECT scheduler._now() - interval '1 minute') recently (since)
 WHERE CASE
+    WHEN NOT ((SELECT is_monitor FROM scheduler._caller) OR q.id IN (SELECT id FROM scheduler._rights WHERE rights <> 0))
+    THEN false
     WHEN q.paused OR q.group_rate_limit IS NOT NULL
       OR EXISTS (SELECT FROM scheduler._worker WHERE queue_id = q.id AND last_seen_at > since)
       OR (SELECT lease_until FROM scheduler._job WHERE queue_id = q.id AND state = scheduler._state('running')

@@ -12,7 +12,7 @@ const SPARE_PAGES: i64 = 24;
 const LEAST_PAGES_OF_GAP: i64 = 12;
 /// A survey ends once it has met this many rows that open transactions are adding or deleting.
 const MOST_UNDECIDED: usize = 100;
-/// Sleepers wake in vain once for this many delayed jobs that were cancelled, as their time comes.
+/// The more, the less often a sleeper wakes at the time of a delayed job that was cancelled.
 const MOST_PASSED_AHEAD: usize = 32;
 
 #[derive(Clone, Copy, Hash)]

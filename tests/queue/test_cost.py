@@ -299,18 +299,19 @@ def test_a_batch_counts_a_change_that_commits_after_later_ones_were_folded_in(db
 @pytest.mark.counts_pages
 def test_a_long_member_adds_to_its_batch_without_passing_the_others(db, other, user):
     other.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
-    worker, batch = user(), db.open_batch()
+    worker, batches = user(), [db.open_batch(), db.open_batch()]
+    for batch in batches:
+        db.enqueue("long", batch=batch)
+        fill(db, "q", 6_000, f", batch => {batch}")
     for name in ("long", "q"):
-        db.enqueue(name, batch=batch)
         db.grant_queue(name, worker.name, ["enqueue", "consume"])
-    member = claim_one(worker, "long", lease="1 hour")
-    fill(db, "q", 10_000, f", batch => {batch}")
+    members = worker.claim("long", 2, "1 hour")
     drain(db, "q")
-    addition = f"SELECT scheduler.enqueue('q', batch => {batch})"
-    assert min(pages_read(worker, addition) for _ in range(4)) < 60
-    worker.ack(member.id, member.token)
+    additions = [f"SELECT scheduler.enqueue('q', batch => {batch})" for batch in batches]
+    assert min(pages_read(worker, addition) for addition in additions * 3) < 60
+    worker.ack(members[0].id, members[0].token)
     with raises("42501"):
-        worker.run(addition)
+        worker.run(additions[0])
 
 
 def test_retention_does_not_pass_newer_jobs_that_were_purged(db, other, connect):

@@ -1,7 +1,7 @@
 """`unconsumed_queues` finds a job that has waited, however many are delayed, held back or just unblocked."""
 
 import pytest
-from support import health, pages_read_again, settle, ticker_held, transaction
+from support import fill, health, pages_read_again, raises, settle, ticker_held, transaction
 
 VIEW = "TABLE scheduler.unconsumed_queues"
 OLD = ", run_at => now() - interval '2 minutes'"
@@ -35,6 +35,34 @@ def test_it_does_not_visit_each_of_many_groups(db):
     add_jobs(db, 400, f"{OLD}, group_key => 'paused'")
     add_jobs(db, 10_000, f"{DELAYED}, group_key => n::text")
     check_before_and_after_an_old_job(db, ", group_key => 'g'")
+
+
+@pytest.mark.counts_pages
+def test_it_reads_few_jobs_of_each_held_group_however_they_are_scattered(db):
+    db.run("SELECT scheduler.configure_group('q', n::text, paused => true) FROM generate_series(0, 19) n")
+    add_jobs(db, 10_000, f"{OLD} - n % 97 * interval '1 s', group_key => (n % 20)::text")
+    assert (db.column(VIEW), pages_read_again(db, VIEW) < 700) == ([], True)
+
+
+@pytest.mark.counts_pages
+def test_a_stranger_pays_nothing_for_a_queues_jobs(db, other, user):
+    other.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    with transaction(db):
+        fill(db, "q", 10_000)
+        db.run("SELECT count(scheduler.cancel(id)) FROM scheduler.claim('q', 10000)")
+    assert pages_read_again(user(), VIEW) < 40
+
+
+def test_an_error_in_the_view_leaves_a_chained_transaction_writable(db, other):
+    add_jobs(db, 1, f"{OLD}, group_key => 'g'")
+    db.run("SET lock_timeout = '100 ms'")
+    db.run("BEGIN")
+    with transaction(other), raises("55P03"):
+        other.run("LOCK scheduler._group")
+        db.run(VIEW)
+    db.run("ROLLBACK AND CHAIN")
+    assert db.value("SHOW transaction_read_only") == "off"
+    db.run("ROLLBACK")
 
 
 def test_jobs_that_were_just_unblocked_neither_count_nor_hide_an_old_one(db):

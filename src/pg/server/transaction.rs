@@ -37,13 +37,17 @@ pub fn is_read_only() -> bool {
 
 /// Within `work`, tables are locked as by any reader.
 pub fn read_only<T>(work: impl FnOnce() -> T) -> T {
-    // SAFETY: as `SET TRANSACTION READ ONLY` does. After an error, the rollback restores the flag.
-    unsafe {
-        let before = std::ptr::replace(&raw mut pg_sys::XactReadOnly, true);
-        let result = work();
-        pg_sys::XactReadOnly = before;
-        result
+    /// A rollback would leave the flag set for `AND CHAIN` to copy.
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            // SAFETY: only sets the transaction's state back.
+            unsafe { pg_sys::XactReadOnly = self.0 };
+        }
     }
+    // SAFETY: as `SET TRANSACTION READ ONLY` does.
+    let _restore = Restore(unsafe { std::ptr::replace(&raw mut pg_sys::XactReadOnly, true) });
+    work()
 }
 
 pub fn is_serializable() -> bool {

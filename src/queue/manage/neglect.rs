@@ -2,7 +2,7 @@
 
 use crate::hints::stretch::{BEGINNING, Stretch};
 use crate::pg::role::Role;
-use crate::pg::{Key, Query, Result, Time, catalog, transaction};
+use crate::pg::{Key, Query, Result, Time, catalog, process, transaction};
 use crate::queue::LiveQueue;
 use crate::queue::consume::ready;
 use crate::store::*;
@@ -10,8 +10,8 @@ use crate::{access, sql_functions};
 use access::Guarded;
 use std::iter;
 
-/// About as costly as the look at one track.
-const ENTRIES_IN_TURN: usize = 300;
+/// About as many as the look at one track takes.
+const PAGES_IN_TURN: i64 = 10;
 
 /// Each value of an index's next column, for one search each.
 fn values<K: Key + Copy>(all: Query<Job>, after: impl Fn(K) -> Query<Job>) -> impl Iterator<Item = K> {
@@ -45,7 +45,8 @@ impl Search<'_> {
     fn finds(&self, jobs: Query<Job>, run_at_place: usize, mut tracks: impl Iterator<Item = Track>) -> bool {
         let mut entries = jobs.entries().with_marked();
         loop {
-            for _ in 0..ENTRIES_IN_TURN {
+            let turn_ends = process::pages_visited() + PAGES_IN_TURN;
+            while process::pages_visited() < turn_ends {
                 let Some(entry) = entries.next_entry() else { return false };
                 if entry.column::<Time>(run_at_place) < self.since
                     && entry.row().is_some_and(|job| self.is_neglected(&job))

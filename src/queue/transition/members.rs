@@ -13,12 +13,14 @@ use crate::pg::role::Role;
 use crate::pg::{JsonObject, Result, Standing, Stored, Text, check_interrupts};
 use crate::queue::LiveQueue;
 use crate::store::*;
-use std::cell::Cell;
+use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 
+const BATCHES_REMEMBERED: usize = 1_000;
+
 thread_local! {
-    /// The last that this session found. A search for one that runs long passes all that have run since.
-    static ENTITLING_MEMBER: Cell<Option<i64>> = const { Cell::new(None) };
+    /// For each batch, the last that this session found. A search for one that runs long passes all that have run since.
+    static ENTITLING_MEMBERS: RefCell<BTreeMap<i64, i64>> = const { RefCell::new(BTreeMap::new()) };
 }
 
 pub fn gate(id: i64) -> Gate {
@@ -46,10 +48,15 @@ pub fn require_part(role: Role, batch: &JobBatch) -> Result<()> {
     if access::acts_for(role, batch.owner) {
         return Ok(());
     }
-    let remembered = || ENTITLING_MEMBER.get().and_then(|id| JOB_BY_ID.get(id)).filter(entitles);
+    let remembered = ENTITLING_MEMBERS.with_borrow_mut(|members| members.remove(&batch.id));
     let search = || JOB_BY_BATCH.eq(batch.id).eq(State::Running).backward().rows().find(entitles);
-    if let Some(member) = remembered().or_else(search) {
-        ENTITLING_MEMBER.set(Some(member.id));
+    if let Some(member) = remembered.and_then(|id| JOB_BY_ID.get(id)).filter(entitles).or_else(search) {
+        ENTITLING_MEMBERS.with_borrow_mut(|members| {
+            if members.len() == BATCHES_REMEMBERED {
+                members.pop_first();
+            }
+            members.insert(batch.id, member.id);
+        });
         return Ok(());
     }
     Err(error!(NotAllowed, "permission denied for batch {}", batch.id)
