@@ -147,6 +147,8 @@ def test_an_old_job_that_only_a_sweep_finds_does_not_open_the_line(db, other, co
         old = db.enqueue("q", run_at="2020-01-01Z", group_key=group)
         db.run("PREPARE TRANSACTION 'old'")
         db.run("COMMIT PREPARED 'old'")
+        # The first may have been reading the queue already.
+        sweep()
         sweep()
         costs.append(pages_read(db, CYCLE))
         assert job(db, old).state == "completed"
