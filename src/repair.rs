@@ -64,7 +64,7 @@ pub fn repair() {
     let unplanned =
         SCHEDULE_BY_ID.all().rows().filter(|schedule| schedule.is_active() && schedule.next_run_at.is_none());
     waiting.extend(unplanned.map(|schedule| schedule.id));
-    std::iter::successors(JOB_BY_RUN.key_after(0), |id| JOB_BY_RUN.key_after(*id)).for_each(list_open_runs);
+    JOB_BY_RUN.all().values_from(0_i64).for_each(list_open_runs);
     for schedule in waiting {
         let now = batch.now;
         if !runs::advance(&mut batch, &mut calendars, schedule, now) {

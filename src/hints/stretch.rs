@@ -45,13 +45,12 @@ impl Stretch {
     }
 
     pub fn after(self, job: Point) -> Option<Self> {
-        (job < self.to).then_some(Self { from: (job.0, job.1 + 1), ..self })
+        (job < self.to).then_some(Self { from: self.from.max((job.0, job.1 + 1)), ..self })
     }
 
     /// What is due then, and what is not.
     pub fn split_at(self, now: Time) -> (Option<Self>, Option<Self>) {
-        let later = (now + 1, 0);
-        (self.before(later), (self.to >= later).then(|| Self { from: self.from.max(later), ..self }))
+        (self.before((now + 1, 0)), self.after((now + 1, -1)))
     }
 
     pub fn overlaps(self, other: Self) -> bool {
@@ -59,8 +58,7 @@ impl Stretch {
     }
 
     pub fn without(self, other: Self) -> impl Iterator<Item = Self> {
-        let later = self.after(other.to).map(|later| Self { from: later.from.max(self.from), ..later });
-        self.before(other.from).into_iter().chain(later)
+        self.before(other.from).into_iter().chain(self.after(other.to))
     }
 
     pub fn is_worth_a_leap(self) -> bool {

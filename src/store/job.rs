@@ -275,8 +275,7 @@ pub fn ungrouped_jobs(queue: i64, runner: i64) -> Query<Job> {
 
 /// The states for which the shelf has entries.
 pub fn states_on(queue: i64, shelf: Shelf) -> impl Iterator<Item = State> {
-    let after = move |state: &State| DONE_BY_SHELF.eq(queue).eq(shelf).above(*state).first_key();
-    std::iter::successors(after(&State::Blocked), after)
+    DONE_BY_SHELF.eq(queue).eq(shelf).values_from(State::Completed)
 }
 
 /// Finds a job, finished or not.

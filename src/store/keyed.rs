@@ -69,10 +69,6 @@ impl Scope<'_> {
     /// `query` is the key's own, with equality on every column before the one that orders its rows.
     pub fn narrow(&self, query: Query<Job>) -> Narrowed {
         let Some(spans) = &self.spans else { return Narrowed(vec![query]) };
-        if let Some(track) = self.track {
-            let scans = spans.ranges().iter().flat_map(|span| track.scans_between_gaps(stretch_of(span)));
-            return Narrowed(scans.collect());
-        }
         let cut = |&(low, high): &(i64, i64)| match self.keyed {
             Keyed::Running(_) | Keyed::RunningInGroup(..) | Keyed::Unique(..) => {
                 query.clone().at_least(Time(low)).at_most(Time(high))
@@ -83,7 +79,10 @@ impl Scope<'_> {
     }
 
     pub fn all(&self) -> Narrowed {
-        self.narrow(self.keyed.query())
+        let (Some(spans), Some(track)) = (&self.spans, self.track) else {
+            return self.narrow(self.keyed.query());
+        };
+        Narrowed(spans.ranges().iter().flat_map(|span| track.scans_between_gaps(stretch_of(span))).collect())
     }
 
     /// For a serial key: the jobs that are suspended, ready or running.
@@ -163,14 +162,14 @@ impl<'a> Keyed<'a> {
         let mut tries = 0;
         loop {
             tries += 1;
-            let (before, pages) = (known().filter(|_| tries <= MOST_TRIES), process::pages_visited());
+            let before = known().filter(|_| tries <= MOST_TRIES);
             let (spans, track) = (before.map(|it| it.spans), self.track(before.and_then(|it| it.gaps)));
-            let (found, rows) = search(&Scope { keyed: self, spans, track });
+            let ((found, rows), pages) = process::with_pages(|| search(&Scope { keyed: self, spans, track }));
             if before.is_some_and(|before| known().is_none_or(|since| since.moves != before.moves)) {
                 continue;
             }
             let for_each_row = if track.is_some() { PAGES_FOR_LEAP } else { 2 };
-            if process::pages_visited() - pages > SPARE_PAGES + for_each_row * rows as i64 {
+            if pages > SPARE_PAGES + for_each_row * rows as i64 {
                 self.survey(rows);
             }
             return found;

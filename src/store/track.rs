@@ -30,11 +30,6 @@ fn point_of(job: &Job) -> Point {
     job.finished_at.or(job.lease_until).map_or(job.point(), |time| (time, 0))
 }
 
-fn with_pages<T>(read: impl FnOnce() -> T) -> (T, i64) {
-    let before = process::pages_visited();
-    (read(), process::pages_visited() - before)
-}
-
 impl Track {
     fn of(job: &Job) -> Option<Self> {
         let Job { queue_id: queue, runner, group_id: group, priority, state, .. } = *job;
@@ -53,8 +48,8 @@ impl Track {
     /// As `cover`, for the job and its copies.
     #[inline]
     pub fn cover_up_to(job: &Job, last: Point) {
-        if gaps::may_reach(last.0)
-            && let Some(track) = Self::of(job)
+        if let Some(track) = Self::of(job)
+            && gaps::may_reach(last.0)
         {
             track.cut_gaps(Stretch { from: point_of(job), to: last });
         }
@@ -70,8 +65,8 @@ impl Track {
                 READY_IN_GROUP.eq(queue).eq(runner).eq(group).eq(priority)
             }
             Self::Waiting { queue, runner, priority, .. } => ungrouped_jobs(queue, runner).eq(priority),
-            Self::Running { queue, group: Some(group), .. } => RUNNING_IN_GROUP.eq(queue).eq(group),
-            Self::Running { queue, .. } => RUNNING.eq(queue),
+            Self::Running { queue, group: Some(group), .. } => Keyed::RunningInGroup(queue, group).query(),
+            Self::Running { queue, .. } => Keyed::Running(queue).query(),
             Self::Finished { queue, shelf, state } => DONE_BY_SHELF.eq(queue).eq(shelf).eq(state),
         }
     }
@@ -138,7 +133,7 @@ impl Track {
         let mut rest = Some(stretch);
         iter::from_fn(move || {
             let ahead = rest?;
-            let (job, pages) = with_pages(|| jobs.next());
+            let (job, pages) = process::with_pages(|| jobs.next());
             let point = job.as_ref().map(|job| point_of(job));
             let part = point.map_or(Some(ahead), |point| ahead.before(point));
             part.filter(|part| part.from <= part.to).inspect(|part| passed(*part, pages));

@@ -46,6 +46,8 @@ def test_a_batch_takes_a_few_records_for_each_page(db):
 
 def test_the_headers_and_the_statistics_are_those_of_the_server(db):
     fill(db, "q", 400)
+    with rolled_back(db):
+        db.run("UPDATE scheduler._job SET message = 'undone' WHERE id % 50 = 20")
     db.run("CREATE EXTENSION pageinspect; SELECT count(*) FROM scheduler._job")
     deleted = "SELECT pg_stat_get_xact_tuples_deleted('scheduler._job'::regclass)"
 

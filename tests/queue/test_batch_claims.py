@@ -3,7 +3,7 @@
 import random
 
 import pytest
-from support import count, fill, ids, is_waiting, state
+from support import count, fill, ids, is_waiting, state, ticker_held, transaction
 
 TOASTED = "SELECT reltoastrelid::regclass::text FROM pg_class WHERE oid = 'scheduler._job'::regclass"
 
@@ -87,3 +87,46 @@ def test_draining_a_backlog_reuses_the_pages_that_it_empties(new_cluster, at_onc
     while held := db.claim("q", at_once):
         db.ack_many(ids(held), [each.token for each in held])
     assert (count(db, "state = 'completed'"), db.value(size) < 1.3 * before) == (30_000, True)
+
+
+# A leaf's bound has as many columns as it takes to part its neighbours: up to the priority, the time, the id or the row.
+BACKLOGS = {
+    "priorities": "priority => n / 40",
+    "times": "run_at => timestamptz '1999-12-31 23:59Z' + (n * 7919 % 1500) * interval '100 ms'",
+    "shared_times": "run_at => timestamptz '2020-01-01Z' + n % 13 * interval '1 s'",
+    "one_time": "run_at => '2020-01-01Z'",
+}
+
+
+@pytest.mark.parametrize("group", ["NULL", "'g'"])
+@pytest.mark.parametrize("backlog", BACKLOGS)
+def test_batches_keep_their_order_across_leaves_versions_and_dead_rows(db, other, backlog, group):
+    choose = random.Random(1)
+    other.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    enqueue = f"scheduler.enqueue('q', group_key => {group}, {BACKLOGS[backlog]})"
+    db.run(f"SELECT count({enqueue}) FROM generate_series(1, 3000) n")
+    fill(db, "q", 300, f", group_key => {group}, delay => '1 day'")
+    in_line = "SELECT id FROM scheduler.jobs WHERE state = 'ready' ORDER BY priority DESC, run_at, id"
+    while waiting := db.column(in_line):
+        most = choose.choice([2, 11, 12, 13, 100, 141, 400])
+        held = db.claim("q", most, "1 hour")
+        assert ids(held) == waiting[:most]
+        if choose.random() < 0.6:
+            again = held[choose.randrange(len(held)) :]
+            release = (
+                "SELECT scheduler.release(id, token) FROM unnest(%s::bigint[], %s::bigint[]) held (id, token)"
+            )
+            db.run(release, ids(again), [each.token for each in again])
+        cancelled = waiting[most : most + choose.choice([0, 10, 150]) : choose.choice([1, 3])]
+        db.run("SELECT scheduler.cancel(id) FROM unnest(%s::bigint[]) id", cancelled)
+    assert db.claim("q", 100) == []
+
+
+@pytest.mark.parametrize("backlog", ["times", "one_time"])
+def test_a_batch_from_a_backlog_needs_no_scan(db, connect, backlog):
+    db.run(f"SELECT count(scheduler.enqueue('q', {BACKLOGS[backlog]})) FROM generate_series(1, 3000) n")
+    scans = "SELECT pg_stat_get_xact_numscans('scheduler._job_ready'::regclass)"
+    with ticker_held(connect), transaction(db):
+        db.claim("q", 10)
+        before = db.value(scans)
+        assert (len(db.claim("q", 1_000)), db.value(scans)) == (1_000, before)

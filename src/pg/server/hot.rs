@@ -89,7 +89,6 @@ declare! { guarded:
     fn ExecDropSingleTupleTableSlot(slot: *mut TupleTableSlot);
     fn GetCurrentCommandId(is_used: bool) -> CommandId;
     fn GetLatestSnapshot() -> Snapshot;
-    fn HeapTupleSatisfiesVisibility(tuple: HeapTuple, snapshot: Snapshot, buffer: Buffer) -> bool;
     fn LWLockAcquire(lock: *mut LWLock, mode: LWLockMode::Type) -> bool;
     fn LWLockRelease(lock: *mut LWLock);
     fn LockAcquire(tag: *const LOCKTAG, mode: LOCKMODE, for_session: bool, gives_up: bool) -> LockAcquireResult::Type;
@@ -127,6 +126,7 @@ pub(in crate::pg) mod bare {
     declare! { unguarded:
         fn GetCurrentCommandId(is_used: bool) -> CommandId;
         fn CheckCmdReplicaIdentity(table: Relation, command: CmdType::Type);
+        fn HeapTupleSatisfiesVisibility(tuple: HeapTuple, snapshot: Snapshot, buffer: Buffer) -> bool;
         fn RelationIncrementReferenceCount(relation: Relation);
         fn heap_delete(
             table: Relation, place: ItemPointer, command: CommandId, crosscheck: Snapshot, may_wait: bool,

@@ -130,3 +130,9 @@ pub fn pages_visited() -> i64 {
     // SAFETY: only reads the process's own counters.
     unsafe { pg_sys::pgBufferUsage.shared_blks_hit + pg_sys::pgBufferUsage.shared_blks_read }
 }
+
+/// What `read` returns, and how many pages it has visited.
+pub fn with_pages<T>(read: impl FnOnce() -> T) -> (T, i64) {
+    let before = pages_visited();
+    (read(), pages_visited() - before)
+}

@@ -2,6 +2,7 @@
 
 use super::value::{Field, Owner};
 use pgrx::pg_sys::{Datum, Oid};
+use std::mem::MaybeUninit;
 
 pub const MOST_COLUMNS: usize = 60;
 
@@ -103,11 +104,12 @@ impl Column {
 }
 
 /// A struct that matches a table's or a result's columns. Declare one with `record!`.
-pub trait Record: Sized {
+pub trait Record: Clone {
     const COLUMNS: &[Column];
+    /// Writes every field in its place. A job that was put together first and then moved would cost twice as much.
     /// # Safety
     /// The cells have the types of `COLUMNS` and live as long as `owner`.
-    unsafe fn read(cells: &mut Cells, owner: &Owner) -> Self;
+    unsafe fn read(target: &mut MaybeUninit<Self>, cells: &mut Cells, owner: &Owner);
     fn write(&self, cells: &mut Cells);
 }
 
@@ -118,7 +120,7 @@ pub trait Record: Sized {
 #[macro_export]
 macro_rules! record {
     (@value $stored:ident) => { $stored };
-    (@value $stored:ident = $usual:tt) => { Option::unwrap_or($stored, $usual) };
+    (@value $stored:ident = $usual:tt) => { Option::unwrap_or($stored, $usual.to_owned()) };
     (@value $stored:ident | $former:ident) => { Option::or($stored, $former.take()).expect("a required column holds NULL") };
     (
         $(#[$meta:meta])* $visible:vis struct $name:ident {
@@ -135,15 +137,22 @@ macro_rules! record {
                 $($crate::pg::record::Column::of::<$type>(stringify!($field))
                     $(.falling_back_on(stringify!($usual)))? $(.falling_back_on(stringify!($former)))?),+
             ];
-            unsafe fn read(cells: &mut $crate::pg::record::Cells, owner: &$crate::pg::value::Owner) -> Self {
+            unsafe fn read(
+                target: &mut std::mem::MaybeUninit<Self>,
+                cells: &mut $crate::pg::record::Cells,
+                owner: &$crate::pg::value::Owner,
+            ) {
+                let target = target.as_mut_ptr();
                 cells.rewind();
                 $(
-                    // SAFETY: the caller's promise; fields are read in column order.
-                    let $field = unsafe { cells.take(owner) };
-                    #[allow(unused_mut)]
-                    let mut $field: $type = $crate::record!(@value $field $(= $usual)? $(| $former)?);
+                    // SAFETY: the caller's promise; fields are read in column order, and each has its own place.
+                    #[allow(unused_variables)]
+                    let $field: &mut $type = unsafe {
+                        let (place, stored) = (&raw mut (*target).$field, cells.take(owner));
+                        place.write($crate::record!(@value stored $(= $usual)? $(| $former)?));
+                        &mut *place
+                    };
                 )+
-                Self { $($field),+ }
             }
             fn write(&self, cells: &mut $crate::pg::record::Cells) {
                 cells.rewind();

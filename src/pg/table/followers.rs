@@ -9,13 +9,14 @@ use super::version::{Stored, is_plain};
 use super::write::Table;
 use crate::pg::server::record::Record;
 use crate::pg::server::{hot, transaction};
+use pgrx::itemptr::item_pointer_to_u64;
 use pgrx::pg_sys::{self, CommandId, HeapTupleData, HeapTupleHeaderData, TransactionId};
 use std::mem::offset_of;
-use std::ops::Range;
 
-/// A header from the deleting transaction to the last flag.
-const MARK: Range<usize> =
-    offset_of!(pg_sys::HeapTupleFields, t_xmax)..offset_of!(HeapTupleHeaderData, t_hoff);
+const DELETER_AT: usize = offset_of!(pg_sys::HeapTupleFields, t_xmax);
+/// Both words of them.
+const FLAGS_AT: usize = offset_of!(HeapTupleHeaderData, t_infomask2);
+const BYTES_IN_PART: usize = 4;
 /// More than a page has rows, as each takes a header and a line pointer.
 const MOST_PLACES: usize = pg_sys::BLCKSZ as usize / size_of::<HeapTupleHeaderData>();
 
@@ -26,22 +27,36 @@ fn may_share_records() -> bool {
     !is_decoded && !transaction::is_serializable() && Patch::is_allowed()
 }
 
-/// What `heap_delete` makes of the header of a plain row.
+/// Does to the header of a plain row what `heap_delete` would. Like that, it logs no command's number.
 /// # Safety
-/// The tuple is live.
-unsafe fn mark_of(
+/// The tuple is on the page, which is locked for writing.
+unsafe fn mark(
+    (page, patch): (pg_sys::Page, &mut Patch),
     tuple: &HeapTupleData,
     (deleter, command): (TransactionId, CommandId),
-) -> [u8; MARK.end - MARK.start] {
+) {
     use pg_sys::*;
-    // SAFETY: the caller's promise. A header has no padding within the mark.
+    // SAFETY: the caller's promise. Nobody reads the command of a committed row until it has a deleter.
     unsafe {
-        let mut header = tuple.t_data.read();
-        (header.t_choice.t_heap.t_xmax, header.t_choice.t_heap.t_field3.t_cid) = (deleter, command);
-        header.t_ctid = tuple.t_self;
-        header.t_infomask &= !(HEAP_XMAX_BITS | HEAP_COMBOCID) as u16;
-        header.t_infomask2 = header.t_infomask2 & !HEAP_HOT_UPDATED as u16 | HEAP_KEYS_UPDATED as u16;
-        (&raw const header).byte_add(MARK.start).cast::<[u8; MARK.end - MARK.start]>().read()
+        let (header, start) = (tuple.t_data, tuple.t_data.addr() - page.addr());
+        let flags = [
+            (*header).t_infomask2 & !HEAP_HOT_UPDATED as u16 | HEAP_KEYS_UPDATED as u16,
+            (*header).t_infomask & !(HEAP_XMAX_BITS | HEAP_COMBOCID) as u16,
+        ];
+        (*header).t_choice.t_heap.t_field3.t_cid = command;
+        patch.write(start + DELETER_AT, &deleter.into_inner().to_ne_bytes());
+        patch.write(start + FLAGS_AT, flags.map(u16::to_ne_bytes).as_flattened());
+    }
+}
+
+/// An update that was rolled back leaves a pointer to its version, which only the server's deletion takes away.
+/// # Safety
+/// The tuple is live.
+unsafe fn needs_only_mark(tuple: &HeapTupleData) -> bool {
+    // SAFETY: the caller's promise.
+    unsafe {
+        is_plain(tuple.t_data)
+            && item_pointer_to_u64((*tuple.t_data).t_ctid) == item_pointer_to_u64(tuple.t_self)
     }
 }
 
@@ -71,7 +86,8 @@ impl<R: Record> Table<R> {
         if rows.is_empty() {
             return;
         }
-        let (table, mut patch) = (self.open_to_write(), Patch::default());
+        let (table, mut patch) =
+            (self.open_to_write(), Patch::with_room(2 * rows.len(), 2 * rows.len() * BYTES_IN_PART));
         // A row that is named twice is deleted once.
         let mut is_marked = [false; MOST_PLACES];
         // SAFETY: a snapshot keeps the rows' places in use, and each is checked again under the page's lock. While a row
@@ -84,16 +100,13 @@ impl<R: Record> Table<R> {
             let deleter = tuple_at(page, first).and_then(|tuple| own_writer(tuple));
             if let Some(deleter) = deleter.filter(|_| patch::is_logged(table.relation)) {
                 for row in &mut rows {
-                    let tuple = tuple_at(page, row.trace()).filter(|tuple| is_plain(tuple.t_data));
+                    let tuple = tuple_at(page, row.trace()).filter(|tuple| needs_only_mark(tuple));
                     let Some(tuple) = tuple.filter(|tuple| {
                         !std::mem::replace(&mut is_marked[usize::from(tuple.t_self.ip_posid)], true)
                     }) else {
                         break;
                     };
-                    patch.write(
-                        tuple.t_data.addr() - page.addr() + MARK.start,
-                        &mark_of(&tuple, (deleter, command)),
-                    );
+                    mark((page, &mut patch), &tuple, (deleter, command));
                     (row.version.is_plain, row.version.is_deleted) = (false, true);
                 }
                 patch.apply(buffer);

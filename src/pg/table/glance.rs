@@ -1,4 +1,4 @@
-//! Reads a few entries of a B-tree from the leaf that this backend last read, without the server's scan.
+//! Reads entries of a B-tree from the leaf that this backend last read, without the server's scan.
 //!
 //! That scan descends, and then compares every entry up to the end of its leaf. As in `tip`, a leaf that is remembered
 //! is trusted only for what it holds now: an item before the start shows that no wanted entry is further left.
@@ -19,7 +19,9 @@ use pgrx::pg_sys::{self, Buffer, HeapTupleData, IndexTuple, ItemPointerData};
 use std::marker::PhantomData;
 
 /// Enough to get past the jobs that other consumers are taking.
-const MOST_ENTRIES: usize = 12;
+const FIRST_ENTRIES: usize = 12;
+/// For a reader that wants more than those.
+const FURTHER_ENTRIES: usize = 128;
 
 type Point = (Time, i64);
 
@@ -36,7 +38,8 @@ struct Items<'a> {
 enum Next {
     Item(IndexTuple),
     End,
-    /// More may follow on another leaf.
+    /// More may follow on another leaf, from this bound on.
+    Bound(IndexTuple),
     Unknown,
 }
 
@@ -54,9 +57,39 @@ impl Items<'_> {
             match self.key.starts_alike(self.start, item, self.equal) {
                 Some(false) => Next::End,
                 Some(true) if is_entry => Next::Item(item),
-                _ => Next::Unknown,
+                Some(true) => Next::Bound(item),
+                None => Next::Unknown,
             }
         }
+    }
+
+    /// The places of about `most` entries up to `to`, and where the rest begin. The start's pair is `from`.
+    fn places(mut self, (from, to): (Point, Point), most: usize) -> (Vec<ItemPointerData>, Option<Point>) {
+        let (mut places, mut last, mut before_last) = (Vec::with_capacity(most + 1), from, 0);
+        while places.len() <= most {
+            let (item, is_bound) = match self.next() {
+                Next::Item(item) => (item, false),
+                Next::Bound(item) => (item, true),
+                Next::End => return (places, None),
+                Next::Unknown => break,
+            };
+            // SAFETY: it is an item of the key's index, without NULLs.
+            let point = unsafe { self.key.last_pair(item) };
+            if point > to {
+                return (places, None);
+            }
+            if point > last {
+                (last, before_last) = (point, places.len());
+            }
+            if is_bound {
+                break;
+            }
+            // SAFETY: as above.
+            places.extend_from_slice(unsafe { btree::places_of(item) });
+        }
+        // The last key may have more entries.
+        places.truncate(before_last);
+        (places, Some(last))
     }
 }
 
@@ -80,7 +113,7 @@ impl Open {
             let read_in = |buffer: Buffer, is_leftmost: bool| {
                 keys.last_read.set(Some(hot::BufferGetBlockNumber(buffer)));
                 let seen = Leaf::in_buffer(buffer).and_then(|leaf| {
-                    let next = key.item_after(start, &leaf, false).ok()?;
+                    let next = key.item_after(start, &leaf, false, None).ok()?;
                     (is_leftmost || next > leaf.entries().start)
                         .then(|| read(Items { key, start, equal, leaf: Some(&leaf), next }))
                 });
@@ -115,60 +148,66 @@ pub struct Glance<R> {
     table: Open,
     moment: Moment,
     places: std::vec::IntoIter<ItemPointerData>,
+    /// The last row's page, which is pinned.
+    page: Option<(u32, Buffer)>,
+    /// Of the latest entries, how many more had a row than had none.
+    surplus: isize,
     /// Where a scan must go on, unless these are all.
     pub rest: Option<Point>,
+    /// Whether it stopped early, at the end of its leaf or at a key with many entries.
+    pub is_short: bool,
     row: PhantomData<R>,
 }
 
 impl<R> Glance<R> {
-    /// Before the first row is read: whether it stopped early, at the end of its leaf or at a key with many entries.
-    pub fn is_short(&self) -> bool {
-        self.places.len() + 2 < MOST_ENTRIES
-    }
-
-    /// The request's pair is `from`.
-    pub(super) fn start(request: &Request, (from, to): (Point, Point)) -> Option<Self> {
+    /// The request's pair is the first of `ends`.
+    pub(super) fn start(request: &Request, ends: (Point, Point)) -> Option<Self> {
         // The snapshot comes first, so it sees no row that has taken the place of one that was vacuumed since.
         let (table, moment) = (Open::new(request.table), Moment::now());
-        let (places, rest) = table.glance(request, |mut items| {
-            let (mut places, mut last, mut before_last) = (Vec::with_capacity(MOST_ENTRIES + 1), from, 0);
-            while places.len() <= MOST_ENTRIES {
-                let item = match items.next() {
-                    Next::Item(item) => item,
-                    Next::End => return (places, None),
-                    Next::Unknown => break,
-                };
-                // SAFETY: it is an entry of the key's index, without NULLs.
-                let (point, rows) = unsafe { (items.key.last_pair(item), btree::places_of(item)) };
-                if point > to {
-                    return (places, None);
-                }
-                if point > last {
-                    (last, before_last) = (point, places.len());
-                }
-                places.extend_from_slice(rows);
-            }
-            // The last key may have more entries.
-            places.truncate(before_last);
-            (places, Some(last))
-        })?;
-        Some(Self { table, moment, places: places.into_iter(), rest, row: PhantomData })
+        let (places, page, surplus, rest, is_short, row) = Default::default();
+        let mut glance = Self { table, moment, places, page, surplus, rest, is_short, row };
+        glance.take(request, ends, FIRST_ENTRIES).then_some(glance)
+    }
+
+    /// As `start`, from `rest`. Dead rows are left to a scan, which marks them and can leap.
+    pub(super) fn go_on(&mut self, request: &Request, ends: (Point, Point)) -> bool {
+        std::mem::take(&mut self.surplus) > 0 && self.take(request, ends, FURTHER_ENTRIES)
+    }
+
+    fn take(&mut self, request: &Request, ends: (Point, Point), most: usize) -> bool {
+        let Some((places, rest)) = self.table.glance(request, |items| items.places(ends, most)) else {
+            return false;
+        };
+        (self.is_short, self.places, self.rest) = (places.len() + 2 < most, places.into_iter(), rest);
+        true
+    }
+
+    fn release_page(&mut self) {
+        // SAFETY: `fetch` has pinned it.
+        self.page.take().inspect(|(_, buffer)| unsafe { hot::ReleaseBuffer(*buffer) });
     }
 }
 
 impl<R: Record> Glance<R> {
-    fn fetch(&self, mut place: ItemPointerData) -> Option<Stored<R>> {
+    fn fetch(&mut self, mut place: ItemPointerData) -> Option<Stored<R>> {
         check_interrupts();
         let (relation, snapshot, mut tuple) = (self.table.relation, self.moment.0, HeapTupleData::default());
+        let page = item_pointer_get_both(place).0;
+        let is_new_page = self.page.is_none_or(|(last, _)| last != page);
+        if is_new_page {
+            self.release_page();
+        }
         // SAFETY: these are the steps of the heap's own fetch for an index. The table's lock keeps the page, which is
         // pinned until the row has been copied. The table was checked against `R` when it was opened.
         unsafe {
-            let buffer = hot::ReadBuffer(relation, item_pointer_get_both(place).0);
-            let is_visible = hot::guarded(|| {
-                hot::bare::heap_page_prune_opt(relation, buffer);
+            let (_, buffer) = *self.page.get_or_insert_with(|| (page, hot::ReadBuffer(relation, page)));
+            let is_wanted = hot::guarded(|| {
+                if is_new_page {
+                    hot::bare::heap_page_prune_opt(relation, buffer);
+                }
                 hot::bare::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as _);
                 let is_all_dead = std::ptr::null_mut();
-                hot::bare::heap_hot_search_buffer(
+                let is_wanted = hot::bare::heap_hot_search_buffer(
                     &mut place,
                     relation,
                     buffer,
@@ -176,13 +215,11 @@ impl<R: Record> Glance<R> {
                     &mut tuple,
                     is_all_dead,
                     true,
-                )
+                ) && is_stable(&mut tuple, buffer);
+                hot::bare::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as _);
+                is_wanted
             });
-            let is_wanted = is_visible && is_stable(&mut tuple, buffer);
-            hot::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as _);
-            let row = is_wanted.then(|| self.table.read(tuple, Some((*snapshot).curcid)));
-            hot::ReleaseBuffer(buffer);
-            row
+            is_wanted.then(|| self.table.read(tuple, Some((*snapshot).curcid)))
         }
     }
 }
@@ -191,11 +228,22 @@ impl<R: Record> Iterator for Glance<R> {
     type Item = Stored<R>;
 
     fn next(&mut self) -> Option<Stored<R>> {
-        loop {
-            let place = self.places.next()?;
-            if let Some(row) = self.fetch(place) {
-                return Some(row);
+        while let Some(place) = self.places.next() {
+            let row = self.fetch(place);
+            self.surplus += if row.is_some() { 1 } else { -1 };
+            if row.is_some() {
+                return row;
             }
+        }
+        None
+    }
+}
+
+impl<R> Drop for Glance<R> {
+    fn drop(&mut self) {
+        // After an error, the rollback releases it.
+        if !std::thread::panicking() {
+            self.release_page();
         }
     }
 }

@@ -109,7 +109,7 @@ impl Open {
 
     #[inline(never)]
     fn add_all(&self, index: &IndexLayout, rows: &[Cells], places: &[ItemPointerData], origin: Origin) {
-        let (mut key, mut entries, mut writer) = (Cells::new(), Vec::new(), None);
+        let (mut key, mut entries, mut writer) = (Cells::new(), Vec::with_capacity(rows.len()), None);
         let may_add_runs = rows.len() >= run::SHORTEST_RUN && Patch::is_allowed();
         for (row, place) in rows.iter().zip(places.iter().copied()).filter(|(row, _)| index.may_have(row)) {
             let keys = self.keys(index);

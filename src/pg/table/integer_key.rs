@@ -10,6 +10,8 @@ use pgrx::pg_sys::{self, Datum, IndexTuple, IndexTupleData, ItemPointerData, Oid
 use std::cmp::Ordering;
 
 const HEADER: usize = size_of::<IndexTupleData>();
+/// A claim's entries in the primary key each go before or after the job's last.
+const NEAR: u16 = 2;
 /// The server's `datetime_ops` for B-trees.
 const TIME_FAMILY: Oid = Oid::from_u32(434);
 
@@ -208,12 +210,19 @@ impl IntegerKey {
         }
     }
 
+    /// What was cut from a bound is below every value, and ids are above 0.
     /// # Safety
-    /// The item is an entry of the index, without NULLs.
+    /// The item is on a leaf of the index, and has no NULLs.
     pub unsafe fn last_pair(&self, item: IndexTuple) -> (Time, i64) {
         let [time, id] = self.parts().last_chunk().expect("the key has a pair");
-        // SAFETY: the caller's promise.
-        unsafe { (Time(time.read(item)), id.read(item)) }
+        // SAFETY: the caller's promise. Only the columns that the item has are read.
+        unsafe {
+            match btree::columns_of_bound(item).map_or(0, |kept| self.parts().len() - kept) {
+                0 => (Time(time.read(item)), id.read(item)),
+                1 => (Time(time.read(item)), 0),
+                _ => (Time::MIN, 0),
+            }
+        }
     }
 
     /// Puts entries in the order of the index.
@@ -233,9 +242,16 @@ impl IntegerKey {
 
     /// The item that the entry goes in front of. A leaf has no lower bound, so if that is its first, the entry may
     /// belong further left. With `must_be_new`, a key that the leaf has is for the server.
+    /// The search begins at `earliest`, which is the answer for a lower entry.
     /// # Safety
-    /// The leaf is of the index.
-    pub unsafe fn item_after(&self, entry: &Entry, leaf: &Leaf, must_be_new: bool) -> Result<u16, Miss> {
+    /// The leaf is of the index, and has not changed since `earliest` was found in it.
+    pub unsafe fn item_after(
+        &self,
+        entry: &Entry,
+        leaf: &Leaf,
+        must_be_new: bool,
+        earliest: Option<u16>,
+    ) -> Result<u16, Miss> {
         let is_after = |item| {
             // SAFETY: the caller's promise, and only items that the leaf has are asked for.
             let order = unsafe {
@@ -253,7 +269,10 @@ impl IntegerKey {
                 _ => Ok(items.end),
             };
         }
-        let (mut low, mut high) = (items.start, items.end - 1);
+        let (mut low, mut high) = (earliest.unwrap_or(items.start), items.end - 1);
+        if earliest.is_some() && low + NEAR < high && !is_after(low + NEAR)? {
+            high = low + NEAR;
+        }
         while low < high {
             let middle = low.midpoint(high);
             (low, high) = if is_after(middle)? { (middle + 1, high) } else { (low, middle) };

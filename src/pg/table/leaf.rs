@@ -123,7 +123,7 @@ impl Leaf {
             }
             pointers.extend_from_slice(&old[copied..]);
             let bounds = [lower + added_pointers, upper].map(|bound| (bound as u16).to_ne_bytes()).concat();
-            let mut patch = Patch::default();
+            let mut patch = Patch::with_room(3, bounds.len() + pointers.len() + size);
             patch.write(std::mem::offset_of!(PageHeaderData, pd_lower), &bounds);
             patch.write(start, &pointers);
             patch.write(upper, &entries);

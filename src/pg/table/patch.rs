@@ -43,10 +43,14 @@ pub(super) unsafe fn log(buffer: Buffer, manager: pg_sys::RmgrIds::Type, main: &
 
 /// New bytes for parts of a page, as a generic record has them. `GenericXLogFinish` would find them by comparing
 /// whole pages.
-#[derive(Default)]
 pub(super) struct Patch(Vec<u8>);
 
 impl Patch {
+    /// For that many parts, which have that many bytes in all.
+    pub fn with_room(parts: usize, bytes: usize) -> Self {
+        Self(Vec::with_capacity(parts * 2 * size_of::<u16>() + bytes))
+    }
+
     /// A server that compares replayed pages would stop at hints, which it masks only in its own records.
     pub fn is_allowed() -> bool {
         // SAFETY: the setting has a flag for each kind of record.

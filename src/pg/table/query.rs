@@ -234,9 +234,13 @@ impl<R: Record> Query<R> {
 
     /// The first few of `stable_rows` between two values of the last two columns, if those can be had cheaply. The
     /// query has equality on all others.
-    pub fn glance(&self, from: (Time, i64), to: (Time, i64)) -> Option<Glance<R>> {
-        let query = Self { request: self.request.clone(), hasher: DefaultHasher::new(), ..*self };
-        Glance::start(&query.starting_at(from.0, from.1).request, (from, to))
+    pub fn glance(self, from: (Time, i64), to: (Time, i64)) -> Option<Glance<R>> {
+        Glance::start(&self.starting_at(from.0, from.1).request, (from, to))
+    }
+
+    /// Gives a glance of this query more rows once it has none left, if that is still cheap.
+    pub fn glance_further(self, glance: &mut Glance<R>, to: (Time, i64)) -> bool {
+        glance.rest.is_some_and(|from| glance.go_on(&self.starting_at(from.0, from.1).request, (from, to)))
     }
 
     /// For equality on the whole key. It is cheaper than a scan, and false if in doubt.
@@ -259,7 +263,22 @@ impl<R: Record> Query<R> {
     /// bound on that column.
     pub fn first_key<K: Key + Copy>(&self) -> Option<K> {
         let mut scan = Scan::<R>::start(&self.request, Reading::Keys);
-        scan.next_key().map(|_| scan.key_column(self.next_column as usize - 1))
+        scan.next_key().map(|_| scan.key_column(self.equal_columns()))
+    }
+
+    /// The values of the next column from `lowest` up, for one search each. Their rows may all be dead.
+    pub fn values_from<K: Key + Copy>(self, lowest: K) -> impl Iterator<Item = K> {
+        self.clone().at_least(lowest).values(move |value| self.clone().above(value))
+    }
+
+    /// As `values_from`, for a column that descends.
+    pub fn values_down_from<K: Key + Copy>(self, highest: K) -> impl Iterator<Item = K> {
+        self.clone().at_most(highest).values(move |value| self.clone().below(value))
+    }
+
+    fn values<K: Key + Copy>(self, after: impl Fn(K) -> Self) -> impl Iterator<Item = K> {
+        let mut rest = Some(self);
+        std::iter::from_fn(move || rest.take()?.first_key().inspect(|value| rest = Some(after(*value))))
     }
 
     /// The index's entries, without a visit to their rows.

@@ -35,8 +35,9 @@ struct Plan<'a> {
 
 impl Plan<'_> {
     fn item_after(&self, entry: &Entry) -> Option<u16> {
+        let earliest = self.items.last().map(|item| item.before);
         // SAFETY: `add_run` has its caller's promise for the key, and has found the leaf in that index.
-        unsafe { self.key.item_after(entry, self.leaf, self.must_be_new) }.ok()
+        unsafe { self.key.item_after(entry, self.leaf, self.must_be_new, earliest) }.ok()
     }
 
     /// Plans an item for the first entry and those that can share its list. Returns how many that is.
@@ -83,7 +84,7 @@ pub(super) unsafe fn add_run(
         };
         let (buffer, may_list) = (probe.lock_leaf(heap), !must_be_new && probe.may_list_places());
         let run = Leaf::in_buffer(buffer).map_or(Run::Declined(1), |leaf| {
-            let (free_bytes, items) = (leaf.free_bytes(), Vec::new());
+            let (free_bytes, items) = (leaf.free_bytes(), Vec::with_capacity(entries.len()));
             let (mut plan, mut added) =
                 (Plan { leaf: &leaf, key, must_be_new, may_list, free_bytes, items }, 0);
             while let Some(count) = plan.add(&entries[added..]) {

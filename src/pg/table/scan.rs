@@ -294,8 +294,12 @@ impl<R: Record> Scan<R> {
 
     /// As `key_column`, for all of the index's first columns.
     pub(super) fn key_columns<K: Record + Copy>(&self) -> K {
+        let mut columns = std::mem::MaybeUninit::uninit();
         // SAFETY: a record that can be copied has only values that point to nothing.
-        unsafe { K::read(&mut self.key_cells(), &None) }
+        unsafe {
+            K::read(&mut columns, &mut self.key_cells(), &None);
+            columns.assume_init()
+        }
     }
 
     /// The row of the entry that the scan is at, if it is visible.
@@ -328,7 +332,7 @@ impl<R: Record> Scan<R> {
         };
         // SAFETY: the page is locked.
         u32::from(flags) & pg_sys::HEAP_XMAX_INVALID != 0
-            || self.with_page_locked(|tuple, page| unsafe { is_stable(tuple, page) })
+            || self.with_page_locked(|tuple, page| unsafe { hot::guarded(|| is_stable(tuple, page)) })
     }
 
     /// Copies the row that the scan is at.

@@ -90,7 +90,7 @@ impl Addition<'_> {
         // SAFETY: the caller's promise. The entry was formed for this index, and the item found for it.
         unsafe {
             let outcome = Leaf::in_buffer(buffer).map_or(Outcome::Elsewhere, |leaf| {
-                match self.key.item_after(&self.entry, &leaf, self.must_be_new) {
+                match self.key.item_after(&self.entry, &leaf, self.must_be_new, None) {
                     Ok(item) if item == leaf.entries().start => Outcome::Elsewhere,
                     Ok(item) if leaf.insert(NewItem::new(self.entry.as_tuple(), item)) => Outcome::Added,
                     Ok(_) | Err(Miss::ForServer) => Outcome::ForServer,

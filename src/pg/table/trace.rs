@@ -40,7 +40,7 @@ pub(super) unsafe fn tuple_at(page: pg_sys::Page, Trace(place): Trace) -> Option
 
 impl Open {
     /// # Safety
-    /// The buffer has the trace's page, and is locked.
+    /// The buffer has the trace's page, and is locked. The call is within `hot::guarded`.
     unsafe fn stable_version(&self, buffer: Buffer, trace: Trace) -> Option<HeapTupleData> {
         // SAFETY: the caller's promise.
         unsafe {
@@ -72,10 +72,14 @@ impl<R: Record> Table<R> {
                     continue;
                 }
                 let buffer = hot::ReadBuffer(table.relation, traces[0].page());
-                hot::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as _);
-                let tuples: Vec<_> =
-                    traces.iter().map(|trace| table.stable_version(buffer, *trace)).collect();
-                hot::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as _);
+                let mut tuples = vec![None; traces.len()];
+                hot::guarded(|| {
+                    hot::bare::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as _);
+                    for (tuple, trace) in tuples.iter_mut().zip(traces) {
+                        *tuple = table.stable_version(buffer, *trace);
+                    }
+                    hot::bare::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as _);
+                });
                 rows.extend(tuples.into_iter().map(|tuple| Some(table.read(tuple?, command))));
                 hot::ReleaseBuffer(buffer);
             }

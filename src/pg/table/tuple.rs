@@ -39,6 +39,8 @@ impl Storage {
 /// How a table stores its columns.
 pub(super) struct Format {
     storage: [Storage; MOST_COLUMNS],
+    /// A bit for each column that is not passed by value.
+    by_reference: u64,
     description: TupleDesc,
     width: usize,
     /// A column has a default for the tuples that end before it, or a type unlike any of ours.
@@ -80,7 +82,9 @@ impl Format {
                 bytes => Kind::Fixed(bytes as u8),
             };
         }
-        Self { storage, description, width: all.len(), is_for_server }
+        let bit = |storage: &Storage| u64::from(!matches!(storage.kind, Kind::ByValue(_)));
+        let by_reference = storage.iter().rfold(0, |bits, storage| bits << 1 | bit(storage));
+        Self { storage, by_reference, description, width: all.len(), is_for_server }
     }
 
     /// `None` for a value that is stored elsewhere.
@@ -129,16 +133,16 @@ impl Format {
         let bits = &cells.present.to_le_bytes()[..if has_nulls { width.div_ceil(8) } else { 0 }];
         let (data_at, mut end) = ((BITS_AT + bits.len()).next_multiple_of(8), 0);
         let mut flags = if has_nulls { pg_sys::HEAP_HASNULL } else { 0 };
-        // SAFETY: the caller's promise. Both passes place the values alike, so the second stays within the tuple.
+        // SAFETY: the caller's promise. No value needs more room than if each began a word of its own.
         unsafe {
-            for column in set_bits(cells.present) {
-                let placed = self.place(column, cells.values[column].cast_mut_ptr(), end)?;
-                end = placed.start + placed.size;
+            let mut words = (cells.present & !self.by_reference).count_ones() as usize;
+            for column in set_bits(cells.present & self.by_reference) {
+                words += self.place(column, cells.values[column].cast_mut_ptr(), 0)?.size.div_ceil(8);
             }
-            let tuple = hot::palloc0(size_of::<HeapTupleData>() + data_at + end).cast::<HeapTupleData>();
+            let tuple =
+                hot::palloc0(size_of::<HeapTupleData>() + data_at + 8 * words).cast::<HeapTupleData>();
             let header: HeapTupleHeader = tuple.add(1).cast();
             let data = header.cast::<u8>().add(data_at);
-            (*tuple).t_len = (data_at + std::mem::take(&mut end)) as u32;
             for column in set_bits(cells.present) {
                 let value = cells.values[column];
                 let Placed { start, size, gets_short_header } =
@@ -162,7 +166,8 @@ impl Format {
             }
             header.cast::<u8>().add(BITS_AT).copy_from_nonoverlapping(bits.as_ptr(), bits.len());
             ((*header).t_infomask, (*header).t_infomask2) = (flags as u16, width as u16);
-            ((*header).t_hoff, (*tuple).t_data) = (data_at as u8, header);
+            ((*header).t_hoff, (*tuple).t_data, (*tuple).t_len) =
+                (data_at as u8, header, (data_at + end) as u32);
             Some(tuple)
         }
     }

@@ -128,12 +128,17 @@ pub(super) fn dirty_snapshot() -> pg_sys::SnapshotData {
 
 /// Whether the version is the newest, and no other open transaction has written or changed it.
 /// # Safety
-/// The tuple is on the buffer's page, which is locked.
+/// The tuple is on the buffer's page, which is locked. The call is within `hot::guarded`.
+#[inline]
 pub(super) unsafe fn is_stable(tuple: pg_sys::HeapTuple, buffer: pg_sys::Buffer) -> bool {
-    let mut snapshot = dirty_snapshot();
     // SAFETY: the caller's promise.
-    let is_visible = unsafe { hot::HeapTupleSatisfiesVisibility(tuple, &mut snapshot, buffer) };
-    is_visible && Standing::noted(&snapshot) == Standing::Stable
+    unsafe {
+        is_plain((*tuple).t_data) || {
+            let mut snapshot = dirty_snapshot();
+            hot::bare::HeapTupleSatisfiesVisibility(tuple, &mut snapshot, buffer)
+                && Standing::noted(&snapshot) == Standing::Stable
+        }
+    }
 }
 
 impl Standing {
@@ -170,7 +175,8 @@ impl Open {
             layout.format.deform(&mut tuple, &mut cells);
             layout.gather(&mut cells);
             let is_inline = u32::from((*tuple.t_data).t_infomask) & pg_sys::HEAP_HASEXTERNAL == 0;
-            let row = Box::new(R::read(&mut cells, &Some(copy)));
+            let mut row = Box::new_uninit();
+            R::read(&mut row, &mut cells, &Some(copy));
             Stored {
                 version: Version {
                     seen_by,
@@ -178,7 +184,7 @@ impl Open {
                     is_plain: is_plain(tuple.t_data),
                     ..tuple.t_self.into()
                 },
-                row,
+                row: row.assume_init(),
             }
         }
     }

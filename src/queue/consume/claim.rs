@@ -86,6 +86,7 @@ impl Taker<'_> {
     fn claim_put_off(&mut self) {
         let (line, mut jobs) =
             (self.queue.line(self.claimant.runner), std::mem::take(&mut self.put_off).into_iter());
+        self.claimed.reserve(jobs.len());
         while let Some(job) = jobs.next() {
             let (trace, priority, point) = (job.trace(), job.priority, job.point());
             match self.claim(job) {
@@ -203,9 +204,9 @@ record! {
 }
 
 impl Claimed {
-    pub fn new(queue: &LiveQueue, job: Job) -> Self {
-        let (inputs, payload) = (job.whole_inputs(), job.whole_payload());
-        let Job { token, lease_until, schedule, scheduled_for, metadata, checkpoint, .. } = job;
+    pub fn new(queue: &LiveQueue, job: Stored<Job>) -> Self {
+        let (inputs, payload, job) = (job.whole_inputs(), job.whole_payload(), job.row);
+        let Job { token, lease_until, schedule, scheduled_for, metadata, checkpoint, .. } = *job;
         Self {
             id: Some(job.id),
             queue: Some(queue.name.clone()),
@@ -253,7 +254,7 @@ impl Terms {
             Claimant { runner: CONSUMERS, worker, lease: self.lease.unwrap_or(queue.lease).length() };
         let jobs = Batch::run(|batch| Ok(take(batch, queue, &claimant, most)))?;
         recent::remember(&jobs);
-        Ok(jobs.into_iter().map(|job| Claimed::new(queue, *job.row)).collect())
+        Ok(jobs.into_iter().map(|job| Claimed::new(queue, job)).collect())
     }
 }
 

@@ -26,9 +26,7 @@ pub fn end() -> Option<Json> {
 sql_functions!(
     fn current_job() -> Result<Vec<Claimed>> {
         let job = CURRENT.with_borrow(|current| Some(current.as_ref()?.id)).and_then(|id| JOB_BY_ID.get(id));
-        Ok(Vec::from_iter(
-            job.and_then(|job| Some(Claimed::new(&*LiveQueue::with_id(job.queue_id)?, *job.row))),
-        ))
+        Ok(Vec::from_iter(job.and_then(|job| Some(Claimed::new(&*LiveQueue::with_id(job.queue_id)?, job)))))
     }
 
     fn set_result(result: Option<Json>) -> Result<()> {

@@ -103,8 +103,7 @@ pub fn confirm(queue: &LiveQueue, runner: i64, now: Time, next_check: Time) {
 
 /// The roles that the queue has entries for, in an index whose second column is the runner.
 pub fn runners_in(index: &'static Index<Job>, queue: i64) -> impl Iterator<Item = i64> {
-    let after = move |runner: &i64| index.eq(queue).above(*runner).first_key();
-    std::iter::successors(after(&CONSUMERS), after)
+    index.eq(queue).values_from(CONSUMERS + 1)
 }
 
 /// The roles that may have SQL jobs waiting in the queue.

@@ -66,14 +66,23 @@ fn after_glance(
 /// A job that is being changed is left out: should that be undone, its taker tells shared memory.
 pub(super) fn waiting_in(track: Track, stretch: Stretch, now: Time) -> impl Iterator<Item = Waiting> {
     // Only a scan marks the dead entries that it passes, and the start of a line has many.
-    let first = (stretch.from != BEGINNING).then(|| track.query().glance(stretch.from, stretch.to)).flatten();
-    let rest = first.as_ref().map_or(Some(stretch.from), |first| first.rest);
-    let may_repeat = first.as_ref().map_or(stretch.from != BEGINNING, |first| first.is_short());
-    let rest = rest
-        .into_iter()
-        .flat_map(move |from| after_glance(track, Stretch { from, ..stretch }, now, may_repeat));
-    let sort = move |job: Stored<Job>| {
-        if job.run_at > now { Waiting::Later(job.point()) } else { Waiting::Due(job) }
-    };
-    first.into_iter().flatten().map(sort).chain(rest)
+    let (Stretch { from, to }, is_at_start) = (stretch, stretch.from == BEGINNING);
+    let mut first = (!is_at_start).then(|| track.query().glance(from, to)).flatten();
+    let mut rest = first.is_none().then(|| after_glance(track, stretch, now, !is_at_start));
+    iter::from_fn(move || {
+        while let Some(glance) = &mut first {
+            match glance.next() {
+                Some(job) if job.run_at > now => return Some(Waiting::Later(job.point())),
+                Some(job) => return Some(Waiting::Due(job)),
+                None if track.query().glance_further(glance, to) => {}
+                None => {
+                    rest = glance
+                        .rest
+                        .map(|from| after_glance(track, Stretch { from, to }, now, glance.is_short));
+                    first = None;
+                }
+            }
+        }
+        rest.as_mut()?.next()
+    })
 }

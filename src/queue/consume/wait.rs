@@ -83,7 +83,7 @@ impl Consumer {
                 if let Some(job) = handover::held_job(claim)
                     && let Some(queue) = queues.iter().find(|queue| queue.id == job.queue_id)
                 {
-                    return Ok(Look::Found(Claimed::new(queue, *job.row).detached()));
+                    return Ok(Look::Found(Claimed::new(queue, job).detached()));
                 }
             }
         }

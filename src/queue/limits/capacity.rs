@@ -29,18 +29,19 @@ impl Reservation {
 }
 
 fn count(queue: &LiveQueue, limit: i64) {
-    let (line, began, pages) = (queue.consumers, Time::now(), process::pages_visited());
+    let (line, began) = (queue.consumers, Time::now());
     line.with_room(Room::forget);
     // A job that is retried moves against the order of the scans, so the running ones are read twice.
     let scans = [RUNNING.eq(queue.id)].into_iter().chain(unfinished(queue.id));
-    let ids: HashSet<_> = scans.flat_map(|jobs| jobs.dirty_rows()).map(|(job, _)| job.id).collect();
+    let ids = scans.flat_map(|jobs| jobs.dirty_rows()).map(|(job, _)| job.id);
+    let (ids, pages) = process::with_pages(|| ids.collect::<HashSet<_>>());
     let (count, now) = (Room::new_count(), Time::now());
     // We no longer see the jobs that we have finished, but their room is not yet for others.
     let own = pending::with_room_use(line, |used| {
         used.count = Some(count);
         used.freed
     });
-    let trusted_until = (process::pages_visited() - pages > FEW_PAGES).then(|| now + TRUST * (now - began));
+    let trusted_until = (pages > FEW_PAGES).then(|| now + TRUST * (now - began));
     line.with_room(|room| *room = Room { limit, left: limit - ids.len() as i64 - own, count, trusted_until });
 }
 

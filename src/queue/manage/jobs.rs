@@ -57,10 +57,10 @@ fn shelves_of(state: State) -> [Shelf; 2] {
 
 /// Returns how many.
 fn purge_from(track: Track, is_wanted: impl Fn(&Job) -> bool, cutoff: Time) -> i64 {
-    let (moment, mut eraser, mut purged) = (Moment::now(), Eraser::new(), 0);
+    let (moment, mut eraser, mut purged) = (Moment::now(), None, 0);
     for job in track.rows(Stretch { from: BEGINNING, to: (cutoff, 0) }, |jobs| jobs.rows_at(&moment)) {
         let id = job.id;
-        let mut change = eraser.erase(job, Wait::Block);
+        let mut change = eraser.get_or_insert_with(Eraser::new).erase(job, Wait::Block);
         // The ticker may have moved it to another shelf.
         while !change.done()
             && let Some(job) = DONE_BY_ID.get(id).filter(|job| is_wanted(job))
@@ -69,7 +69,7 @@ fn purge_from(track: Track, is_wanted: impl Fn(&Job) -> bool, cutoff: Time) -> i
         }
         purged += i64::from(change.done());
     }
-    eraser.close();
+    eraser.into_iter().for_each(Eraser::close);
     purged
 }
 

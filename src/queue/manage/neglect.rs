@@ -2,7 +2,7 @@
 
 use crate::hints::stretch::{BEGINNING, Stretch};
 use crate::pg::role::Role;
-use crate::pg::{Key, Query, Result, Time, catalog, process, transaction};
+use crate::pg::{Query, Result, Time, catalog, process, transaction};
 use crate::queue::LiveQueue;
 use crate::queue::consume::ready;
 use crate::store::*;
@@ -12,12 +12,6 @@ use std::iter;
 
 /// About as many as the look at one track takes.
 const PAGES_IN_TURN: i64 = 10;
-
-/// Each value of an index's next column, for one search each.
-fn values<K: Key + Copy>(all: Query<Job>, after: impl Fn(K) -> Query<Job>) -> impl Iterator<Item = K> {
-    let mut rest = Some(all);
-    iter::from_fn(move || rest.take()?.first_key().inspect(|value| rest = Some(after(*value))))
-}
 
 struct Search<'a> {
     queue: &'a LiveQueue,
@@ -65,10 +59,14 @@ impl Search<'_> {
         let queue = self.queue.id;
         let (ungrouped, grouped) = (ungrouped_jobs(queue, runner), READY_IN_GROUP.eq(queue).eq(runner));
         let tracks = |jobs: Query<Job>, group| {
-            values(jobs.clone().at_most(i32::MAX), move |priority: i32| jobs.clone().below(priority))
-                .map(move |priority| Track::Waiting { queue, runner, group, priority })
+            jobs.values_down_from(i32::MAX).map(move |priority| Track::Waiting {
+                queue,
+                runner,
+                group,
+                priority,
+            })
         };
-        let groups = values(grouped.clone().at_least(i64::MIN), |group: i64| grouped.clone().above(group));
+        let groups = grouped.clone().values_from(i64::MIN);
         let of_groups = groups.flat_map(|group| tracks(grouped.clone().eq(group), Some(group)));
         self.finds(ungrouped.clone(), ungrouped.equal_columns() + 1, tracks(ungrouped, None))
             || self.finds(GROUPED.eq(queue).eq(runner).below(self.since), 2, of_groups)

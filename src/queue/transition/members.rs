@@ -89,7 +89,10 @@ pub fn pass_folded_changes(batch: &mut JobBatch) {
 
 fn write(change: BatchChange) {
     BATCH_CHANGES.expect_write();
-    let _gate = CHANGE_BY_BATCH.eq(change.batch_id).gate_in(Mode::Use);
+    write_under(&CHANGE_BY_BATCH.eq(change.batch_id).gate_in(Mode::Use), change);
+}
+
+fn write_under(_: &Gate, change: BatchChange) {
     let change = BATCH_CHANGES.insert(BatchChange { id: IDS.next(), ..change });
     pending::mark(Duty::Batches, change.batch_id, Mark::now_from(change.id));
 }
@@ -114,7 +117,7 @@ fn enter(role: Role, change: BatchChange) -> Result<()> {
             return Err(error!(WrongState, "batch {id} has finished")
                 .hint("Add members before close_batch, or from a member that is still running."));
         } else {
-            write(change);
+            write_under(&gate, change);
             return Ok(());
         }
     }

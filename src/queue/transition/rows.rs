@@ -126,7 +126,9 @@ impl LiveQueue {
     ) -> Change {
         let (from, was_running) = (job.phase(), job.state == State::Running);
         let due_since = stats::due_since(job);
-        self.note_departure(job);
+        if !job.is_deleted() {
+            self.note_departure(job);
+        }
         if transition != Transition::Claim {
             self.note_withdrawal(job);
         }
