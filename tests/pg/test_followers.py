@@ -4,7 +4,7 @@ import contextlib
 import random
 
 import pytest
-from support import count, fill, ids, is_waiting, raises, rolled_back, ticker_held, transaction
+from support import count, drain, fill, ids, is_waiting, queue, raises, rolled_back, ticker_held, transaction
 
 from harness.client import until
 from harness.cluster import Cluster
@@ -182,3 +182,52 @@ def test_consumers_of_batches_lose_no_job_and_share_none(db, connect, background
         )
     acked = [id for consumer in consumers for id in consumer.result()] + consume(db, 4)
     assert sorted(acked) == list(range(1, 30_001))
+
+
+def history(db, jobs):
+    """Reading them notes in their headers that they are committed."""
+    fill(db, "q", jobs)
+    drain(db, "q")
+    assert count(db, "state = 'completed'") == jobs
+
+
+def test_a_purge_takes_a_few_records_for_each_page(db):
+    history(db, 1_000)
+    assert records(db, "scheduler.purge('q', '{completed}')") < 200
+    until(lambda: queue(db, "q").completed_total == 1_000)
+    assert (count(db), db.verify()) == (0, [])
+
+
+def test_retention_logs_less_than_the_server_would_and_passes_a_locked_job(new_cluster):
+    cluster = new_cluster(full_page_writes="off", autovacuum="off").start()
+    db, other = cluster.install(), cluster.connect()
+    history(db, 5_000)
+    with transaction(other):
+        other.run("SELECT FROM scheduler._done WHERE id = 2500 FOR UPDATE")
+        before = db.value("SELECT pg_current_wal_insert_lsn()::text")
+        db.configure_queue("q", keep_completed="1 ms")
+        db.until("SELECT array_agg(id) = '{2500}' FROM scheduler._done")
+        assert db.value("SELECT pg_current_wal_insert_lsn() - %s::pg_lsn", before) < 5_000 * 40
+    until(lambda: count(db) == 0)
+
+
+@pytest.mark.parametrize(
+    ("change", "purged"),
+    [("SELECT scheduler.purge_job(5)", 5), ("UPDATE scheduler._done SET message = 'new' WHERE id = 5", 6)],
+)
+def test_a_job_that_changes_after_a_purge_has_read_it_is_counted_once(
+    db, other, connect, background, change, purged
+):
+    fill(db, "q", 6)
+    db.run("SELECT scheduler.fail(id, token, 'no', '0') FROM scheduler.claim('q', 6) WHERE id = 2")
+    db.run("SELECT scheduler.claim('q')")
+    db.run("SELECT scheduler.ack_many(array_agg(id), array_agg(token)) FROM scheduler._job")
+    # The server must delete this one, and so those after it wait while the errors of the second are deleted.
+    with rolled_back(db):
+        db.run("UPDATE scheduler._done SET message = 'undone' WHERE id = 3")
+    with ticker_held(connect), transaction(blocker := connect()):
+        blocker.run("LOCK scheduler._error")
+        purge = background(db.purge, "q", ["completed"])
+        is_waiting(connect(), db, "Lock")
+        other.run(change)
+    assert (purge.result(), count(db), db.verify()) == (purged, 0, [])

@@ -8,6 +8,7 @@ use crate::queue::transition::Eraser;
 use crate::queue::{Batch, LiveQueue, Transition, require_issued};
 use crate::store::*;
 use crate::{check, sql_functions};
+use std::iter;
 
 /// Applies `act` to the newest version of a job, if the transition applies. `act` returns `None` to decline.
 fn manage(
@@ -56,21 +57,22 @@ fn shelves_of(state: State) -> [Shelf; 2] {
 }
 
 /// Returns how many.
-fn purge_from(track: Track, is_wanted: impl Fn(&Job) -> bool, cutoff: Time) -> i64 {
-    let (moment, mut eraser, mut purged) = (Moment::now(), None, 0);
+fn purge_from(track: Track, is_wanted: impl Fn(&Job) -> bool, cutoff: Time) -> usize {
+    let (moment, mut eraser, mut seen, mut missed) = (Moment::now(), None, 0, Vec::new());
     for job in track.rows(Stretch { from: BEGINNING, to: (cutoff, 0) }, |jobs| jobs.rows_at(&moment)) {
         let id = job.id;
-        let mut change = eraser.get_or_insert_with(Eraser::new).erase(job, Wait::Block);
-        // The ticker may have moved it to another shelf.
-        while !change.done()
-            && let Some(job) = DONE_BY_ID.get(id).filter(|job| is_wanted(job))
-        {
-            change = Eraser::erase_one(job);
+        if !eraser.get_or_insert_with(Eraser::new).erase_soon(job, Wait::Block).done() {
+            missed.push(id);
         }
-        purged += i64::from(change.done());
+        seen += 1;
     }
-    eraser.into_iter().for_each(Eraser::close);
-    purged
+    missed.extend(eraser.into_iter().flat_map(Eraser::close));
+    // The ticker may have moved one to another shelf.
+    let is_erased_now = |id: &i64| {
+        iter::from_fn(|| DONE_BY_ID.get(*id).filter(|job| is_wanted(job)))
+            .any(|job| Eraser::erase_one(job).done())
+    };
+    seen - missed.iter().filter(|id| !is_erased_now(id)).count()
 }
 
 sql_functions!(
@@ -110,7 +112,7 @@ sql_functions!(
         let tracks = states.flat_map(|state| {
             shelves_of(state).map(|shelf| Track::Finished { queue: queue.id, shelf, state })
         });
-        Ok(tracks.map(|track| purge_from(track, is_wanted, cutoff)).sum())
+        Ok(tracks.map(|track| purge_from(track, is_wanted, cutoff) as i64).sum())
     }
 
     fn purge_job(id: i64) -> Result<bool> {

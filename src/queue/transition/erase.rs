@@ -5,17 +5,24 @@ use super::open_tally::Erased;
 use super::rules::Transition;
 use crate::hints::duties::{Mark, Start};
 use crate::hints::pending;
-use crate::pg::{Change, HOUR, Stored, Time, Wait};
+use crate::pg::{Change, HOUR, Stored, Time, Trace, Wait};
 use crate::store::*;
 use std::collections::HashMap;
 
 /// Moves a finished job to another shelf.
 pub fn shelve(job: &mut Stored<Job>, shelf: Shelf, wait: Wait) -> Change {
     job.shelf = Some(shelf);
-    if let (Shelf::Kept | Shelf::Dead, Some(finished_at)) = (shelf, job.finished_at) {
-        pending::mark(shelf.pruner(), job.queue_id, Mark::now_from(finished_at.0));
-    }
+    have_pruned(job);
     update_finished(job, wait)
+}
+
+/// Has the ticker look at the job, even if it has passed its time.
+pub fn have_pruned(job: &Job) {
+    if let (Some(shelf @ (Shelf::Kept | Shelf::Dead | Shelf::Hidden)), Some(at)) =
+        (job.shelf, job.finished_at)
+    {
+        pending::mark(shelf.pruner(), job.queue_id, Mark::now_from(at.0));
+    }
 }
 
 pub(super) fn update_finished(job: &mut Stored<Job>, wait: Wait) -> Change {
@@ -32,6 +39,10 @@ pub struct Eraser {
     /// For each run that was asked about, whether it has a job that could be redriven.
     redrivable: HashMap<i64, bool>,
     from_tallies: Erased,
+    last_deleted: Option<Trace>,
+    /// They are on the page of the last deletion, and cheaper to delete together.
+    put_off: Vec<(Stored<Job>, Wait)>,
+    missed: Vec<i64>,
 }
 
 impl Eraser {
@@ -41,6 +52,9 @@ impl Eraser {
             has_signals: SIGNAL_BY_JOB.key_after(0).is_some(),
             redrivable: HashMap::new(),
             from_tallies: Erased::default(),
+            last_deleted: None,
+            put_off: Vec::new(),
+            missed: Vec::new(),
         }
     }
 
@@ -51,8 +65,11 @@ impl Eraser {
         change
     }
 
-    pub fn close(self) {
+    /// Returns the jobs that `erase_soon` has put off, and that somebody else then got first.
+    pub fn close(mut self) -> Vec<i64> {
+        self.erase_put_off();
         self.from_tallies.write_stand_ins();
+        self.missed
     }
 
     /// Whether the job's run has yet to be counted, or can be opened and counted again.
@@ -70,11 +87,36 @@ impl Eraser {
                 && job.schedule_id.zip(job.run_id).is_some_and(|run| self.may_be_counted(job, run)))
     }
 
+    /// As `erase`, but it may say `Done` of a job that it only puts off.
+    pub fn erase_soon(&mut self, job: Stored<Job>, wait: Wait) -> Change {
+        let is_quick = job.state == State::Completed && job.depends_on.is_none() && !job.has_large_result();
+        let follows =
+            job.is_plain() && self.last_deleted.is_some_and(|last| last.page() == job.trace().page());
+        if is_quick && follows && !self.is_needed(&job) {
+            self.put_off.push((job, wait));
+            return Change::Done;
+        }
+        self.erase_put_off();
+        self.erase(job, wait)
+    }
+
+    fn erase_put_off(&mut self) {
+        let Some(first) = self.last_deleted else { return };
+        let mut jobs = std::mem::take(&mut self.put_off);
+        DONE.delete_followers(first, jobs.iter_mut().map(|(job, _)| job));
+        for (job, wait) in jobs {
+            let id = job.id;
+            if !self.erase(job, wait).done() {
+                self.missed.push(id);
+            }
+        }
+    }
+
     /// Deletes a finished job with its errors, signals and edges. One that is still needed is hidden instead.
     pub fn erase(&mut self, mut job: Stored<Job>, wait: Wait) -> Change {
         let is_read = |job: &Job| job.has_large_result() && EDGE_BY_PARENT.eq(job.id).probe().is_some();
         let (payload, tally) = (job.disown_payload(), job.tally_id.take());
-        let mut is_needed = self.is_needed(&job) || is_read(&job);
+        let mut is_needed = !job.is_deleted() && (self.is_needed(&job) || is_read(&job));
         let change =
             if is_needed { DONE.update(hidden_for_now(&mut job), wait) } else { DONE.delete(&job, wait) };
         // A child that was enqueued just now may not have seen the deletion.
@@ -83,6 +125,7 @@ impl Eraser {
             is_needed = true;
         }
         if change.done() {
+            self.last_deleted = Some(job.trace()).filter(|_| !is_needed);
             payload.delete();
             tally.inspect(|tally| self.from_tallies.count(job.queue_id, *tally));
         }
