@@ -16,22 +16,17 @@ RETURNS bigint LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_cancel_batch';
 COMMENT ON FUNCTION scheduler.cancel_batch IS 'Closes a batch and cancels its unfinished members. Returns how many.';
 
 -- With the changes that the ticker has yet to fold in.
-CREATE VIEW scheduler._counted_batch AS
-SELECT b.id, b.owner, b.description, b.created_at, b.finished_at, b.closed, c.total, c.completed, c.failed, c.holds,
-       c.total - c.completed - c.failed AS unfinished, c.changes
-FROM scheduler._batch b, LATERAL (
-    SELECT b.total + coalesce(sum(total), 0)::bigint AS total, b.completed + coalesce(sum(completed), 0)::bigint AS completed,
-           b.failed + coalesce(sum(failed), 0)::bigint AS failed, b.holds + coalesce(sum(holds), 0)::bigint AS holds,
-           count(*) AS changes
-    FROM scheduler._batch_change WHERE batch_id = b.id AND id >= b.changes_from
-) c;
-
 CREATE VIEW scheduler.batches WITH (security_barrier) AS
 SELECT id, description,
        CASE WHEN finished_at IS NOT NULL AND unfinished = 0 THEN 'finished' WHEN closed THEN 'closed' ELSE 'open' END AS state,
-       total, unfinished, completed, failed, created_at, CASE WHEN unfinished = 0 THEN finished_at END AS finished_at
-FROM scheduler._counted_batch
-WHERE (SELECT is_superuser FROM scheduler._caller) OR owner = ANY ((SELECT roles FROM scheduler._caller)::bigint[])
--- So that a page of the newest reads no others.
-ORDER BY id DESC;
+       c.total, unfinished, c.completed, c.failed, created_at, CASE WHEN unfinished = 0 THEN finished_at END AS finished_at
+FROM (
+    -- The barrier is lifted, as for jobs.
+    SELECT * FROM scheduler._batch
+    WHERE (SELECT is_superuser FROM scheduler._caller) OR owner = ANY ((SELECT roles FROM scheduler._caller)::bigint[])
+) b, LATERAL (
+    SELECT b.total + coalesce(sum(total), 0)::bigint AS total, b.completed + coalesce(sum(completed), 0)::bigint AS completed,
+           b.failed + coalesce(sum(failed), 0)::bigint AS failed
+    FROM scheduler._batch_change WHERE batch_id = b.id AND id >= b.changes_from
+) c, LATERAL (SELECT c.total - c.completed - c.failed AS unfinished) rest;
 COMMENT ON VIEW scheduler.batches IS 'Batches, with the counts of their members.';

@@ -124,6 +124,10 @@ CREATE FUNCTION scheduler._find_jobs(
 )
 RETURNS SETOF bigint ROWS 50 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_find_jobs';
 
+-- Of any queue: the search for one that the caller may read would pass all the others.
+CREATE FUNCTION scheduler._newest_job(before bigint) RETURNS bigint
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_newest_job';
+
 -- A search looks among the newest jobs first, and reads the rest in whichever way is quickest.
 CREATE FUNCTION scheduler.find_jobs(
     queue text DEFAULT NULL, state text DEFAULT NULL, schedule text DEFAULT NULL, tag text DEFAULT NULL,
@@ -142,8 +146,7 @@ BEGIN
     RETURN QUERY SELECT scheduler._find_jobs(queue, state, schedule, tag, CASE WHEN is_search THEN 0 ELSE before END,
                                              max_jobs, payload, error, created_after, created_before);
     WHILE is_search AND wanted > 0 AND high > 0 LOOP
-        low := CASE WHEN low IS NULL THEN coalesce(
-            (SELECT id FROM scheduler.jobs WHERE id < high ORDER BY id DESC LIMIT 1) - 1000 - 4 * wanted, 0) ELSE 0 END;
+        low := CASE WHEN low IS NULL THEN scheduler._newest_job(high) - 1000 - 4 * wanted ELSE 0 END;
         -- The sum keeps the planner from walking the history backwards for something that may not be there.
         RETURN QUERY EXECUTE concat(
             'SELECT id FROM scheduler.jobs WHERE id >= $1 AND id < $2',

@@ -298,6 +298,10 @@ CREATE FUNCTION scheduler._find_jobs(
 )
 RETURNS SETOF bigint ROWS 50 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_find_jobs';
 
+-- Of any queue: the search for one that the caller may read would pass all the others.
+CREATE FUNCTION scheduler._newest_job(before bigint) RETURNS bigint
+LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_newest_job';
+
 CREATE OR REPLACE FUNCTION scheduler.find_jobs(
     queue text DEFAULT NULL, state text DEFAULT NULL, schedule text DEFAULT NULL, tag text DEFAULT NULL,
     before bigint DEFAULT NULL, max_jobs integer DEFAULT 50, payload jsonb DEFAULT NULL, error text DEFAULT NULL,
@@ -315,8 +319,7 @@ BEGIN
     RETURN QUERY SELECT scheduler._find_jobs(queue, state, schedule, tag, CASE WHEN is_search THEN 0 ELSE before END,
                                              max_jobs, payload, error, created_after, created_before);
     WHILE is_search AND wanted > 0 AND high > 0 LOOP
-        low := CASE WHEN low IS NULL THEN coalesce(
-            (SELECT id FROM scheduler.jobs WHERE id < high ORDER BY id DESC LIMIT 1) - 1000 - 4 * wanted, 0) ELSE 0 END;
+        low := CASE WHEN low IS NULL THEN scheduler._newest_job(high) - 1000 - 4 * wanted ELSE 0 END;
         -- The sum keeps the planner from walking the history backwards for something that may not be there.
         RETURN QUERY EXECUTE concat(
             'SELECT id FROM scheduler.jobs WHERE id >= $1 AND id < $2',
@@ -790,25 +793,19 @@ RETURNS bigint LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_cancel_batch';
 
 COMMENT ON FUNCTION scheduler.cancel_batch IS 'Closes a batch and cancels its unfinished members. Returns how many.';
 
-CREATE VIEW scheduler._counted_batch AS
-SELECT b.id, b.owner, b.description, b.created_at, b.finished_at, b.closed, c.total, c.completed, c.failed, c.holds,
-       c.total - c.completed - c.failed AS unfinished, c.changes
-FROM scheduler._batch b, LATERAL (
-    SELECT b.total + coalesce(sum(total), 0)::bigint AS total, b.completed + coalesce(sum(completed), 0)::bigint AS completed,
-           b.failed + coalesce(sum(failed), 0)::bigint AS failed, b.holds + coalesce(sum(holds), 0)::bigint AS holds,
-           count(*) AS changes
-    FROM scheduler._batch_change WHERE batch_id = b.id AND id >= b.changes_from
-) c;
-
 CREATE VIEW scheduler.batches WITH (security_barrier) AS
 SELECT id, description,
        CASE WHEN finished_at IS NOT NULL AND unfinished = 0 THEN 'finished' WHEN closed THEN 'closed' ELSE 'open' END AS state,
-       total, unfinished, completed, failed, created_at, CASE WHEN unfinished = 0 THEN finished_at END AS finished_at
-FROM scheduler._counted_batch
-WHERE (SELECT is_superuser FROM scheduler._caller) OR owner = ANY ((SELECT roles FROM scheduler._caller)::bigint[])
--- So that a page of the newest reads no others.
-ORDER BY id DESC;
-
+       c.total, unfinished, c.completed, c.failed, created_at, CASE WHEN unfinished = 0 THEN finished_at END AS finished_at
+FROM (
+    -- The barrier is lifted, as for jobs.
+    SELECT * FROM scheduler._batch
+    WHERE (SELECT is_superuser FROM scheduler._caller) OR owner = ANY ((SELECT roles FROM scheduler._caller)::bigint[])
+) b, LATERAL (
+    SELECT b.total + coalesce(sum(total), 0)::bigint AS total, b.completed + coalesce(sum(completed), 0)::bigint AS completed,
+           b.failed + coalesce(sum(failed), 0)::bigint AS failed
+    FROM scheduler._batch_change WHERE batch_id = b.id AND id >= b.changes_from
+) c, LATERAL (SELECT c.total - c.completed - c.failed AS unfinished) rest;
 COMMENT ON VIEW scheduler.batches IS 'Batches, with the counts of their members.';
 
 CREATE FUNCTION scheduler._histograms(figures bigint[])
@@ -914,8 +911,9 @@ WITH rechecked AS (SELECT subject AS id FROM scheduler._chore WHERE kind = sched
     SELECT DISTINCT j.queue_id, 'blocked_job', 'job ' || j.id, 'what it is suspended for has come'
     FROM (SELECT j.id, j.queue_id FROM scheduler._signal s JOIN scheduler._job j ON (j.id, j.awaited_signal) = (s.job_id, s.name)
           UNION ALL
-          SELECT j.id, j.queue_id FROM scheduler._job j LEFT JOIN scheduler._counted_batch b ON b.id = j.awaited_batch
-          WHERE j.awaited_batch IS NOT NULL AND (b.id IS NULL OR b.finished_at IS NOT NULL AND b.changes = 0)
+          SELECT j.id, j.queue_id FROM scheduler._job j LEFT JOIN scheduler._batch b ON b.id = j.awaited_batch
+          WHERE j.awaited_batch IS NOT NULL AND (b.id IS NULL OR b.finished_at IS NOT NULL AND NOT EXISTS (
+                    SELECT FROM scheduler._batch_change WHERE batch_id = b.id AND id >= b.changes_from))
             AND NOT EXISTS (SELECT FROM finishing WHERE id = b.id)) j
     WHERE NOT EXISTS (SELECT FROM scheduler._chore WHERE kind = scheduler._chore_kind('check wait') AND subject = j.id)
     UNION ALL
@@ -1034,7 +1032,10 @@ WITH any_job AS NOT MATERIALIZED (SELECT id FROM scheduler._job UNION ALL SELECT
     UNION ALL
     SELECT id, 'batch', 'batch ' || id, format('it counts %s unfinished members and %s holds, and has %s and %s',
                                                b.unfinished, b.holds, coalesce(m.members, 0), coalesce(h.holds, 0))
-    FROM scheduler._counted_batch b
+    FROM (SELECT b.id, b.total - b.completed - b.failed + coalesce(sum(c.total - c.completed - c.failed), 0) AS unfinished,
+                 b.holds + coalesce(sum(c.holds), 0) AS holds
+          FROM scheduler._batch b LEFT JOIN scheduler._batch_change c ON c.batch_id = b.id AND c.id >= b.changes_from
+          GROUP BY b.id, b.total, b.completed, b.failed, b.holds) b
     FULL JOIN (SELECT batch_id, count(*) FROM scheduler._job WHERE batch_id IS NOT NULL GROUP BY 1) m (id, members) USING (id)
     LEFT JOIN (SELECT held, count(*) FROM scheduler._batch, unnest(holding) held GROUP BY 1) h (id, holds) USING (id)
     WHERE (b.unfinished, b.holds) IS DISTINCT FROM (coalesce(m.members, 0), coalesce(h.holds, 0))
@@ -1315,7 +1316,7 @@ BEGIN
         FROM pg_class c, aclexplode(c.relacl) a
         WHERE c.relnamespace = 'scheduler'::regnamespace AND a.grantee <> c.relowner AND c.relname IN (
             '_readable_ids', 'calendars', 'unconsumed_queues', 'topics', 'locks', 'grants', 'groups',
-            '_counted_batch', 'batches', '_watched_queue', 'queue_stats', 'queue_histograms', '_visible_scope',
+            'batches', '_watched_queue', 'queue_stats', 'queue_histograms', '_visible_scope',
             'stuck_work', 'inconsistencies', '_payload', '_group', '_key', '_signal', '_batch', '_batch_change',
             '_calendar', '_stat', '_stat_spill')
         UNION
@@ -1326,7 +1327,7 @@ BEGIN
             'configure_calendar', 'drop_calendar', 'wait_stream', '_state', '_shelf', '_chore_kind', '_right',
             '_group_ids', '_queue_ids', '_wanted', '_object', '_with_wake', '_sleepers', 'configure_group', 'open_batch',
             'close_batch', 'cancel_batch', '_histograms', '_is_reboot', 'verify', 'repair', '_duties', '_troubles',
-            '_has_neglected_job', '_pg_cron_command', '_report_pg_cron_load')
+            '_has_neglected_job', '_newest_job', '_pg_cron_command', '_report_pg_cron_load')
     LOOP
         EXECUTE format('REVOKE ALL ON %s %s FROM %s', object.kind, object.name,
             CASE WHEN object.grantee = 0 THEN 'PUBLIC' ELSE object.grantee::regrole::text END);
@@ -1353,13 +1354,17 @@ GRANT EXECUTE ON ROUTINE
     scheduler._wanted, scheduler._object, scheduler._with_wake, scheduler._sleepers, scheduler.configure_group,
     scheduler.open_batch, scheduler.close_batch, scheduler.cancel_batch, scheduler._histograms,
     scheduler._is_reboot, scheduler.verify, scheduler.repair, scheduler._duties, scheduler._troubles,
-    scheduler._has_neglected_job, scheduler._pg_cron_command, scheduler._report_pg_cron_load
+    scheduler._has_neglected_job, scheduler._newest_job, scheduler._pg_cron_command, scheduler._report_pg_cron_load
 TO PUBLIC;
 GRANT SELECT ON
     scheduler.groups, scheduler.batches, scheduler.topics, scheduler.locks, scheduler.grants, scheduler.calendars,
     scheduler.stuck_work, scheduler.inconsistencies, scheduler.unconsumed_queues, scheduler.queue_stats,
     scheduler.queue_histograms
 TO PUBLIC;
+
+-- Until then the planner takes each new column for full, and goes by none of the n_distinct settings.
+ANALYZE scheduler._job, scheduler._done, scheduler._edge, scheduler._tally, scheduler._worker, scheduler._position,
+    scheduler._start;
 
 -- A later library cannot read these tables yet. Its ticker repairs them once they are current.
 SELECT scheduler.repair() WHERE scheduler._library_version() = '0.2.0';

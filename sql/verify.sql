@@ -79,8 +79,9 @@ WITH rechecked AS (SELECT subject AS id FROM scheduler._chore WHERE kind = sched
     SELECT DISTINCT j.queue_id, 'blocked_job', 'job ' || j.id, 'what it is suspended for has come'
     FROM (SELECT j.id, j.queue_id FROM scheduler._signal s JOIN scheduler._job j ON (j.id, j.awaited_signal) = (s.job_id, s.name)
           UNION ALL
-          SELECT j.id, j.queue_id FROM scheduler._job j LEFT JOIN scheduler._counted_batch b ON b.id = j.awaited_batch
-          WHERE j.awaited_batch IS NOT NULL AND (b.id IS NULL OR b.finished_at IS NOT NULL AND b.changes = 0)
+          SELECT j.id, j.queue_id FROM scheduler._job j LEFT JOIN scheduler._batch b ON b.id = j.awaited_batch
+          WHERE j.awaited_batch IS NOT NULL AND (b.id IS NULL OR b.finished_at IS NOT NULL AND NOT EXISTS (
+                    SELECT FROM scheduler._batch_change WHERE batch_id = b.id AND id >= b.changes_from))
             AND NOT EXISTS (SELECT FROM finishing WHERE id = b.id)) j
     WHERE NOT EXISTS (SELECT FROM scheduler._chore WHERE kind = scheduler._chore_kind('check wait') AND subject = j.id)
     UNION ALL
@@ -198,7 +199,10 @@ WITH any_job AS NOT MATERIALIZED (SELECT id FROM scheduler._job UNION ALL SELECT
     UNION ALL
     SELECT id, 'batch', 'batch ' || id, format('it counts %s unfinished members and %s holds, and has %s and %s',
                                                b.unfinished, b.holds, coalesce(m.members, 0), coalesce(h.holds, 0))
-    FROM scheduler._counted_batch b
+    FROM (SELECT b.id, b.total - b.completed - b.failed + coalesce(sum(c.total - c.completed - c.failed), 0) AS unfinished,
+                 b.holds + coalesce(sum(c.holds), 0) AS holds
+          FROM scheduler._batch b LEFT JOIN scheduler._batch_change c ON c.batch_id = b.id AND c.id >= b.changes_from
+          GROUP BY b.id, b.total, b.completed, b.failed, b.holds) b
     FULL JOIN (SELECT batch_id, count(*) FROM scheduler._job WHERE batch_id IS NOT NULL GROUP BY 1) m (id, members) USING (id)
     LEFT JOIN (SELECT held, count(*) FROM scheduler._batch, unnest(holding) held GROUP BY 1) h (id, holds) USING (id)
     WHERE (b.unfinished, b.holds) IS DISTINCT FROM (coalesce(m.members, 0), coalesce(h.holds, 0))

@@ -1,6 +1,6 @@
 -- What each role may see.
 -- Every public view is a security barrier, so a caller's function in a WHERE clause sees no hidden row.
--- For the four views of jobs, the planner trades the barrier for row security: see _readable_job.
+-- For the four views of jobs, and for batches, the planner trades the barrier for row security: see _readable_job.
 
 -- The real clock, as the functions use it. clock_timestamp() is volatile, which would keep the
 -- planner from pushing conditions on state into the views.

@@ -80,6 +80,39 @@ def test_a_join_reads_only_the_errors_or_dependencies_of_its_jobs(db, view):
     assert (len(db.rows(join)), pages_read(db, join) < 80) == (3, True)
 
 
+@pytest.mark.counts_pages
+@pytest.mark.parametrize(
+    ("rest", "rows"),
+    [("JOIN orders ON batch = id", 3), ("ORDER BY id DESC LIMIT 5", 5), ("ORDER BY id LIMIT 5", 5)],
+)
+def test_a_join_or_a_page_reads_only_its_batches(db, user, rest, rows):
+    ann = user()
+    ann.run("SELECT count(scheduler.open_batch(repeat('x', 200))) FROM generate_series(1, 10000)")
+    db.run("CREATE TABLE orders AS SELECT id AS batch FROM scheduler._batch LIMIT 3 OFFSET 5000")
+    db.run("GRANT SELECT ON orders TO PUBLIC")
+    db.run("VACUUM ANALYZE")
+    query = f"SELECT * FROM scheduler.batches {rest}"
+    assert (len(ann.rows(query)), pages_read(ann, query) < 80) == (rows, True)
+
+
+@pytest.mark.counts_pages
+@pytest.mark.parametrize(
+    "search", ["tag => 't'", "'hers', payload => '{}'", "'hers', created_after => '2020-01-01Z'"]
+)
+def test_a_search_passes_no_newer_jobs_that_its_caller_may_not_read(db, user, search):
+    ann, query = user(), f"SELECT scheduler.find_jobs({search})"
+    fill(ann, "hers", 3, ", tags => '{t}'")
+
+    def cost_after(jobs):
+        fill(db, "other", jobs)
+        db.run("VACUUM ANALYZE")
+        assert ann.column(query) == [3, 2, 1]
+        return pages_read(ann, query)
+
+    small = cost_after(5_000)
+    assert cost_after(45_000) < 1.5 * small + 40
+
+
 @pytest.mark.parametrize(
     "rest",
     [
@@ -92,6 +125,9 @@ def test_a_join_reads_only_the_errors_or_dependencies_of_its_jobs(db, view):
         "scheduler.job_errors WHERE peek(error)",
         "generate_series(1, 9) n JOIN scheduler.job_errors ON job_id = n AND peek(n || error)",
         "scheduler.job_dependencies WHERE peek(CASE job_id WHEN 3 THEN 'secret' ELSE 'hers' END)",
+        "scheduler.batches WHERE peek(description)",
+        "scheduler.batches WHERE peek(CASE total WHEN 1 THEN 'secret' ELSE 'hers' END)",
+        "generate_series(1, 9999) n JOIN scheduler.batches ON id = n AND peek(n || description)",
         "generate_series(1, 9) n JOIN scheduler.jobs ON id = n AND peek(n || payload::text)",
         "generate_series(1, 9) n LEFT JOIN (SELECT id, peek(payload::text) FROM scheduler.jobs) j ON id = n",
         "generate_series(1, 9) n WHERE EXISTS (SELECT FROM scheduler.jobs WHERE id = n AND peek(n || payload::text))",
@@ -103,6 +139,8 @@ def test_a_callers_function_sees_no_hidden_row_and_no_statistics(db, user, rest)
         jobs = owner.enqueue_many(name, [{name: 1}] * 2, tags=["t"])
         owner.enqueue(name, depends_on=jobs[1:])
         settle(owner, name, "dead_letter", name)
+    db.enqueue("secret", batch=db.open_batch("secret"))
+    ann.open_batch("hers")
     db.run(
         f"CREATE INDEX ON scheduler._job ((payload::text)); ANALYZE; GRANT CREATE ON SCHEMA public TO {ann.name}"
     )

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 from populate import ROLES, check_that_it_goes_on, contents, populate, view_columns
-from support import claim_one, health, is_waiting, queue, raises, state, transaction
+from support import claim_one, fill, health, is_waiting, pages_read_again, queue, raises, state, transaction
 
 from harness.client import until
 from harness.releases import EARLIER
@@ -147,6 +147,16 @@ def test_an_updated_schema_equals_a_fresh_one(old_cluster, version, default_priv
     updated, expected = set(db.rows(SCHEMA)), set(fresh.rows(SCHEMA))
     assert before != expected
     assert updated == expected
+
+
+def test_health_passes_no_delayed_job_right_after_the_update(old_cluster, version):
+    cluster = old_cluster(version, autovacuum="off")
+    db = cluster.install()
+    fill(db, "q", 50_000, ", delay => '1 day'")
+    db.run("VACUUM ANALYZE")
+    db = cluster.restart_on_current().connect()
+    db.run("ALTER EXTENSION pg_scheduler UPDATE")
+    assert pages_read_again(db, "SELECT * FROM scheduler.stuck_work") < 100
 
 
 def test_an_update_does_not_deadlock_with_a_reader_of_the_views(old_cluster, version, background):

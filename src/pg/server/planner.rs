@@ -1,4 +1,4 @@
-//! Lets the planner see through the job views, as it does through row security.
+//! Lets the planner see through the views of jobs and batches, as it does through row security.
 //!
 //! A security barrier keeps joins and `ORDER BY ... LIMIT` from a view's indexes. Row security does not,
 //! but it never applies to a view that a superuser owns. So each scan's `WHERE` becomes that table's
@@ -13,11 +13,12 @@ use pgrx::pg_sys::{self, Node, NodeTag, Oid, Query, RTEKind, RangeTblEntry};
 use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int, c_void};
 
-const VIEWS: [(&CStr, Barrier); 5] = [
+const VIEWS: [(&CStr, Barrier); 6] = [
     (c"jobs", Barrier::Lifted),
     (c"dead_letters", Barrier::Lifted),
     (c"job_errors", Barrier::Lifted),
     (c"job_dependencies", Barrier::Lifted),
+    (c"batches", Barrier::Lifted),
     (c"groups", Barrier::Kept),
 ];
 
