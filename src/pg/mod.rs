@@ -40,6 +40,7 @@ pub use table::write::Table;
 pub fn init(tables: &'static [&'static Shape]) {
     server::advice::init();
     server::error::init();
+    server::ordering::init();
     server::planner::init();
     server::settings::init();
     server::signatures::init();

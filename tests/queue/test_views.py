@@ -67,6 +67,24 @@ def test_a_query_reads_little_more_than_it_returns(history):
 
 
 @pytest.mark.counts_pages
+@pytest.mark.parametrize(
+    "where", ["queue = 'done'", "queue = 'waits'", "schedule = 'done'", "tags @> '{done}'", "tags @> '{waits}'"]
+)
+def test_a_page_does_not_walk_the_table_that_has_none_of_its_jobs(db, user, where):
+    ann = user()
+    ann.register("done", "@yearly", "done")
+    ann.run("SELECT count(scheduler.run_now('done')) FROM generate_series(1, 5000)")
+    fill(ann, "done", 30_000, ", tags => '{done}'")
+    ann.run("SELECT count(scheduler.run_now('done')) FROM generate_series(1, 50)")
+    drain(ann, "done")
+    fill(ann, "waits", 30_000, ", tags => '{waits}'")
+    db.run("VACUUM ANALYZE")
+    query = f"SELECT id FROM scheduler.jobs WHERE {where} ORDER BY id DESC"
+    page = f"{query} LIMIT 50"
+    assert (ann.column(page), pages_read(ann, page) < 100) == (ann.column(query)[:50], True)
+
+
+@pytest.mark.counts_pages
 @pytest.mark.parametrize("view", ["job_errors", "job_dependencies"])
 def test_a_join_reads_only_the_errors_or_dependencies_of_its_jobs(db, view):
     parent = db.enqueue("parents")

@@ -127,3 +127,10 @@ pub fn databases() -> Vec<Oid> {
         (form.datallowconn && !form.datistemplate && form.datconnlimit != BEING_DROPPED).then_some(form.oid)
     })
 }
+
+/// Whether the relation is the extension's, under one of the given names.
+pub(super) fn is_ours(relation: Oid, among: impl Fn(&CStr) -> bool) -> bool {
+    // SAFETY: the lookup gives a new C string, or null.
+    let name = unsafe { pg_sys::get_rel_name(relation).as_ref().map(|name| CStr::from_ptr(name)) };
+    name.is_some_and(|name| among(name) && own_relation(name).is_ok_and(|ours| ours == relation))
+}

@@ -20,6 +20,7 @@ pub mod memory;
 pub mod names;
 pub mod nodes;
 pub mod occupants;
+pub(super) mod ordering;
 pub(super) mod planner;
 pub mod procedure;
 pub mod process;

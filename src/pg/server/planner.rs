@@ -6,7 +6,7 @@
 //!
 //! It also turns JIT off for a plan that reads any of our tables.
 
-use super::catalog;
+use super::catalog::is_ours;
 use super::nodes::{cells, node_as, pointers};
 use super::wishes::Wishes;
 use pgrx::pg_sys::{self, Node, NodeTag, Oid, Query, RTEKind, RangeTblEntry};
@@ -30,13 +30,6 @@ enum Barrier {
 }
 
 thread_local!(static NEXT: Cell<pg_sys::planner_hook_type> = const { Cell::new(None) });
-
-/// Whether the relation is the extension's, under one of the given names.
-fn is_ours(relation: Oid, among: impl Fn(&CStr) -> bool) -> bool {
-    // SAFETY: the lookup gives a new C string, or null.
-    let name = unsafe { pg_sys::get_rel_name(relation).as_ref().map(|name| CStr::from_ptr(name)) };
-    name.is_some_and(|name| among(name) && catalog::own_relation(name).is_ok_and(|ours| ours == relation))
-}
 
 /// # Safety
 /// `entry` is a subquery that the rewriter made of a view.

@@ -1,0 +1,98 @@
+//! Keeps `ORDER BY id LIMIT` on the view of jobs from walking all of the table that has next to no match.
+//!
+//! The planner merges the two tables by their keys, and expects to read the same share of each. But the merge
+//! needs a first row from both. It never considers sorting the matches of one table that has a path in that order.
+
+use super::catalog;
+use super::nodes::{node_as, pointers};
+use pgrx::pg_sys::{self, BitmapHeapPath, NodeTag, Path, PlannerInfo, RangeTblEntry, RelOptInfo};
+use std::cell::Cell;
+
+/// The rows that a table is taken to be asked for.
+const PAGE: f64 = 50.0;
+
+thread_local!(static NEXT: Cell<pg_sys::set_rel_pathlist_hook_type> = const { Cell::new(None) });
+
+/// Leaves out a sequential scan, which is cheap only by a table's size, and statistics may have long missed that.
+/// # Safety
+/// The relation is being planned, and has its paths.
+unsafe fn cheapest_search(relation: &RelOptInfo) -> Option<*mut Path> {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let is_search = |path: &Path| [NodeTag::T_IndexPath, NodeTag::T_BitmapHeapPath].contains(&path.type_);
+        pointers::<Path>(relation.pathlist)
+            .filter(|path| is_search(&**path) && (**path).param_info.is_null())
+            .min_by(|one, other| (**one).total_cost.total_cmp(&(**other).total_cost))
+    }
+}
+
+/// The server frees a path that a later one beats, unless it is of an index.
+/// # Safety
+/// It is one that `cheapest_search` gives.
+unsafe fn lasting(search: *mut Path) -> *mut Path {
+    // SAFETY: the caller's promise. The cast follows the node's tag.
+    unsafe {
+        let Some(bitmap) = node_as::<BitmapHeapPath>(search.cast(), NodeTag::T_BitmapHeapPath) else {
+            return search;
+        };
+        let copy = pg_sys::palloc(size_of::<BitmapHeapPath>()).cast::<BitmapHeapPath>();
+        copy.write(*bitmap);
+        copy.cast()
+    }
+}
+
+/// Puts a sort in the place of each walk that costs more for a page of rows than a search does for them all.
+/// # Safety
+/// As `cheapest_search`, and the entry is the relation's.
+unsafe fn sort_instead_of_long_walks(
+    planner: *mut PlannerInfo,
+    relation: *mut RelOptInfo,
+    entry: &RangeTblEntry,
+) {
+    // SAFETY: the caller's promise. Each cell of the list points to a path.
+    unsafe {
+        let Some(search) = cheapest_search(&*relation) else { return };
+        let is_long_walk = |path: &Path| {
+            let is_walk =
+                path.type_ == NodeTag::T_IndexPath && !path.pathkeys.is_null() && path.param_info.is_null();
+            is_walk && path.total_cost * (PAGE / path.rows).min(1.0) > (*search).total_cost
+        };
+        let paths = (*relation).pathlist;
+        for cell in (0..(*paths).length as usize).map(|place| (*paths).elements.add(place)) {
+            let path = &*(*cell).ptr_value.cast::<Path>();
+            if is_long_walk(path) && catalog::is_ours(entry.relid, |name| [c"_job", c"_done"].contains(&name))
+            {
+                let no_limit = -1.0;
+                (*cell).ptr_value =
+                    pg_sys::create_sort_path(planner, relation, lasting(search), path.pathkeys, no_limit)
+                        .cast();
+            }
+        }
+    }
+}
+
+unsafe extern "C-unwind" fn paths_found(
+    planner: *mut PlannerInfo,
+    relation: *mut RelOptInfo,
+    place: pg_sys::Index,
+    entry: *mut RangeTblEntry,
+) {
+    // SAFETY: the arguments are the server's. This frame owns nothing, so a long jump may pass it.
+    unsafe {
+        // Every table of every statement comes by, and few are a part of a union with row security.
+        if (*relation).reloptkind == pg_sys::RelOptKind::RELOPT_OTHER_MEMBER_REL
+            && !(*entry).securityQuals.is_null()
+        {
+            pgrx::pgrx_extern_c_guard(|| sort_instead_of_long_walks(planner, relation, &*entry));
+        }
+        if let Some(next) = NEXT.get() {
+            next(planner, relation, place, entry);
+        }
+    }
+}
+
+/// Call while the library is being preloaded.
+pub(in crate::pg) fn init() {
+    // SAFETY: hooks are chained during preloading, when nothing else runs.
+    NEXT.set(unsafe { std::ptr::replace(&raw mut pg_sys::set_rel_pathlist_hook, Some(paths_found)) });
+}
