@@ -124,10 +124,6 @@ CREATE FUNCTION scheduler._find_jobs(
 )
 RETURNS SETOF bigint ROWS 50 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_find_jobs';
 
--- Of any queue: the search for one that the caller may read would pass all the others.
-CREATE FUNCTION scheduler._newest_job(before bigint) RETURNS bigint
-LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_newest_job';
-
 -- A search looks among the newest jobs first, and reads the rest in whichever way is quickest.
 CREATE FUNCTION scheduler.find_jobs(
     queue text DEFAULT NULL, state text DEFAULT NULL, schedule text DEFAULT NULL, tag text DEFAULT NULL,
@@ -139,14 +135,22 @@ DECLARE
     is_search boolean := num_nonnulls(tag, payload, error, created_after, created_before) > 0;
     wanted bigint := coalesce(max_jobs, 50);
     high bigint := coalesce(before, 9223372036854775807);
+    newest bigint;
     low bigint;
     found_count bigint;
 BEGIN
     -- For a search, this only checks the arguments.
     RETURN QUERY SELECT scheduler._find_jobs(queue, state, schedule, tag, CASE WHEN is_search THEN 0 ELSE before END,
                                              max_jobs, payload, error, created_after, created_before);
+    IF is_search THEN
+        newest := coalesce((SELECT scheduler._find_jobs(queue, state, schedule, NULL, before, 1, NULL, NULL, NULL, NULL)), -1);
+        -- An older snapshot may have newer matches.
+        IF current_setting('transaction_isolation') = 'read committed' THEN
+            high := least(high, newest + 1);
+        END IF;
+    END IF;
     WHILE is_search AND wanted > 0 AND high > 0 LOOP
-        low := CASE WHEN low IS NULL THEN scheduler._newest_job(high) - 1000 - 4 * wanted ELSE 0 END;
+        low := CASE WHEN low IS NULL THEN newest - 1000 - 4 * wanted ELSE 0 END;
         -- The sum keeps the planner from walking the history backwards for something that may not be there.
         RETURN QUERY EXECUTE concat(
             'SELECT id FROM scheduler.jobs WHERE id >= $1 AND id < $2',

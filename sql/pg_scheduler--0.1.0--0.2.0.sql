@@ -298,10 +298,6 @@ CREATE FUNCTION scheduler._find_jobs(
 )
 RETURNS SETOF bigint ROWS 50 LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_find_jobs';
 
--- Of any queue: the search for one that the caller may read would pass all the others.
-CREATE FUNCTION scheduler._newest_job(before bigint) RETURNS bigint
-LANGUAGE c AS 'MODULE_PATHNAME', 'scheduler_newest_job';
-
 CREATE OR REPLACE FUNCTION scheduler.find_jobs(
     queue text DEFAULT NULL, state text DEFAULT NULL, schedule text DEFAULT NULL, tag text DEFAULT NULL,
     before bigint DEFAULT NULL, max_jobs integer DEFAULT 50, payload jsonb DEFAULT NULL, error text DEFAULT NULL,
@@ -312,14 +308,22 @@ DECLARE
     is_search boolean := num_nonnulls(tag, payload, error, created_after, created_before) > 0;
     wanted bigint := coalesce(max_jobs, 50);
     high bigint := coalesce(before, 9223372036854775807);
+    newest bigint;
     low bigint;
     found_count bigint;
 BEGIN
     -- For a search, this only checks the arguments.
     RETURN QUERY SELECT scheduler._find_jobs(queue, state, schedule, tag, CASE WHEN is_search THEN 0 ELSE before END,
                                              max_jobs, payload, error, created_after, created_before);
+    IF is_search THEN
+        newest := coalesce((SELECT scheduler._find_jobs(queue, state, schedule, NULL, before, 1, NULL, NULL, NULL, NULL)), -1);
+        -- An older snapshot may have newer matches.
+        IF current_setting('transaction_isolation') = 'read committed' THEN
+            high := least(high, newest + 1);
+        END IF;
+    END IF;
     WHILE is_search AND wanted > 0 AND high > 0 LOOP
-        low := CASE WHEN low IS NULL THEN scheduler._newest_job(high) - 1000 - 4 * wanted ELSE 0 END;
+        low := CASE WHEN low IS NULL THEN newest - 1000 - 4 * wanted ELSE 0 END;
         -- The sum keeps the planner from walking the history backwards for something that may not be there.
         RETURN QUERY EXECUTE concat(
             'SELECT id FROM scheduler.jobs WHERE id >= $1 AND id < $2',
@@ -1327,7 +1331,7 @@ BEGIN
             'configure_calendar', 'drop_calendar', 'wait_stream', '_state', '_shelf', '_chore_kind', '_right',
             '_group_ids', '_queue_ids', '_wanted', '_object', '_with_wake', '_sleepers', 'configure_group', 'open_batch',
             'close_batch', 'cancel_batch', '_histograms', '_is_reboot', 'verify', 'repair', '_duties', '_troubles',
-            '_has_neglected_job', '_newest_job', '_pg_cron_command', '_report_pg_cron_load')
+            '_has_neglected_job', '_pg_cron_command', '_report_pg_cron_load')
     LOOP
         EXECUTE format('REVOKE ALL ON %s %s FROM %s', object.kind, object.name,
             CASE WHEN object.grantee = 0 THEN 'PUBLIC' ELSE object.grantee::regrole::text END);
@@ -1354,7 +1358,7 @@ GRANT EXECUTE ON ROUTINE
     scheduler._wanted, scheduler._object, scheduler._with_wake, scheduler._sleepers, scheduler.configure_group,
     scheduler.open_batch, scheduler.close_batch, scheduler.cancel_batch, scheduler._histograms,
     scheduler._is_reboot, scheduler.verify, scheduler.repair, scheduler._duties, scheduler._troubles,
-    scheduler._has_neglected_job, scheduler._newest_job, scheduler._pg_cron_command, scheduler._report_pg_cron_load
+    scheduler._has_neglected_job, scheduler._pg_cron_command, scheduler._report_pg_cron_load
 TO PUBLIC;
 GRANT SELECT ON
     scheduler.groups, scheduler.batches, scheduler.topics, scheduler.locks, scheduler.grants, scheduler.calendars,

@@ -1,7 +1,7 @@
 """The job views use their indexes as tables do, and still hide what they must. Searches find what they should."""
 
 import pytest
-from support import claim_one, count, drain, fill, now, pages_read, raises, settle
+from support import add, claim_one, count, drain, fill, now, pages_read, pages_read_again, raises, settle
 
 
 @pytest.fixture
@@ -85,6 +85,17 @@ def test_a_page_does_not_walk_the_table_that_has_none_of_its_jobs(db, user, wher
 
 
 @pytest.mark.counts_pages
+def test_a_page_does_not_sort_a_burst_that_the_statistics_lack(db):
+    db.run("ALTER TABLE scheduler._job SET (autovacuum_enabled = off)")
+    add(db, "q", "completed", 30_000)
+    db.run("VACUUM FULL scheduler._job")
+    fill(db, "other", 1_000)
+    db.run("VACUUM ANALYZE")
+    fill(db, "q", 50_000)
+    assert pages_read_again(db, "SELECT * FROM scheduler.jobs WHERE queue = 'q' ORDER BY id DESC LIMIT 50") < 100
+
+
+@pytest.mark.counts_pages
 @pytest.mark.parametrize("view", ["job_errors", "job_dependencies"])
 def test_a_join_reads_only_the_errors_or_dependencies_of_its_jobs(db, view):
     parent = db.enqueue("parents")
@@ -129,6 +140,25 @@ def test_a_search_passes_no_newer_jobs_that_its_caller_may_not_read(db, user, se
 
     small = cost_after(5_000)
     assert cost_after(45_000) < 1.5 * small + 40
+
+
+@pytest.mark.counts_pages
+def test_a_search_begins_with_the_newest_jobs_of_its_caller(db, user):
+    ann = user()
+    fill(ann, "hers", 50_000)
+    fill(db, "other", 3_000)
+    db.run("VACUUM ANALYZE")
+    query = "SELECT scheduler.find_jobs(payload => '{}')"
+    assert (ann.column(query), pages_read(ann, query) < 300) == (list(range(50_000, 49_950, -1)), True)
+
+
+def test_a_search_follows_an_old_snapshot_past_the_newest_job_that_is_left(db, other):
+    fill(db, "q", 3, ", tags => '{t}'")
+    other.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    for id in (3, 2, 1):
+        db.cancel(id)
+        assert other.find_jobs("q", "ready", tag="t") == [3, 2, 1]
+        assert db.find_jobs("q", "ready", tag="t") == list(range(id - 1, 0, -1))
 
 
 @pytest.mark.parametrize(

@@ -4,12 +4,14 @@
 //! needs a first row from both. It never considers sorting the matches of one table that has a path in that order.
 
 use super::catalog;
-use super::nodes::{node_as, pointers};
+use super::nodes::{node_as, pointers, with_row};
 use pgrx::pg_sys::{self, BitmapHeapPath, NodeTag, Path, PlannerInfo, RangeTblEntry, RelOptInfo};
 use std::cell::Cell;
 
 /// The rows that a table is taken to be asked for.
 const PAGE: f64 = 50.0;
+/// What it costs to sort a row, against walking past it.
+const SORTING: f64 = 4.0;
 
 thread_local!(static NEXT: Cell<pg_sys::set_rel_pathlist_hook_type> = const { Cell::new(None) });
 
@@ -41,7 +43,16 @@ unsafe fn lasting(search: *mut Path) -> *mut Path {
     }
 }
 
-/// Puts a sort in the place of each walk that costs more for a page of rows than a search does for them all.
+/// The share of the table that has been added since its statistics were taken.
+fn unseen_share(relation: &RelOptInfo, entry: &RangeTblEntry) -> f64 {
+    let read = |table: &pg_sys::FormData_pg_class, _| table.relpages;
+    // SAFETY: that cache has the rows of `pg_class`.
+    let seen = unsafe { with_row(pg_sys::SysCacheIdentifier::RELOID, entry.relid, read) };
+    (1.0 - f64::from(seen.unwrap_or(0)) / f64::from(relation.pages.max(1))).max(0.0)
+}
+
+/// Puts a sort in the place of each walk that costs more for a page of rows than a search does for them all, even
+/// if every row that the statistics lack is a match.
 /// # Safety
 /// As `cheapest_search`, and the entry is the relation's.
 unsafe fn sort_instead_of_long_walks(
@@ -52,10 +63,12 @@ unsafe fn sort_instead_of_long_walks(
     // SAFETY: the caller's promise. Each cell of the list points to a path.
     unsafe {
         let Some(search) = cheapest_search(&*relation) else { return };
+        let unseen = unseen_share(&*relation, entry);
         let is_long_walk = |path: &Path| {
             let is_walk =
                 path.type_ == NodeTag::T_IndexPath && !path.pathkeys.is_null() && path.param_info.is_null();
-            is_walk && path.total_cost * (PAGE / path.rows).min(1.0) > (*search).total_cost
+            is_walk
+                && path.total_cost * ((PAGE / path.rows).min(1.0) - SORTING * unseen) > (*search).total_cost
         };
         let paths = (*relation).pathlist;
         for cell in (0..(*paths).length as usize).map(|place| (*paths).elements.add(place)) {

@@ -142,12 +142,6 @@ arguments! {
 }
 
 sql_functions!(
-    /// 0 if there is none. Its row may be dead.
-    fn newest_job(before: i64) -> Result<i64> {
-        let newest = |jobs: &Index<Job>| jobs.all().below(before).backward().first_key();
-        Ok(newest(&JOB_BY_ID).max(newest(&DONE_BY_ID)).unwrap_or(0))
-    }
-
     fn find_jobs(
         queue: Option<Text>,
         state: Option<Text>,
