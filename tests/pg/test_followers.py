@@ -199,7 +199,8 @@ def test_a_purge_takes_a_few_records_for_each_page(db):
 
 
 def test_retention_logs_less_than_the_server_would_and_passes_a_locked_job(new_cluster):
-    cluster = new_cluster(full_page_writes="off", autovacuum="off").start()
+    sharing = {"wal_level": "replica", "wal_consistency_checking": ""}
+    cluster = new_cluster(full_page_writes="off", autovacuum="off", **sharing).start()
     db, other = cluster.install(), cluster.connect()
     history(db, 5_000)
     with transaction(other):

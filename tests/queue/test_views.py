@@ -85,13 +85,17 @@ def test_a_page_does_not_walk_the_table_that_has_none_of_its_jobs(db, user, wher
 
 
 @pytest.mark.counts_pages
-def test_a_page_does_not_sort_a_burst_that_the_statistics_lack(db):
+@pytest.mark.parametrize("vacuum", ["VACUUM", "VACUUM FULL"])
+def test_a_page_does_not_sort_a_burst_that_the_statistics_lack(db, vacuum):
+    if vacuum == "VACUUM" and db.connection.info.server_version < 150000:
+        pytest.skip("14 sees only a burst that makes the table grow")
     db.run("ALTER TABLE scheduler._job SET (autovacuum_enabled = off)")
-    add(db, "q", "completed", 30_000)
-    db.run("VACUUM FULL scheduler._job")
-    fill(db, "other", 1_000)
+    add(db, "q", "completed", 50_000)
+    db.run(f"{vacuum} scheduler._job")
+    fill(db, "other", 3_000)
     db.run("VACUUM ANALYZE")
-    fill(db, "q", 50_000)
+    fill(db, "q", 40_000)
+    db.until("SELECT pg_stat_get_live_tuples('scheduler._job'::regclass) > 40000")
     assert pages_read_again(db, "SELECT * FROM scheduler.jobs WHERE queue = 'q' ORDER BY id DESC LIMIT 50") < 100
 
 

@@ -5,13 +5,13 @@
 
 use super::catalog;
 use super::nodes::{node_as, pointers, with_row};
-use pgrx::pg_sys::{self, BitmapHeapPath, NodeTag, Path, PlannerInfo, RangeTblEntry, RelOptInfo};
+use pgrx::pg_sys::{self, BitmapHeapPath, NodeTag, Oid, Path, PlannerInfo, RangeTblEntry, RelOptInfo};
 use std::cell::Cell;
 
 /// The rows that a table is taken to be asked for.
 const PAGE: f64 = 50.0;
-/// What it costs to sort a row, against walking past it.
-const SORTING: f64 = 4.0;
+/// Any row that the statistics lack may be a match. Beyond this share, sorting those is the greater risk.
+const MOST_UNSEEN: f64 = 2.0 / 3.0;
 
 thread_local!(static NEXT: Cell<pg_sys::set_rel_pathlist_hook_type> = const { Cell::new(None) });
 
@@ -43,16 +43,23 @@ unsafe fn lasting(search: *mut Path) -> *mut Path {
     }
 }
 
-/// The share of the table that has been added since its statistics were taken.
-fn unseen_share(relation: &RelOptInfo, entry: &RangeTblEntry) -> f64 {
-    let read = |table: &pg_sys::FormData_pg_class, _| table.relpages;
-    // SAFETY: that cache has the rows of `pg_class`.
-    let seen = unsafe { with_row(pg_sys::SysCacheIdentifier::RELOID, entry.relid, read) };
-    (1.0 - f64::from(seen.unwrap_or(0)) / f64::from(relation.pages.max(1))).max(0.0)
+/// The share of the table that has come since its statistics were taken. A burst often fills pages that were empty.
+fn unseen_share(relation: &RelOptInfo, table: Oid) -> f64 {
+    let read = |table: &pg_sys::FormData_pg_class, _| (f64::from(table.relpages), f64::from(table.reltuples));
+    // SAFETY: that cache has the rows of `pg_class`, and the function takes any OID.
+    unsafe {
+        let (pages, rows) = with_row(pg_sys::SysCacheIdentifier::RELOID, table, read).unwrap_or_default();
+        // Version 14 would wait for its statistics collector.
+        let count = || {
+            pg_sys::OidFunctionCall1Coll(pg_sys::F_PG_STAT_GET_LIVE_TUPLES.into(), Oid::INVALID, table.into())
+        };
+        let live_rows = if cfg!(feature = "pg14") { 0.0 } else { count().value() as i64 as f64 };
+        let seen = |then: f64, now: f64| (then.max(1.0) / now.max(1.0)).min(1.0);
+        1.0 - seen(pages, relation.pages.into()).min(seen(rows, live_rows))
+    }
 }
 
-/// Puts a sort in the place of each walk that costs more for a page of rows than a search does for them all, even
-/// if every row that the statistics lack is a match.
+/// Puts a sort in the place of each walk that costs more for a page of rows than a search does for them all.
 /// # Safety
 /// As `cheapest_search`, and the entry is the relation's.
 unsafe fn sort_instead_of_long_walks(
@@ -63,17 +70,17 @@ unsafe fn sort_instead_of_long_walks(
     // SAFETY: the caller's promise. Each cell of the list points to a path.
     unsafe {
         let Some(search) = cheapest_search(&*relation) else { return };
-        let unseen = unseen_share(&*relation, entry);
         let is_long_walk = |path: &Path| {
             let is_walk =
                 path.type_ == NodeTag::T_IndexPath && !path.pathkeys.is_null() && path.param_info.is_null();
-            is_walk
-                && path.total_cost * ((PAGE / path.rows).min(1.0) - SORTING * unseen) > (*search).total_cost
+            is_walk && path.total_cost * (PAGE / path.rows).min(1.0) > (*search).total_cost
         };
         let paths = (*relation).pathlist;
         for cell in (0..(*paths).length as usize).map(|place| (*paths).elements.add(place)) {
             let path = &*(*cell).ptr_value.cast::<Path>();
-            if is_long_walk(path) && catalog::is_ours(entry.relid, |name| [c"_job", c"_done"].contains(&name))
+            if is_long_walk(path)
+                && catalog::is_ours(entry.relid, |name| [c"_job", c"_done"].contains(&name))
+                && unseen_share(&*relation, entry.relid) < MOST_UNSEEN
             {
                 let no_limit = -1.0;
                 (*cell).ptr_value =
