@@ -144,12 +144,14 @@ def test_an_ack_that_waits_for_a_row_holds_none_after_it(db, other, connect, bac
 def test_a_job_that_is_taken_after_a_claim_has_read_it_is_left_and_not_lost(
     db, other, connect, background, change, place
 ):
-    fill(db, "q", 3)
-    db.enqueue("q", unique_key="k")
-    fill(db, "q", 2)
     blocker, watcher = connect(), connect()
     statement = {"lock": "FROM scheduler._job WHERE id = %s FOR UPDATE", "cancel": "scheduler.cancel(%s)"}[change]
-    with ticker_held(connect), transaction(db), contextlib.ExitStack() as holding:
+    with ticker_held(connect), contextlib.ExitStack() as own, contextlib.ExitStack() as holding:
+        # These commits come last. After one that awaits its flush, a claim would take each job as it reads it.
+        fill(db, "q", 3)
+        db.enqueue("q", unique_key="k")
+        fill(db, "q", 2)
+        own.enter_context(transaction(db))
         holding.enter_context(rolled_back(other))
         with transaction(blocker):
             # The claim reads this table for the job with a key.

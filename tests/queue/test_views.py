@@ -93,9 +93,12 @@ def test_a_page_does_not_sort_a_burst_that_the_statistics_lack(db, vacuum):
     add(db, "q", "completed", 50_000)
     db.run(f"{vacuum} scheduler._job")
     fill(db, "other", 3_000)
+    # Counts that arrive after a vacuum's own would be added to it.
+    inserted = "SELECT pg_stat_get_tuples_inserted('scheduler._job'::regclass) = %s"
+    db.until(inserted, 103_000)
     db.run("VACUUM ANALYZE")
     fill(db, "q", 40_000)
-    db.until("SELECT pg_stat_get_live_tuples('scheduler._job'::regclass) > 40000")
+    db.until(inserted, 143_000)
     assert pages_read_again(db, "SELECT * FROM scheduler.jobs WHERE queue = 'q' ORDER BY id DESC LIMIT 50") < 100
 
 
