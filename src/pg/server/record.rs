@@ -145,12 +145,14 @@ macro_rules! record {
                 let target = target.as_mut_ptr();
                 cells.rewind();
                 $(
-                    // SAFETY: the caller's promise; fields are read in column order, and each has its own place.
+                    // SAFETY: the caller's promise; fields are read in column order.
+                    let stored = unsafe { cells.take(owner) };
+                    let value: $type = $crate::record!(@value stored $(= $usual)? $(| $former)?);
+                    // SAFETY: each field has its own place, which is lent once.
                     #[allow(unused_variables)]
-                    let $field: &mut $type = unsafe {
-                        let (place, stored) = (&raw mut (*target).$field, cells.take(owner));
-                        place.write($crate::record!(@value stored $(= $usual)? $(| $former)?));
-                        &mut *place
+                    let $field = unsafe {
+                        (&raw mut (*target).$field).write(value);
+                        &mut (*target).$field
                     };
                 )+
             }
