@@ -153,7 +153,8 @@ BEGIN
         low := CASE WHEN low IS NULL THEN newest - 1000 - 4 * wanted ELSE 0 END;
         -- The sum keeps the planner from walking the history backwards for something that may not be there.
         RETURN QUERY EXECUTE concat(
-            'SELECT id FROM scheduler.jobs WHERE id >= $1 AND id < $2',
+            'SELECT id FROM scheduler.jobs WHERE id < $2',
+            CASE WHEN low > 0 THEN ' AND id >= $1' END,
             CASE WHEN queue IS NOT NULL THEN ' AND queue = $4' END,
             CASE WHEN state IS NOT NULL THEN ' AND state = $5' END,
             CASE WHEN schedule IS NOT NULL THEN ' AND schedule = $6' END,

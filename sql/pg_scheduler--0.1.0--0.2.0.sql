@@ -326,7 +326,8 @@ BEGIN
         low := CASE WHEN low IS NULL THEN newest - 1000 - 4 * wanted ELSE 0 END;
         -- The sum keeps the planner from walking the history backwards for something that may not be there.
         RETURN QUERY EXECUTE concat(
-            'SELECT id FROM scheduler.jobs WHERE id >= $1 AND id < $2',
+            'SELECT id FROM scheduler.jobs WHERE id < $2',
+            CASE WHEN low > 0 THEN ' AND id >= $1' END,
             CASE WHEN queue IS NOT NULL THEN ' AND queue = $4' END,
             CASE WHEN state IS NOT NULL THEN ' AND state = $5' END,
             CASE WHEN schedule IS NOT NULL THEN ' AND schedule = $6' END,
@@ -474,7 +475,8 @@ SELECT j.id, q.name AS queue,
        END AS state,
        CASE WHEN j.payload_is_apart THEN p.payload ELSE coalesce(j.payload, j.old_payload) END AS payload,
        j.priority, coalesce(j.attempt, 0) AS attempt, coalesce(j.max_attempts, q.max_attempts) AS max_attempts, j.run_at,
-       coalesce(j.created_at, j.run_at) AS created_at,
+       -- Unlike coalesce, this counts as leakproof, so a condition on it can come before the costlier check of rights.
+       CASE WHEN j.created_at IS NULL THEN j.run_at ELSE j.created_at END AS created_at,
        j.started_at, j.finished_at, j.lease_until, j.worker, j.schedule, j.scheduled_for,
        j.progress, j.message, j.result, j.last_error,
        CASE WHEN j.unique_key IS NULL
