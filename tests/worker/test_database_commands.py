@@ -127,6 +127,10 @@ def test_a_drop_that_something_else_prevents_ends_nothing(cluster, busy, obstacl
             f"ALTER DATABASE {database.name} IS_TEMPLATE false",
         ),
     }[obstacle]
+    if obstacle == "template":
+        # A template's ticker leaves by itself, whenever the launcher notices. Its running job goes on.
+        sleeping = "SELECT pid FROM pg_stat_activity WHERE datname = %s AND wait_event = 'PgSleep'"
+        database.workers = [database.admin.value(sleeping, database.name)]
     client.run(make)
     if obstacle != "client":
         database.leave(client)

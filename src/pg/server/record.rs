@@ -106,7 +106,7 @@ impl Column {
 /// A struct that matches a table's or a result's columns. Declare one with `record!`.
 pub trait Record: Clone {
     const COLUMNS: &[Column];
-    /// Writes every field in its place. A job that was put together first and then moved would cost twice as much.
+    /// Writes every field in its place, as a job is large to move.
     /// # Safety
     /// The cells have the types of `COLUMNS` and live as long as `owner`.
     unsafe fn read(target: &mut MaybeUninit<Self>, cells: &mut Cells, owner: &Owner);
