@@ -4,7 +4,7 @@ import contextlib
 import random
 
 import pytest
-from support import count, drain, fill, ids, is_waiting, queue, raises, rolled_back, ticker_held, transaction
+from support import add, count, fill, ids, is_waiting, queue, raises, rolled_back, ticker_held, transaction
 
 from harness.client import until
 from harness.cluster import Cluster
@@ -188,8 +188,7 @@ def test_consumers_of_batches_lose_no_job_and_share_none(db, connect, background
 
 def history(db, jobs):
     """Reading them notes in their headers that they are committed."""
-    fill(db, "q", jobs)
-    drain(db, "q")
+    add(db, "q", "completed", jobs)
     assert count(db, "state = 'completed'") == jobs
 
 

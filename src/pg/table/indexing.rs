@@ -109,8 +109,9 @@ impl Open {
 
     #[inline(never)]
     fn add_all(&self, index: &IndexLayout, rows: &[Cells], places: &[ItemPointerData], origin: Origin) {
-        let (mut key, mut entries, mut writer) = (Cells::new(), Vec::with_capacity(rows.len()), None);
         let may_add_runs = rows.len() >= run::SHORTEST_RUN && Patch::is_allowed();
+        let mut entries = Vec::with_capacity(if may_add_runs { rows.len() } else { 0 });
+        let (mut key, mut writer) = (Cells::new(), None);
         for (row, place) in rows.iter().zip(places.iter().copied()).filter(|(row, _)| index.may_have(row)) {
             let keys = self.keys(index);
             let entry = keys.integers.as_ref().filter(|_| may_add_runs).and_then(|key| key.entry(row, place));

@@ -84,6 +84,9 @@ impl Taker<'_> {
     }
 
     fn claim_put_off(&mut self) {
+        if self.put_off.is_empty() {
+            return;
+        }
         let (line, mut jobs) =
             (self.queue.line(self.claimant.runner), std::mem::take(&mut self.put_off).into_iter());
         self.claimed.reserve(jobs.len());

@@ -74,7 +74,7 @@ pub(super) fn waiting_in(track: Track, stretch: Stretch, now: Time) -> impl Iter
             match glance.next() {
                 Some(job) if job.run_at > now => return Some(Waiting::Later(job.point())),
                 Some(job) => return Some(Waiting::Due(job)),
-                None if track.query().glance_further(glance, to) => {}
+                None if glance.rest.is_some() && track.query().glance_further(glance, to) => {}
                 None => {
                     rest = glance
                         .rest

@@ -61,7 +61,7 @@ fn purge_from(track: Track, is_wanted: impl Fn(&Job) -> bool, cutoff: Time) -> u
     let (moment, mut eraser, mut seen, mut missed) = (Moment::now(), None, 0, Vec::new());
     for job in track.rows(Stretch { from: BEGINNING, to: (cutoff, 0) }, |jobs| jobs.rows_at(&moment)) {
         let id = job.id;
-        if !eraser.get_or_insert_with(Eraser::new).erase_soon(job, Wait::Block).done() {
+        if !eraser.get_or_insert_with(|| Eraser::new(Wait::Block)).erase_soon(job).done() {
             missed.push(id);
         }
         seen += 1;

@@ -49,9 +49,9 @@ fn require_unused(queue: &LiveQueue) -> Result<()> {
 pub fn forget(batch: &Batch, id: i64) -> bool {
     let mut is_done = true;
     for shelf in [Shelf::Kept, Shelf::Dead, Shelf::PinnedKept, Shelf::PinnedDead] {
-        let (jobs, mut eraser) = (DONE_BY_SHELF.eq(id).eq(shelf).rows(), Eraser::new());
+        let (jobs, mut eraser) = (DONE_BY_SHELF.eq(id).eq(shelf).rows(), Eraser::new(Wait::Skip));
         for job in jobs {
-            is_done &= eraser.erase(job, Wait::Skip).done();
+            is_done &= eraser.erase(job).done();
             if batch.is_out_of_time() {
                 eraser.close();
                 return false;

@@ -12,12 +12,12 @@ use std::collections::HashMap;
 /// Moves a finished job to another shelf.
 pub fn shelve(job: &mut Stored<Job>, shelf: Shelf, wait: Wait) -> Change {
     job.shelf = Some(shelf);
-    have_pruned(job);
+    ask_for_pruning(job);
     update_finished(job, wait)
 }
 
 /// Has the ticker look at the job, even if it has passed its time.
-pub fn have_pruned(job: &Job) {
+pub fn ask_for_pruning(job: &Job) {
     if let (Some(shelf @ (Shelf::Kept | Shelf::Dead | Shelf::Hidden)), Some(at)) =
         (job.shelf, job.finished_at)
     {
@@ -34,6 +34,7 @@ pub(super) fn update_finished(job: &mut Stored<Job>, wait: Wait) -> Change {
 /// Erases jobs that a scan has found. Make it after the scan has begun.
 #[must_use = "an eraser must be closed"]
 pub struct Eraser {
+    wait: Wait,
     has_edges: bool,
     has_signals: bool,
     /// For each run that was asked about, whether it has a job that could be redriven.
@@ -41,13 +42,14 @@ pub struct Eraser {
     from_tallies: Erased,
     last_deleted: Option<Trace>,
     /// They are on the page of the last deletion, and cheaper to delete together.
-    put_off: Vec<(Stored<Job>, Wait)>,
+    put_off: Vec<Stored<Job>>,
     missed: Vec<i64>,
 }
 
 impl Eraser {
-    pub fn new() -> Self {
+    pub fn new(wait: Wait) -> Self {
         Self {
+            wait,
             has_edges: EDGE_BY_PARENT.key_after(0).is_some(),
             has_signals: SIGNAL_BY_JOB.key_after(0).is_some(),
             redrivable: HashMap::new(),
@@ -59,8 +61,8 @@ impl Eraser {
     }
 
     pub fn erase_one(job: Stored<Job>) -> Change {
-        let mut eraser = Self::new();
-        let change = eraser.erase(job, Wait::Block);
+        let mut eraser = Self::new(Wait::Block);
+        let change = eraser.erase(job);
         eraser.close();
         change
     }
@@ -88,37 +90,40 @@ impl Eraser {
     }
 
     /// As `erase`, but it may say `Done` of a job that it only puts off.
-    pub fn erase_soon(&mut self, job: Stored<Job>, wait: Wait) -> Change {
+    pub fn erase_soon(&mut self, job: Stored<Job>) -> Change {
         let is_quick = job.state == State::Completed && job.depends_on.is_none() && !job.has_large_result();
         let follows =
             job.is_plain() && self.last_deleted.is_some_and(|last| last.page() == job.trace().page());
         if is_quick && follows && !self.is_needed(&job) {
-            self.put_off.push((job, wait));
+            self.put_off.push(job);
             return Change::Done;
         }
         self.erase_put_off();
-        self.erase(job, wait)
+        self.erase(job)
     }
 
     fn erase_put_off(&mut self) {
-        let Some(first) = self.last_deleted else { return };
+        let Some(first) = self.last_deleted.filter(|_| !self.put_off.is_empty()) else { return };
         let mut jobs = std::mem::take(&mut self.put_off);
-        DONE.delete_followers(first, jobs.iter_mut().map(|(job, _)| job));
-        for (job, wait) in jobs {
+        DONE.delete_followers(first, jobs.iter_mut());
+        for job in jobs {
             let id = job.id;
-            if !self.erase(job, wait).done() {
+            if !self.erase(job).done() {
                 self.missed.push(id);
             }
         }
     }
 
     /// Deletes a finished job with its errors, signals and edges. One that is still needed is hidden instead.
-    pub fn erase(&mut self, mut job: Stored<Job>, wait: Wait) -> Change {
+    pub fn erase(&mut self, mut job: Stored<Job>) -> Change {
         let is_read = |job: &Job| job.has_large_result() && EDGE_BY_PARENT.eq(job.id).probe().is_some();
         let (payload, tally) = (job.disown_payload(), job.tally_id.take());
         let mut is_needed = !job.is_deleted() && (self.is_needed(&job) || is_read(&job));
-        let change =
-            if is_needed { DONE.update(hidden_for_now(&mut job), wait) } else { DONE.delete(&job, wait) };
+        let change = if is_needed {
+            DONE.update(hidden_for_now(&mut job), self.wait)
+        } else {
+            DONE.delete(&job, self.wait)
+        };
         // A child that was enqueued just now may not have seen the deletion.
         if change.done() && !is_needed && is_read(&job) {
             DONE.insert(Job::clone(hidden_for_now(&mut job)));

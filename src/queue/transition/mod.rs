@@ -27,7 +27,7 @@ pub mod unique;
 
 pub use batch::Batch;
 pub use end::{HIDDEN_FOR, Retry};
-pub use erase::{Eraser, have_pruned, shelve};
+pub use erase::{Eraser, ask_for_pruning, shelve};
 pub use rows::RENEWAL_LEAD;
 pub use rules::Transition;
 pub use start::Parent;

@@ -6,7 +6,7 @@ use crate::locks;
 use crate::pg::{HOUR, Moment, Result, Stored, Time, Wait};
 use crate::queue::LiveQueue;
 use crate::queue::limits::Window;
-use crate::queue::transition::{Eraser, HIDDEN_FOR, have_pruned, shelve};
+use crate::queue::transition::{Eraser, HIDDEN_FOR, ask_for_pruning, shelve};
 use crate::store::*;
 use std::collections::HashMap;
 
@@ -33,11 +33,15 @@ struct Pruning {
 
 impl Gather for Pruning {
     fn begin(_: Terms) -> Self {
-        Self { eraser: Eraser::new(), oldest_kept: HashMap::new() }
+        Self { eraser: Eraser::new(Wait::Skip), oldest_kept: HashMap::new() }
     }
 
     fn end(self) {
-        self.eraser.close().into_iter().filter_map(|id| DONE_BY_ID.get(id)).for_each(|job| have_pruned(&job));
+        self.eraser
+            .close()
+            .into_iter()
+            .filter_map(|id| DONE_BY_ID.get(id))
+            .for_each(|job| ask_for_pruning(&job));
     }
 }
 
@@ -47,7 +51,7 @@ impl Pruning {
         let oldest_kept =
             schedule.map(|id| *self.oldest_kept.entry(id).or_insert_with(|| oldest_kept_run(id)));
         if oldest_kept.is_none_or(|oldest| job.run_id < Some(oldest)) {
-            return self.eraser.erase_soon(job, Wait::Skip).into();
+            return self.eraser.erase_soon(job).into();
         }
         let shelf = if job.state == State::Dead { Shelf::PinnedDead } else { Shelf::PinnedKept };
         shelve(&mut job, shelf, Wait::Skip).into()
