@@ -502,18 +502,21 @@ SELECT j.id, q.name AS queue,
                                SELECT parent FROM scheduler._edge WHERE child = j.id AND (outcome IS NULL OR lingers)
                                ORDER BY parent LIMIT 10) open),
                           'an earlier run of schedule ' || j.schedule, 'the jobs that it depends on')
-       END COLLATE "default" AS waiting_for, j.is_done
+       END COLLATE "default" AS waiting_for, j.is_done, j.state AS stored_state
 FROM (
     SELECT *, false AS is_done FROM scheduler._job
     WHERE coalesce((TABLE scheduler._readable_ids) @> queue_id, false)
-      AND (coalesce(scheduler._wanted('queue')) IS NULL
-           OR coalesce(scheduler._wanted('one queue')) IS NULL AND cardinality(coalesce(scheduler._wanted('queue'))) > 32
-           OR queue_id = ANY (scheduler._queue_ids(coalesce(scheduler._wanted('queue')))))
+      AND CASE WHEN coalesce(scheduler._wanted('one queue')) IS NULL
+               THEN coalesce(scheduler._wanted('queue')) IS NULL OR cardinality(coalesce(scheduler._wanted('queue'))) > 32
+                    OR queue_id = ANY (scheduler._queue_ids(coalesce(scheduler._wanted('queue'))))
+               ELSE queue_id = (scheduler._queue_ids(coalesce(scheduler._wanted('queue'))))[1] END
       AND (coalesce(scheduler._wanted('unique_key')) IS NULL OR unique_key = ANY (coalesce(scheduler._wanted('unique_key'))))
       AND (coalesce(scheduler._wanted('tags')) IS NULL OR tags @> coalesce(scheduler._wanted('tags')))
       AND (coalesce(scheduler._wanted('state')) IS NULL
            OR coalesce(scheduler._wanted('state')) && '{ready,scheduled}' AND state = scheduler._state('ready')
-              AND (group_id IS NULL AND runner = 0 OR group_id IS NULL AND runner <> 0 OR group_id IS NOT NULL)
+              -- Before version 18, only equality on the column before run_at lets a scan stop at the present.
+              AND (group_id IS NULL AND runner = 0 AND (priority = 0 OR priority > 0 OR priority < 0)
+                   OR group_id IS NULL AND runner <> 0 OR group_id IS NOT NULL AND (runner = 0 OR runner > 0))
               AND ('ready' = ANY (coalesce(scheduler._wanted('state'))) OR run_at > scheduler._now())
               AND ('scheduled' = ANY (coalesce(scheduler._wanted('state'))) OR run_at <= scheduler._now())
            OR 'running' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('running')
@@ -528,14 +531,18 @@ FROM (
     UNION ALL
     SELECT *, true FROM scheduler._done
     WHERE coalesce((TABLE scheduler._readable_ids) @> queue_id, false)
-      AND (coalesce(scheduler._wanted('queue')) IS NULL
-           OR coalesce(scheduler._wanted('one queue')) IS NULL AND cardinality(coalesce(scheduler._wanted('queue'))) > 32
-           OR queue_id = ANY (scheduler._queue_ids(coalesce(scheduler._wanted('queue')))))
+      AND CASE WHEN coalesce(scheduler._wanted('one queue')) IS NULL
+               THEN coalesce(scheduler._wanted('queue')) IS NULL OR cardinality(coalesce(scheduler._wanted('queue'))) > 32
+                    OR queue_id = ANY (scheduler._queue_ids(coalesce(scheduler._wanted('queue'))))
+               ELSE queue_id = (scheduler._queue_ids(coalesce(scheduler._wanted('queue'))))[1] END
       AND (coalesce(scheduler._wanted('unique_key')) IS NULL OR unique_key = ANY (coalesce(scheduler._wanted('unique_key'))))
       AND (coalesce(scheduler._wanted('tags')) IS NULL OR tags @> coalesce(scheduler._wanted('tags')))
       AND (coalesce(scheduler._wanted('state')) IS NULL
+           -- By shelf, the planner would take the index of all dead letters to be as good as a queue's or a schedule's.
            OR 'dead' = ANY (coalesce(scheduler._wanted('state')))
-              AND shelf IN (scheduler._shelf('dead'), scheduler._shelf('pinned dead'))
+              AND CASE WHEN coalesce(scheduler._wanted('one queue')) IS NULL AND coalesce(scheduler._wanted('one schedule')) IS NULL
+                       THEN shelf IN (scheduler._shelf('dead'), scheduler._shelf('pinned dead'))
+                       ELSE state = scheduler._state('dead') END
            OR 'completed' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('completed')
            OR 'cancelled' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('cancelled')
            OR 'expired' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('expired')
@@ -560,7 +567,11 @@ SELECT id, queue, state, payload, priority, attempt, max_attempts, run_at, creat
        lease_until, worker, schedule, scheduled_for, progress, message, result, last_error, unique_key,
        serial_key, depends_on, tags, metadata, command, step, inputs, checkpoint, expires_at, schedule_id, run_as,
        database, trigger, group_key, cost, batch, waiting_for
-FROM scheduler._readable_job WHERE shelf IN (scheduler._shelf('dead'), scheduler._shelf('pinned dead')) AND is_done;
+FROM scheduler._readable_job
+-- The two forms have the same rows, and different indexes.
+WHERE is_done AND CASE WHEN coalesce(scheduler._wanted('one queue')) IS NULL AND coalesce(scheduler._wanted('one schedule')) IS NULL
+                       THEN shelf IN (scheduler._shelf('dead'), scheduler._shelf('pinned dead'))
+                       ELSE stored_state = scheduler._state('dead') AND shelf <> scheduler._shelf('hidden') END;
 
 CREATE OR REPLACE VIEW scheduler.job_dependencies WITH (security_barrier) AS
 SELECT child AS job_id, parent AS depends_on,

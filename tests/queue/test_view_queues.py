@@ -3,7 +3,7 @@
 import itertools
 
 import pytest
-from support import WAYS_TO_A_STATE, add, fill, pages_read_again
+from support import WAYS_TO_A_STATE, add, drain, fill, pages_read_again
 
 pytestmark = pytest.mark.counts_pages
 
@@ -43,11 +43,63 @@ def test_dead_letters_are_read_without_the_waiting_jobs(db):
     assert costly(db, ["dead_letters", "dead_letters WHERE queue = 'q'"], 40) == {}
 
 
-def test_delayed_jobs_are_read_without_the_rows_of_due_ones(db):
-    add(db, "q", "scheduled", 3)
-    db.run("SELECT count(scheduler.enqueue('q', to_jsonb(repeat('x', 400)))) FROM generate_series(1, 20000)")
+@pytest.mark.parametrize("options", ["", ", group_key => 'g'"])
+@pytest.mark.parametrize(("few", "many"), [("ready", "scheduled"), ("scheduled", "ready")])
+def test_due_and_delayed_jobs_are_read_without_each_other(db, few, many, options):
+    for state, jobs in [(few, 3), (many, 50_000)]:
+        fill(db, "q", jobs, WAYS_TO_A_STATE[state][0] + options)
+    db.run("VACUUM ANALYZE")
+    assert costly(db, [f"jobs WHERE queue = 'q' AND state = '{few}'"], 100) == {}
+
+
+def test_delayed_jobs_of_any_priority_are_read_without_the_rows_of_due_ones(db):
+    fill(db, "q", 3, ", priority => 1, delay => '1 day'")
+    db.run("""SELECT count(scheduler.enqueue('q', to_jsonb(repeat('x', 400)), priority => 1))
+              FROM generate_series(1, 20000)""")
     db.run("VACUUM ANALYZE")
     assert costly(db, ["jobs WHERE queue = 'q' AND state = 'scheduled'"], 300) == {}
+
+
+@pytest.mark.parametrize("plan", ["custom", "generic"])
+def test_the_few_failures_of_a_long_history_are_read_without_those_of_others(db, plan):
+    db.register("s", "@yearly", "q")
+    for ending in ["dead_letter(id, token, 'no')"] * 3 + ["cancel(id)"] * 3:
+        db.run(f"SELECT scheduler.run_now('s'); SELECT scheduler.{ending} FROM scheduler.claim('q')")
+    db.run("SELECT count(scheduler.run_now('s')) FROM generate_series(1, 20000)")
+    drain(db, "q")
+    for state in ("dead", "cancelled"):
+        add(db, "other", state, 8_000)
+    db.run("VACUUM ANALYZE")
+    db.run(f"SET plan_cache_mode = force_{plan}_plan")
+    db.connection.prepare_threshold = None
+    sources = ["dead_letters WHERE", "jobs WHERE state = 'dead' AND", "jobs WHERE state = 'cancelled' AND"]
+    orders = ["", "ORDER BY id DESC LIMIT 50", "ORDER BY id LIMIT 50"]
+    for source, (column, name), order in itertools.product(sources, [("queue", "q"), ("schedule", "s")], orders):
+        query = f"SELECT * FROM scheduler.{source} {column} = $1 {order}"
+        db.run(f"DEALLOCATE ALL; PREPARE failures (text) AS {query}")
+        call = f"EXECUTE failures ('{name}')"
+        assert (len(db.rows(call)), pages_read_again(db, call) < 80) == (3, True), query
+
+
+def test_a_page_from_a_narrower_index_has_the_rows_and_the_order_of_a_sort(db):
+    for name in ("r", "q") * 3:
+        db.register(name, "@yearly", name)
+        db.run(f"SELECT count(scheduler.run_now('{name}')) FROM generate_series(1, 900)")
+        db.run(f"""SELECT CASE mod(id, 3) WHEN 0 THEN scheduler.cancel(id)::text
+                                          WHEN 1 THEN scheduler.dead_letter(id, token, 'no')::text
+                                          ELSE scheduler.ack(id, token)::text END
+                   FROM (SELECT * FROM scheduler.claim('{name}', 600) ORDER BY md5(id::text)) claimed""")
+    # A DBA's own indexes end with the id too.
+    for columns in ("queue_id, id DESC", "state, finished_at, id", "(queue_id + 0), id"):
+        db.run(f"CREATE INDEX ON scheduler._done ({columns}) WHERE state <> 3")
+    db.run("VACUUM ANALYZE")
+    owners = ["queue = 'q'", "queue IN ('r', 'q')", "schedule = 'q'", "schedule IN ('r', 'q')", "schedule >= 'q'"]
+    states = ["= 'dead'", "= 'completed'", "= 'ready'", "IN ('dead', 'cancelled')"]
+    rests = ["true", "id < 5000", f"id IN ({', '.join(map(str, range(5_400, 0, -41)))})"]
+    for owner, state, rest, way in itertools.product(owners, states, rests, ["ASC", "DESC"]):
+        query = f"SELECT id FROM scheduler.jobs WHERE {owner} AND state {state} AND {rest} ORDER BY"
+        page = db.column(f"{query} id {way} LIMIT 20")
+        assert page == db.column(f"{query} id + 0 {way} LIMIT 20") != [], query
 
 
 def test_the_newest_jobs_of_a_large_queue_are_found_without_sorting_it(db):
@@ -73,7 +125,9 @@ def test_a_filter_finds_what_one_finds_that_the_planner_cannot_read(db, user, se
     ann = user()
     for owner, name in [(ann, "q"), (ann, "r"), (db, "secret")]:
         add_every_state(owner, name, 3)
-        owner.enqueue(name, group_key="g")
+        for options in ({"group_key": "g"}, {"priority": 1}, {"priority": -1, "delay": "1 day"}):
+            owner.enqueue(name, **options)
+        owner.enqueue(name, command="SELECT 1", group_key="g", delay="1 day")
         owner.enqueue(name, command="SELECT 1", delay="1 day")
         owner.enqueue(name, depends_on=[owner.enqueue(name)])
     ann.run(f"SET {settings}")

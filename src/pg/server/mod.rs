@@ -18,6 +18,7 @@ pub mod keepsake;
 pub mod lock;
 pub mod memory;
 pub mod names;
+mod narrow_walk;
 pub mod nodes;
 pub mod occupants;
 pub(super) mod ordering;

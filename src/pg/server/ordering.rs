@@ -1,11 +1,11 @@
-//! Keeps `ORDER BY id LIMIT` on the view of jobs from walking all of the table that has next to no match.
+//! Keeps `ORDER BY id LIMIT` on the view of jobs from walking all of a table that has next to no match.
 //!
 //! The planner merges the two tables by their keys, and expects to read the same share of each. But the merge
 //! needs a first row from both. It never considers sorting the matches of one table that has a path in that order.
 
-use super::catalog;
 use super::nodes::{node_as, pointers, with_row};
-use pgrx::pg_sys::{self, BitmapHeapPath, NodeTag, Oid, Path, PlannerInfo, RangeTblEntry, RelOptInfo};
+use super::{catalog, narrow_walk};
+use pgrx::pg_sys::{self, BitmapHeapPath, NodeTag, Oid, Path, PlannerInfo, RelOptInfo};
 use std::cell::Cell;
 
 /// The rows that a table is taken to be asked for.
@@ -59,33 +59,34 @@ fn unseen_share(relation: &RelOptInfo, table: Oid) -> f64 {
     }
 }
 
-/// Puts a sort in the place of each walk that costs more for a page of rows than a search does for them all.
+fn is_walk(path: &Path) -> bool {
+    path.type_ == NodeTag::T_IndexPath && !path.pathkeys.is_null() && path.param_info.is_null()
+}
+
+/// Puts a narrower walk in the place of each, or else a sort if the walk costs more for a page of rows
+/// than a search does for them all.
 /// # Safety
-/// As `cheapest_search`, and the entry is the relation's.
-unsafe fn sort_instead_of_long_walks(
-    planner: *mut PlannerInfo,
-    relation: *mut RelOptInfo,
-    entry: &RangeTblEntry,
-) {
+/// As `cheapest_search`, and the table is the relation's.
+unsafe fn replace_long_walks(planner: *mut PlannerInfo, relation: *mut RelOptInfo, table: Oid) {
     // SAFETY: the caller's promise. Each cell of the list points to a path.
     unsafe {
-        let Some(search) = cheapest_search(&*relation) else { return };
-        let is_long_walk = |path: &Path| {
-            let is_walk =
-                path.type_ == NodeTag::T_IndexPath && !path.pathkeys.is_null() && path.param_info.is_null();
-            is_walk && path.total_cost * (PAGE / path.rows).min(1.0) > (*search).total_cost
-        };
         let paths = (*relation).pathlist;
-        for cell in (0..(*paths).length as usize).map(|place| (*paths).elements.add(place)) {
-            let path = &*(*cell).ptr_value.cast::<Path>();
-            if is_long_walk(path)
-                && catalog::is_ours(entry.relid, |name| [c"_job", c"_done"].contains(&name))
-                && unseen_share(&*relation, entry.relid) < MOST_UNSEEN
+        let has_walk = pointers::<Path>(paths).any(|path| is_walk(&*path));
+        if !has_walk || !catalog::is_ours(table, |name| [c"_job", c"_done"].contains(&name)) {
+            return;
+        }
+        let Some(search) = cheapest_search(&*relation) else { return };
+        let cells =
+            (0..(*paths).length as usize).map(|place| (*paths).elements.add(place).cast::<*mut Path>());
+        for cell in cells.filter(|cell| is_walk(&***cell)) {
+            let Path { pathkeys: order, total_cost, rows, .. } = **cell;
+            if let Some(walk) = narrow_walk::instead_of(planner, relation, &*(*cell).cast()) {
+                *cell = walk;
+            } else if total_cost * (PAGE / rows).min(1.0) > (*search).total_cost
+                && unseen_share(&*relation, table) < MOST_UNSEEN
             {
                 let no_limit = -1.0;
-                (*cell).ptr_value =
-                    pg_sys::create_sort_path(planner, relation, lasting(search), path.pathkeys, no_limit)
-                        .cast();
+                *cell = pg_sys::create_sort_path(planner, relation, lasting(search), order, no_limit).cast();
             }
         }
     }
@@ -95,7 +96,7 @@ unsafe extern "C-unwind" fn paths_found(
     planner: *mut PlannerInfo,
     relation: *mut RelOptInfo,
     place: pg_sys::Index,
-    entry: *mut RangeTblEntry,
+    entry: *mut pg_sys::RangeTblEntry,
 ) {
     // SAFETY: the arguments are the server's. This frame owns nothing, so a long jump may pass it.
     unsafe {
@@ -103,7 +104,7 @@ unsafe extern "C-unwind" fn paths_found(
         if (*relation).reloptkind == pg_sys::RelOptKind::RELOPT_OTHER_MEMBER_REL
             && !(*entry).securityQuals.is_null()
         {
-            pgrx::pgrx_extern_c_guard(|| sort_instead_of_long_walks(planner, relation, &*entry));
+            pgrx::pgrx_extern_c_guard(|| replace_long_walks(planner, relation, (*entry).relid));
         }
         if let Some(next) = NEXT.get() {
             next(planner, relation, place, entry);
