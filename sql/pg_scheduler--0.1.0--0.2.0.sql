@@ -547,9 +547,16 @@ FROM (
            OR 'cancelled' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('cancelled')
            OR 'expired' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('expired')
            OR 'skipped' = ANY (coalesce(scheduler._wanted('state'))) AND state = scheduler._state('skipped'))
+      -- With a queue, its shelves and a state, an index has the jobs by finished_at.
+      AND (coalesce(scheduler._wanted('queue')) IS NULL OR coalesce(scheduler._wanted('state')) IS NULL
+           OR shelf IN (scheduler._shelf('kept'), scheduler._shelf('dead'),
+                        scheduler._shelf('pinned kept'), scheduler._shelf('pinned dead')))
 ) j
-LEFT JOIN scheduler._readable_queue q ON CASE WHEN coalesce(scheduler._wanted('one queue')) IS NULL
-    THEN q.id = j.queue_id ELSE (q.id = j.queue_id)::integer <> 0 END
+-- The sum keeps jobs that are named by id from being sought among their queue's.
+LEFT JOIN scheduler._readable_queue q ON CASE
+    WHEN NOT coalesce(scheduler._wanted('id')) IS NULL THEN q.id = j.queue_id + 0
+    WHEN coalesce(scheduler._wanted('one queue')) IS NULL THEN q.id = j.queue_id
+    ELSE (q.id = j.queue_id)::integer <> 0 END
 LEFT JOIN scheduler._payload p ON p.job_id = j.id AND j.payload_is_apart
 WHERE coalesce(scheduler._wanted('state')) IS NULL
    OR NOT j.is_done AND coalesce(scheduler._wanted('state')) && '{ready,scheduled,running,blocked}'
@@ -571,7 +578,9 @@ FROM scheduler._readable_job
 -- The two forms have the same rows, and different indexes.
 WHERE is_done AND CASE WHEN coalesce(scheduler._wanted('one queue')) IS NULL AND coalesce(scheduler._wanted('one schedule')) IS NULL
                        THEN shelf IN (scheduler._shelf('dead'), scheduler._shelf('pinned dead'))
-                       ELSE stored_state = scheduler._state('dead') AND shelf <> scheduler._shelf('hidden') END;
+                       ELSE stored_state = scheduler._state('dead')
+                            AND shelf IN (scheduler._shelf('kept'), scheduler._shelf('dead'),
+                                          scheduler._shelf('pinned kept'), scheduler._shelf('pinned dead')) END;
 
 CREATE OR REPLACE VIEW scheduler.job_dependencies WITH (security_barrier) AS
 SELECT child AS job_id, parent AS depends_on,

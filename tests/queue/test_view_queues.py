@@ -3,7 +3,7 @@
 import itertools
 
 import pytest
-from support import WAYS_TO_A_STATE, add, drain, fill, pages_read_again
+from support import WAYS_TO_A_STATE, add, drain, fill, now, pages_read, pages_read_again
 
 pytestmark = pytest.mark.counts_pages
 
@@ -79,6 +79,55 @@ def test_the_few_failures_of_a_long_history_are_read_without_those_of_others(db,
         db.run(f"DEALLOCATE ALL; PREPARE failures (text) AS {query}")
         call = f"EXECUTE failures ('{name}')"
         assert (len(db.rows(call)), pages_read_again(db, call) < 80) == (3, True), query
+
+
+@pytest.mark.parametrize("rest", ["", "ORDER BY id DESC LIMIT 50"])
+def test_a_prepared_query_is_planned_for_each_state_unless_it_names_a_job(db, rest):
+    add(db, "q", "dead", 3)
+    add(db, "q", "completed", 30_000)
+    add(db, "other", "dead", 10_000)
+    db.run("VACUUM ANALYZE")
+    db.connection.prepare_threshold = None
+    db.run(f"PREPARE page AS SELECT * FROM scheduler.jobs WHERE queue = $1 AND state = $2 {rest}")
+    db.run(f"PREPARE one AS SELECT * FROM scheduler.jobs WHERE id = $1 AND state = $2 {rest}")
+    for _ in range(7):
+        assert (len(db.rows("EXECUTE one (1, 'dead')")), len(db.rows("EXECUTE page ('q', 'dead')"))) == (1, 3)
+    assert pages_read(db, "EXECUTE page ('q', 'dead')") < 80
+    assert db.column("SELECT name FROM pg_prepared_statements WHERE generic_plans > 0 AND from_sql") == ["one"]
+
+
+@pytest.mark.parametrize(
+    "ids", ["IN (30006, 30007, 30008)", "= ANY (ARRAY(SELECT generate_series(30006, 30008)))"]
+)
+def test_jobs_are_found_by_their_ids_in_a_burst_that_the_statistics_lack(db, ids):
+    db.run("ALTER TABLE scheduler._done SET (autovacuum_enabled = off)")
+    add(db, "q", "dead", 5)
+    add(db, "other", "completed", 30_000)
+    db.run("VACUUM ANALYZE")
+    add(db, "q", "dead", 30_000)
+    sources = ["dead_letters WHERE", "jobs WHERE state = 'dead' AND"]
+    queries = [f"{source} queue = 'q' AND id {ids} {order}" for source in sources for order in ("", "ORDER BY id")]
+    assert [len(db.rows(f"SELECT id FROM scheduler.{query}")) for query in queries] == [3] * 4
+    assert costly(db, queries, 60) == {}
+
+
+@pytest.mark.parametrize(
+    ("state", "source"),
+    [
+        ("dead", "dead_letters WHERE"),
+        *((state, f"jobs WHERE state = '{state}' AND") for state in ("dead", "completed")),
+    ],
+)
+def test_the_jobs_that_finished_lately_are_read_without_the_earlier_ones(db, state, source):
+    fill(db, "q", 30_000)
+    ending = "ack(id, token)" if state == "completed" else "dead_letter(id, token, 'no')"
+    for _ in range(3):
+        db.run(f"SELECT scheduler.{ending} FROM scheduler.claim('q', 10000)")
+    since = now(db)
+    add(db, "q", state, 10)
+    db.run("VACUUM ANALYZE")
+    query = f"{source} queue = 'q' AND finished_at > '{since}'"
+    assert (len(db.rows(f"SELECT id FROM scheduler.{query}")), costly(db, [query], 60)) == (10, {})
 
 
 def test_a_page_from_a_narrower_index_has_the_rows_and_the_order_of_a_sort(db):

@@ -23,29 +23,31 @@ unsafe fn ends_with(index: &IndexOptInfo, key: &IndexOptInfo) -> bool {
     is_longer && is_plain(index) && is_plain(key) && last_column(index) == last_column(key)
 }
 
-/// Whether it has equality on each column but the last, and no list of values, which could undo the order.
+/// The columns that it compares for equality. `None` if it has any list of values, which could undo its order.
 /// # Safety
 /// The path is the planner's, and of a B-tree.
-unsafe fn is_in_order_of_last_column(search: &IndexPath) -> bool {
+unsafe fn fixed_columns(search: &IndexPath) -> Option<Vec<i16>> {
+    let mut fixed = Vec::new();
     // SAFETY: the caller's promise. Each cast follows the list's kind or the node's tag.
     unsafe {
-        let index = &*search.indexinfo;
-        let mut unfixed = Vec::from_iter(0..index.nkeycolumns as i16 - 1);
         for clause in pointers::<IndexClause>(search.indexclauses).map(|clause| &*clause) {
+            let family = *(*search.indexinfo).opfamily.add(clause.indexcol as usize);
             for condition in pointers::<pg_sys::RestrictInfo>(clause.indexquals) {
-                let Some(test) = node_as::<pg_sys::OpExpr>((*condition).clause.cast(), NodeTag::T_OpExpr)
-                else {
-                    return false;
-                };
-                let family = *index.opfamily.add(clause.indexcol as usize);
-                if pg_sys::get_op_opfamily_strategy(test.opno, family) == pg_sys::BTEqualStrategyNumber as i32
-                {
-                    unfixed.retain(|column| *column != clause.indexcol);
-                }
+                let test = node_as::<pg_sys::OpExpr>((*condition).clause.cast(), NodeTag::T_OpExpr)?;
+                let strategy = pg_sys::get_op_opfamily_strategy(test.opno, family);
+                fixed.extend((strategy == pg_sys::BTEqualStrategyNumber as i32).then_some(clause.indexcol));
             }
         }
-        unfixed.is_empty()
     }
+    Some(fixed)
+}
+
+/// # Safety
+/// As `fixed_columns`.
+unsafe fn is_in_order_of_last_column(search: &IndexPath) -> bool {
+    // SAFETY: the caller's promise.
+    let (fixed, columns) = unsafe { (fixed_columns(search), (*search.indexinfo).nkeycolumns as i16) };
+    fixed.is_some_and(|fixed| (0..columns - 1).all(|column| fixed.contains(&column)))
 }
 
 /// The paths that the relation would have with only these indexes. The server has dropped those that looked costlier.
@@ -74,7 +76,11 @@ pub(super) unsafe fn instead_of(
     unsafe {
         let indexes = pointers::<IndexOptInfo>((*relation).indexlist)
             .filter(|index| (**index).predOK && ends_with(&**index, &*walk.indexinfo))
-            .fold(ptr::null_mut(), |list, index| pg_sys::lappend(list, index.cast()));
+            .fold(ptr::null_mut::<List>(), |list, index| pg_sys::lappend(list, index.cast()));
+        // A walk that has a list of keys is narrow already.
+        if indexes.is_null() || fixed_columns(walk).is_none() {
+            return None;
+        }
         let search = pointers::<Path>(paths_by(planner, relation, indexes))
             .filter(|path| (**path).param_info.is_null())
             .map(|path| match node_as::<pg_sys::BitmapHeapPath>(path.cast(), NodeTag::T_BitmapHeapPath) {

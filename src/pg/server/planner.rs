@@ -22,6 +22,9 @@ const VIEWS: [(&CStr, Barrier); 6] = [
     (c"groups", Barrier::Kept),
 ];
 
+/// With this much more cost, a prepared statement takes its generic plan only if it is forced to.
+const LAST_RESORT: f64 = 1e10;
+
 #[derive(Clone, Copy, PartialEq)]
 enum Barrier {
     Lifted,
@@ -71,10 +74,10 @@ unsafe fn adapt_scans(query: &mut Query, wishes: &mut Wishes, barrier: Barrier) 
 
 #[pgrx::pg_guard]
 unsafe extern "C-unwind" fn visit_sublinks(node: *mut Node, context: *mut c_void) -> bool {
-    // SAFETY: the cast follows the node's tag.
+    // SAFETY: the cast follows the node's tag, and the context is that of `visit`.
     unsafe {
         match node_as::<Query>(node, NodeTag::T_Query) {
-            Some(query) => visit(query),
+            Some(query) => visit(query, &mut *context.cast()),
             None => {
                 return !node.is_null()
                     && pg_sys::expression_tree_walker(node, Some(visit_sublinks), context);
@@ -84,10 +87,11 @@ unsafe extern "C-unwind" fn visit_sublinks(node: *mut Node, context: *mut c_void
     false
 }
 
-/// Every statement on the server comes by, so it calls nothing for one without a subquery.
+/// Every statement on the server comes by, so it calls nothing for one without a subquery. It sets `needs_values`
+/// if a parameter stands for a state, since each state has other indexes.
 /// # Safety
 /// `query` has been rewritten, and is about to be planned.
-unsafe fn visit(query: &mut Query) {
+unsafe fn visit(query: &mut Query, needs_values: &mut bool) {
     // SAFETY: each cast follows a node's tag or an entry's kind.
     unsafe {
         for (place, entry) in pointers::<RangeTblEntry>(query.rtable).enumerate() {
@@ -105,19 +109,27 @@ unsafe fn visit(query: &mut Query) {
                     wishes.gather(&raw mut from.quals, place + 1, inner);
                 }
                 adapt_scans(inner, &mut wishes, barrier);
+                *needs_values |= wishes.has_parameter_for(c"state");
                 wishes.discount(c"state");
                 (*entry).security_barrier = barrier == Barrier::Kept;
             } else {
-                visit(inner);
+                visit(inner, needs_values);
             }
         }
         for common in pointers::<pg_sys::CommonTableExpr>(query.cteList) {
             pg_sys::check_stack_depth();
-            node_as::<Query>((*common).ctequery, NodeTag::T_Query).into_iter().for_each(|inner| visit(inner));
+            node_as::<Query>((*common).ctequery, NodeTag::T_Query)
+                .into_iter()
+                .for_each(|inner| visit(inner, needs_values));
         }
         if query.hasSubLinks {
             let only_sublinks = pg_sys::QTW_IGNORE_RC_SUBQUERIES as c_int;
-            pg_sys::query_tree_walker(query, Some(visit_sublinks), std::ptr::null_mut(), only_sublinks);
+            pg_sys::query_tree_walker(
+                query,
+                Some(visit_sublinks),
+                std::ptr::from_mut(needs_values).cast(),
+                only_sublinks,
+            );
         }
     }
 }
@@ -149,8 +161,12 @@ unsafe extern "C-unwind" fn plan(
 ) -> *mut pg_sys::PlannedStmt {
     // SAFETY: the arguments are the server's. This frame owns nothing, so a long jump may pass it.
     unsafe {
-        pgrx::pgrx_extern_c_guard(|| visit(&mut *query));
+        let mut needs_values = false;
+        pgrx::pgrx_extern_c_guard(|| visit(&mut *query, &mut needs_values));
         let plan = NEXT.get().unwrap_or(standard_planner)(query, text, options, values);
+        if needs_values && values.is_null() {
+            (*(*plan).planTree).total_cost += LAST_RESORT;
+        }
         if (*plan).jitFlags != 0 {
             pgrx::pgrx_extern_c_guard(|| skip_compiling(&mut *plan));
         }

@@ -8,6 +8,10 @@ use pgrx::is_a;
 use pgrx::pg_sys::{self, Node, NodeTag, Oid, Query};
 use std::ffi::{CStr, c_void};
 
+/// Its values are no texts, so a view may ask only whether it is wanted. If so nothing else is, because stale
+/// statistics could make another index look better than the key.
+const ID: &CStr = c"id";
+
 /// # Safety
 /// `node` is an expression.
 unsafe fn is_constant(node: *mut Node) -> bool {
@@ -26,6 +30,14 @@ unsafe fn is_constant(node: *mut Node) -> bool {
     }
 }
 
+#[pgrx::pg_guard]
+unsafe extern "C-unwind" fn has_parameter(node: *mut Node, context: *mut c_void) -> bool {
+    // SAFETY: the node is null or an expression.
+    unsafe {
+        is_a(node, NodeTag::T_Param) || pg_sys::expression_tree_walker(node, Some(has_parameter), context)
+    }
+}
+
 /// # Safety
 /// `text` is an expression of that type.
 unsafe fn array_of(text: *mut Node) -> *mut Node {
@@ -40,37 +52,63 @@ unsafe fn array_of(text: *mut Node) -> *mut Node {
     }
 }
 
-/// Reads `column = text`, `column = ANY (texts)`, `text = ANY (column)` or `column @> texts`, as the column
-/// and a `text[]`. Each is false for a NULL column, so it holds for the view on either side of any join.
-/// # Safety
-/// `condition` is an expression.
-unsafe fn column_and_values<'a>(condition: *mut Node) -> Option<(&'a pg_sys::Var, *mut Node)> {
-    // SAFETY: each cast follows the node's tag, and the operators fix their arguments' types.
-    unsafe {
-        let any = node_as::<pg_sys::ScalarArrayOpExpr>(condition, NodeTag::T_ScalarArrayOpExpr)
-            .filter(|any| any.useOr);
-        let (is_any, (operator, collation, arguments)) = match any {
-            Some(any) => (true, (any.opno, any.inputcollid, any.args)),
-            None => (
-                false,
-                node_as::<pg_sys::OpExpr>(condition, NodeTag::T_OpExpr)
+/// `column operator value` or the other way round, where the second may be `ANY (...)`.
+struct Comparison<'a> {
+    column: &'a pg_sys::Var,
+    value: *mut Node,
+    operator: Oid,
+    collation: Oid,
+    is_any: bool,
+    is_column_first: bool,
+}
+
+impl Comparison<'_> {
+    /// # Safety
+    /// `condition` is an expression.
+    unsafe fn read(condition: *mut Node) -> Option<Self> {
+        // SAFETY: each cast follows the node's tag.
+        unsafe {
+            let any = node_as::<pg_sys::ScalarArrayOpExpr>(condition, NodeTag::T_ScalarArrayOpExpr)
+                .filter(|any| any.useOr);
+            let is_any = any.is_some();
+            let (operator, collation, arguments) = match any {
+                Some(any) => (any.opno, any.inputcollid, any.args),
+                None => node_as::<pg_sys::OpExpr>(condition, NodeTag::T_OpExpr)
                     .map(|op| (op.opno, op.inputcollid, op.args))?,
-            ),
-        };
-        let [left, right] = cells(arguments) else { return None };
-        let (left, right) = (left.ptr_value.cast::<Node>(), right.ptr_value.cast::<Node>());
-        let is_column_first = is_a(left, NodeTag::T_Var);
-        let (column, value) = if is_column_first { (left, right) } else { (right, left) };
-        let column =
-            node_as::<pg_sys::Var>(column, NodeTag::T_Var).filter(|column| column.varlevelsup == 0)?;
+            };
+            let [left, right] = cells(arguments) else { return None };
+            let (left, right) = (left.ptr_value.cast::<Node>(), right.ptr_value.cast::<Node>());
+            let is_column_first = is_a(left, NodeTag::T_Var);
+            let (column, value) = if is_column_first { (left, right) } else { (right, left) };
+            let column =
+                node_as::<pg_sys::Var>(column, NodeTag::T_Var).filter(|column| column.varlevelsup == 0)?;
+            Some(Self { column, value, operator, collation, is_any, is_column_first })
+        }
+    }
+
+    /// The `text[]` of `column = text`, `column = ANY (texts)`, `text = ANY (column)` or `column @> texts`. Each is
+    /// false for a NULL column, so it holds for the view on either side of any join.
+    fn texts(&self) -> Option<*mut Node> {
         // Under another collation, different bytes can be equal.
-        let is_exact = [pg_sys::DEFAULT_COLLATION_OID, pg_sys::C_COLLATION_OID].contains(&collation);
-        (is_exact && is_constant(value)).then_some(())?;
-        match pg_sys::get_opcode(operator).to_u32() {
-            pg_sys::F_TEXTEQ if is_any && is_column_first => Some((column, value)),
-            pg_sys::F_TEXTEQ => Some((column, array_of(value))),
-            pg_sys::F_ARRAYCONTAINS if is_column_first && !is_any => Some((column, value)),
-            _ => None,
+        let is_exact = [pg_sys::DEFAULT_COLLATION_OID, pg_sys::C_COLLATION_OID].contains(&self.collation);
+        // SAFETY: the value is an expression, whose type the operator fixes.
+        unsafe {
+            (is_exact && is_constant(self.value)).then_some(())?;
+            match pg_sys::get_opcode(self.operator).to_u32() {
+                pg_sys::F_TEXTEQ if self.is_any && self.is_column_first => Some(self.value),
+                pg_sys::F_TEXTEQ => Some(array_of(self.value)),
+                pg_sys::F_ARRAYCONTAINS if self.is_column_first && !self.is_any => Some(self.value),
+                _ => None,
+            }
+        }
+    }
+
+    /// What the column must equal, if that is known before any row is read.
+    fn ids(&self) -> Option<*mut Node> {
+        // SAFETY: the value is an expression.
+        unsafe {
+            let is_equality = pg_sys::get_oprrest(self.operator).to_u32() == pg_sys::F_EQSEL;
+            (is_equality && !pg_sys::contain_vars_of_level(self.value, 0)).then_some(self.value)
         }
     }
 }
@@ -115,14 +153,21 @@ impl Wishes<'_> {
                 let count =
                     if all.boolop == pg_sys::BoolExprType::AND_EXPR { cells(all.args).len() } else { 0 };
                 (0..count).for_each(|part| self.gather((*all.args).elements.add(part).cast(), place, view));
-            } else if let Some((column, values)) = column_and_values(*condition)
+            } else if let Some(comparison @ Comparison { column, .. }) = Comparison::read(*condition)
                 && column.varno as usize == place
                 && let Some(target) = pointers::<pg_sys::TargetEntry>(view.targetList)
                     .find(|target| (**target).resno == column.varattno && !(**target).resname.is_null())
             {
                 let column = CStr::from_ptr((*target).resname);
-                let is_one = is_a(*condition, NodeTag::T_OpExpr);
-                self.0.push(Wish { column, values, is_one, condition, is_granted: false });
+                let is_one = !comparison.is_any;
+                let values = if column == ID { comparison.ids() } else { comparison.texts() };
+                self.0.extend(values.map(|values| Wish {
+                    column,
+                    values,
+                    is_one,
+                    condition,
+                    is_granted: false,
+                }));
             }
         }
     }
@@ -130,8 +175,20 @@ impl Wishes<'_> {
     /// # Safety
     /// `from` is the `FROM` and `WHERE` of a query in the view.
     pub unsafe fn grant(&mut self, from: *mut Node) {
+        if self.0.iter().any(|wish| wish.column == ID) {
+            self.0.retain(|wish| wish.column == ID);
+        }
         // SAFETY: the walker gets the context that it expects.
         unsafe { fill_slots(from, std::ptr::from_mut(self).cast()) };
+    }
+
+    fn granted(&self, column: &CStr) -> impl Iterator<Item = &Wish<'_>> {
+        self.0.iter().filter(move |wish| wish.is_granted && wish.column == column)
+    }
+
+    pub fn has_parameter_for(&self, column: &CStr) -> bool {
+        // SAFETY: the values are expressions.
+        self.granted(column).any(|wish| unsafe { has_parameter(wish.values, std::ptr::null_mut()) })
     }
 
     /// The planner would count a granted condition twice, and guess one row in 200 for a computed column. With so
@@ -139,7 +196,7 @@ impl Wishes<'_> {
     /// # Safety
     /// The query is as `gather` found it.
     pub unsafe fn discount(self, column: &CStr) {
-        for wish in self.0.iter().filter(|wish| wish.is_granted && wish.column == column) {
+        for wish in self.granted(column) {
             // SAFETY: the caller's promise.
             unsafe { *wish.condition = discounted(*wish.condition) };
         }
