@@ -7,6 +7,7 @@ pub mod catalog;
 pub mod catch;
 pub mod command;
 pub mod companion;
+mod comparison;
 pub mod error;
 pub mod function;
 pub mod hooks;
