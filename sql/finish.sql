@@ -26,6 +26,14 @@ BEGIN
             CASE WHEN object.grantee = 0 THEN 'PUBLIC' ELSE object.grantee::pg_catalog.regrole::text END);
     END LOOP;
 
+    -- PUBLIC may call a routine that has no list of privileges, and reading one costs an enqueue 1%.
+    FOR object IN
+        SELECT oid::pg_catalog.regprocedure AS name FROM pg_catalog.pg_proc
+        WHERE pronamespace = 'scheduler'::pg_catalog.regnamespace AND proacl IS NOT NULL
+    LOOP
+        EXECUTE pg_catalog.format('GRANT EXECUTE ON ROUTINE %s TO PUBLIC', object.name);
+    END LOOP;
+
     FOR object IN
         SELECT oid::pg_catalog.regclass AS name, relname, relkind FROM pg_catalog.pg_class
         WHERE relnamespace = 'scheduler'::pg_catalog.regnamespace AND relkind IN ('r', 'S') ORDER BY relname
@@ -44,7 +52,6 @@ END
 $$;
 
 -- USAGE on the schema is the gate. Behind it, each function and view checks its caller.
-GRANT EXECUTE ON ALL ROUTINES IN SCHEMA scheduler TO PUBLIC;
 REVOKE EXECUTE ON FUNCTION scheduler._installed, scheduler._hold_off_workers FROM PUBLIC;
 GRANT SELECT ON scheduler.jobs, scheduler.dead_letters, scheduler.job_errors, scheduler.job_dependencies,
     scheduler.schedules, scheduler.queues, scheduler.workers, scheduler.stream_consumers,

@@ -211,6 +211,18 @@ def test_the_schema_is_the_gate_and_no_table_is_open_even_with_default_privilege
     assert (ann.column(open_relations), ann.enqueue("q")) == ([], 1)
 
 
+@pytest.mark.parametrize("withholds_routines", [False, True])
+def test_every_role_may_call_our_routines_whatever_the_default_privileges(db, user, withholds_routines):
+    if withholds_routines:
+        db.run("DROP EXTENSION pg_scheduler; ALTER DEFAULT PRIVILEGES REVOKE ALL ON ROUTINES FROM PUBLIC")
+        db.run("CREATE EXTENSION pg_scheduler")
+    routines = "SELECT proname FROM pg_proc WHERE pronamespace = 'scheduler'::regnamespace AND {} ORDER BY 1"
+    closed = user().column(routines.format("NOT has_function_privilege(oid, 'EXECUTE')"))
+    assert closed == ["_hold_off_workers", "_installed"]
+    # The server would read such a list at each call.
+    assert ("enqueue" in db.column(routines.format("proacl IS NOT NULL"))) == withholds_routines
+
+
 def test_a_schema_made_by_someone_else_is_never_adopted(db, user):
     name = user().name
     db.run(f"DROP EXTENSION pg_scheduler; CREATE SCHEMA scheduler AUTHORIZATION {name}")

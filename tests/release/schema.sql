@@ -59,9 +59,10 @@ WITH extension AS (
     SELECT class, id, part, 'comment ' || description
     FROM object JOIN pg_description ON (classoid, objoid, objsubid) = (class, id, part)
     UNION ALL
-    -- pg_dump leaves these out, so they decide which of a user's grants reach a backup.
-    SELECT class, id, part, 'initial privilege ' || unnest(initprivs)::text
-    FROM object JOIN pg_init_privs ON (classoid, objoid, objsubid) = (class, id, part)
+    -- pg_dump leaves these out, so they decide which of a user's grants reach a backup. Without any, it takes the default.
+    SELECT class, id, part, 'initial privilege ' || unnest(coalesce(initprivs, (
+        SELECT acldefault('f', proowner) FROM pg_proc WHERE (tableoid, oid) = (class, id))))::text
+    FROM object LEFT JOIN pg_init_privs ON (classoid, objoid, objsubid) = (class, id, part)
     UNION ALL
     SELECT classid::regclass, objid, 0, 'member of ' || extname FROM member
 )

@@ -35,6 +35,18 @@ def test_a_dump_restores_whole_where_role_oids_differ(new_cluster, how):
     check_that_it_goes_on(target)
 
 
+def test_a_dump_keeps_who_may_call_a_function(new_cluster):
+    source, target = new_cluster().start(), new_cluster().start()
+    source.install().run("""REVOKE EXECUTE ON FUNCTION scheduler.enqueue, scheduler.purge FROM PUBLIC;
+                            GRANT EXECUTE ON FUNCTION scheduler.enqueue TO pg_monitor""")
+    source.tool("pg_dump", "-d", source.url(), "-f", dump := source.folder / "dump")
+    target.tool("psql", "-X", "-d", target.url(), "-v", "ON_ERROR_STOP=1", "-f", dump)
+    may_call = """SELECT has_function_privilege('public', oid, 'EXECUTE') AS anyone,
+                         has_function_privilege('pg_monitor', oid, 'EXECUTE') AS monitor
+                  FROM pg_proc WHERE proname IN ('claim', 'enqueue', 'purge') ORDER BY proname"""
+    assert target.connect().rows(may_call) == [(True, True), (False, True), (False, False)]
+
+
 def test_nothing_fires_until_the_restoring_session_has_ended(new_cluster):
     source, target = new_cluster().start(), new_cluster().start()
     source.install().register("s", "10ms", command="SELECT 1")
