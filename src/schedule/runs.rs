@@ -75,23 +75,12 @@ pub fn advance(batch: &mut Batch, calendars: &mut Calendars, id: i64, finished_a
 pub struct RunInUse;
 
 /// Takes in the tally of one of the schedule's jobs. Returns the run's outcome if that was its last job.
-pub fn account(
-    batch: &mut Batch,
-    calendars: &mut Calendars,
-    schedule: i64,
-    tally: &Tally,
-) -> Result<Option<Outcome>, RunInUse> {
-    let outcome = match tally.flow_run_id {
-        None => Some(Outcome::of_job(tally)),
-        Some(id) => match RUN_BY_SCHEDULE.eq(schedule).eq(id).first().map_or(Answer::No, run::count) {
-            Answer::Yes => Some(Outcome::of_flow(schedule, id, tally)),
-            Answer::No => None,
-            Answer::Unsure => return Err(RunInUse),
-        },
-    };
-    if !advance(batch, calendars, schedule, outcome.as_ref().map_or(tally.at, |outcome| outcome.finished_at))
-    {
-        run::look_again_later(schedule);
+/// `advance` must follow.
+pub fn account(schedule: i64, tally: &Tally) -> Result<Option<Outcome>, RunInUse> {
+    let Some(id) = tally.flow_run_id else { return Ok(Some(Outcome::of_job(tally))) };
+    match RUN_BY_SCHEDULE.eq(schedule).eq(id).first().map_or(Answer::No, run::count) {
+        Answer::Yes => Ok(Some(Outcome::of_flow(schedule, id, tally))),
+        Answer::No => Ok(None),
+        Answer::Unsure => Err(RunInUse),
     }
-    Ok(outcome)
 }

@@ -32,7 +32,7 @@ stored_enum! {
 
 impl ChoreKind {
     pub fn is_done_in_parts(self) -> bool {
-        matches!(self, Self::ForgetQueue | Self::TellChildren)
+        matches!(self, Self::ForgetQueue | Self::TellChildren | Self::AdvanceSchedule)
     }
 }
 

@@ -7,6 +7,9 @@ use crate::pg::{Change, Found, Query, Standing, Stored, Wait};
 use crate::store::*;
 use std::collections::HashSet;
 
+/// How many runs a batch releases even when it is out of time.
+const FEWEST_RELEASED: usize = 100;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Phase {
     /// It has no row: it is new, has been counted, or is a single job that may start.
@@ -191,7 +194,11 @@ fn is_next(run: &Run) -> Answer {
 
 /// Releases the schedule's next run if its turn has come. Returns false if it must be repeated.
 pub fn release_next(batch: &mut Batch, schedule: i64) -> bool {
-    while let Some(run) = HELD_RUNS.eq(schedule).first() {
+    for (passed, run) in HELD_RUNS.eq(schedule).rows().enumerate() {
+        // The runs of a cancelled backfill all have their turn at once.
+        if passed >= FEWEST_RELEASED && batch.is_out_of_time() {
+            return false;
+        }
         match is_next(&run) {
             Answer::Yes if RUNS.lock(&run, Wait::Skip).done() => {}
             answer => return answer == Answer::No,

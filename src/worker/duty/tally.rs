@@ -6,6 +6,7 @@ use crate::hints::pending;
 use crate::pg::{Found, Result, Stored, Text, Time, Wait};
 use crate::queue::Batch;
 use crate::queue::transition::open_tally::{self, OPEN_FOR};
+use crate::queue::transition::run;
 use crate::schedule::runs::{self, Outcome};
 use crate::schedule::timing::Calendars;
 use crate::store::*;
@@ -25,7 +26,8 @@ fn note_sighting(queue_id: i64, worker: Text, last_seen_at: Time) {
 
 struct Folding {
     batch: Batch,
-    calendars: Calendars,
+    /// The schedules that a job has finished for, and when the last did.
+    to_advance: HashMap<i64, Time>,
     totals: HashMap<i64, Total>,
     completed_ids: HashMap<i64, IdRanges>,
     sightings: HashMap<(i64, Text), Time>,
@@ -37,7 +39,7 @@ impl Gather for Folding {
     fn begin(terms: Terms) -> Self {
         Self {
             batch: Batch::begin(terms),
-            calendars: Calendars::default(),
+            to_advance: HashMap::new(),
             totals: HashMap::new(),
             completed_ids: HashMap::new(),
             sightings: HashMap::new(),
@@ -46,6 +48,7 @@ impl Gather for Folding {
     }
 
     fn end(mut self) {
+        self.advance_schedules();
         self.count_joined();
         self.totals.into_iter().for_each(|(id, total)| total.add_to_stored(self.completed_ids.remove(&id)));
         self.sightings.into_iter().for_each(|((queue, worker), at)| note_sighting(queue, worker, at));
@@ -67,6 +70,18 @@ impl Folding {
         } else if run.state == State::Dead {
             total.failed += 1;
             total.last_error = run.error;
+        }
+    }
+
+    fn advance_schedules(&mut self) {
+        let mut calendars = Calendars::default();
+        for (schedule, finished_at) in self.to_advance.drain() {
+            if !runs::advance(&mut self.batch, &mut calendars, schedule, finished_at) {
+                run::look_again_later(schedule);
+            }
+            if PINNED.key_after(schedule - 1) == Some(schedule) {
+                pending::mark(Duty::Unpin, schedule, Mark::whole_lane());
+            }
         }
     }
 
@@ -104,14 +119,11 @@ impl Folding {
             return Step::Locked;
         }
         if let Some(schedule) = tally.schedule_id {
-            let Ok(run) = runs::account(&mut self.batch, &mut self.calendars, schedule, tally) else {
-                return Step::Locked;
-            };
+            let Ok(run) = runs::account(schedule, tally) else { return Step::Locked };
+            let latest = self.to_advance.entry(schedule).or_insert(tally.at);
+            *latest = run.as_ref().map_or(tally.at, |run| run.finished_at).max(*latest);
             if let Some(run) = run.filter(|_| SCHEDULE_BY_ID.get(schedule).is_some()) {
                 self.count_run(schedule, run);
-            }
-            if PINNED.key_after(schedule - 1) == Some(schedule) {
-                pending::mark(Duty::Unpin, schedule, Mark::whole_lane());
             }
         }
         assert!(TALLIES.delete(tally, Wait::Block).done(), "another process folded a tally");
