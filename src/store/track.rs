@@ -110,18 +110,10 @@ impl Track {
 
     /// For waiting jobs: none of the stretch is before this point. It looks at only a few, in case they are all dead.
     pub fn earliest_in(self, stretch: Stretch) -> Option<Point> {
-        let (place, mut passed) = (self.query().equal_columns(), 0);
-        for jobs in self.scans(stretch) {
-            let mut entries = jobs.entries().with_marked();
-            while let Some(entry) = entries.next_entry() {
-                let point = (entry.column(place), entry.column(place + 1));
-                passed += 1;
-                if passed > MOST_PASSED_AHEAD || entry.row().is_some() {
-                    return Some(point);
-                }
-            }
-        }
-        None
+        let place = self.query().equal_columns();
+        self.scans(stretch)
+            .iter()
+            .find_map(|jobs| jobs.nearest(MOST_PASSED_AHEAD, |it| (it.column(place), it.column(place + 1))))
     }
 
     /// Gives `passed` each part of the stretch that lies between two of the jobs, and its cost in pages.

@@ -286,6 +286,19 @@ impl<R: Record> Query<R> {
         Entries(Scan::start(&self.request, Reading::Keys))
     }
 
+    /// Reads the first entry that has a row, or else the one after `most_passed` that have none.
+    pub fn nearest<T>(&self, most_passed: usize, read: impl Fn(&Entry<R>) -> T) -> Option<T> {
+        let (mut entries, mut passed) = (self.entries().with_marked(), 0);
+        loop {
+            let entry = entries.next_entry()?;
+            let key = read(&entry);
+            passed += 1;
+            if passed > most_passed || entry.row().is_some() {
+                return Some(key);
+            }
+        }
+    }
+
     pub fn entries_at(&self, moment: &Moment) -> Entries<R> {
         Entries(Scan::start_at(&self.request, Reading::Keys, Some(moment)))
     }

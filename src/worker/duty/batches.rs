@@ -54,11 +54,11 @@ pub fn fold(turn: &mut Turn) -> Result<()> {
 
 pub fn prune(turn: &mut Turn) -> Result<()> {
     let horizon = turn.horizon();
-    let sight = |batch: &Stored<JobBatch>| match batch.prune_at.unwrap_or(horizon) {
-        time if time > horizon => Sight::NotUntil(Mark::at(time)),
-        time => Sight::Due(Place { key: time.0, tie: batch.id }, Subject::Row(batch.id)),
+    let sight = |batch: &Stored<JobBatch>| {
+        Sight::Due(Place { key: batch.prune_at.unwrap_or(horizon).0, tie: batch.id }, Subject::Row(batch.id))
     };
-    let batches = BATCH_BY_PRUNING.all().starting_at(Time(turn.from().key), turn.from().tie).rows();
+    let batches = turn.due_rows(BATCH_BY_PRUNING.all(), horizon, 0);
+    let batches = batches.starting_at(Time(turn.from().key), turn.from().tie).rows();
     turn.each(batches, sight, |(), mut batch| {
         let is_in_use = [&DONE_BY_BATCH, &JOB_BY_BATCH, &AWAITING_BATCH]
             .iter()

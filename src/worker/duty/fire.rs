@@ -1,7 +1,7 @@
 //! Fires one owner's due schedules.
 
 use super::turn::{Gather, Place, Sight, Step, Terms, Turn};
-use crate::hints::duties::{Mark, Subject};
+use crate::hints::duties::Subject;
 use crate::pg::{Result, Stored, Time, settings};
 use crate::schedule::tick::{Firing, Progress};
 use crate::store::*;
@@ -21,11 +21,11 @@ pub fn fire(turn: &mut Turn) -> Result<()> {
         return Ok(());
     }
     let (from, horizon) = (turn.from(), turn.horizon());
-    let sight = |schedule: &Stored<Schedule>| match schedule.next_run_at.unwrap_or(Time::MAX) {
-        next if next > horizon => Sight::NotUntil(Mark::at(next)),
-        next => Sight::Due(Place { key: next.0, tie: schedule.id }, Subject::Schedule(schedule.id)),
+    let sight = |schedule: &Stored<Schedule>| {
+        let key = schedule.next_run_at.unwrap_or(horizon).0;
+        Sight::Due(Place { key, tie: schedule.id }, Subject::Schedule(schedule.id))
     };
-    let schedules = DUE.eq(turn.lane).starting_at(Time(from.key), from.tie).rows();
+    let schedules = turn.due_rows(DUE.eq(turn.lane), horizon, 0).starting_at(Time(from.key), from.tie).rows();
     turn.each(schedules, sight, |(firing, terms): &mut (Firing, Terms), schedule| {
         Ok(match if terms.is_alone { firing.fire_or_break(schedule) } else { Ok(firing.fire(schedule)?) } {
             Ok(Progress::Done) => Step::Done,

@@ -21,9 +21,16 @@ fn sight(horizon: Time, ends_at: Time, key: i64, subject: Subject) -> Sight {
 
 /// The oldest of a schedule's newest runs. No run of a schedule that is gone is kept.
 fn oldest_kept_run(schedule: i64) -> i64 {
-    let kept = SCHEDULE_BY_ID.get(schedule).map_or(0, |schedule| schedule.runs_kept());
-    let before = |run: i64| DONE_BY_RUN.eq(schedule).below(run).backward().first().and_then(|job| job.run_id);
-    std::iter::successors(Some(i64::MAX), |run| before(*run)).nth(kept).unwrap_or(i64::MIN)
+    let mut kept = SCHEDULE_BY_ID.get(schedule).map_or(0, |schedule| schedule.runs_kept());
+    let (mut entries, mut oldest) = (DONE_BY_RUN.eq(schedule).below(i64::MAX).backward().entries(), i64::MAX);
+    while kept > 0 {
+        let Some(entry) = entries.next_entry() else { return i64::MIN };
+        let run = entry.column(1);
+        if run < oldest && entry.row().is_some() {
+            (oldest, kept) = (run, kept - 1);
+        }
+    }
+    oldest
 }
 
 struct Pruning {
@@ -76,18 +83,10 @@ pub fn jobs(turn: &mut Turn, shelf: Shelf) -> Result<()> {
         .map_or((shelf == Shelf::Hidden).then_some(HIDDEN_FOR), |queue| queue.retention(shelf));
     let Some(keep) = keep else { return Ok(()) };
     let (from, cutoff) = (Time(turn.from().key), turn.horizon() - keep);
-    let states =
-        Vec::from_iter(states_on(queue, shelf).map(|state| Track::Finished { queue, shelf, state }.query()));
-    for jobs in &states {
-        // Its row may be dead, but the search for a live one could pass all that a purge has left.
-        let mut later = jobs.clone().at_least(from.max(cutoff + 1)).entries().with_marked();
-        if let Some(finished_at) = later.next_entry().map(|entry| entry.column::<Time>(jobs.equal_columns()))
-        {
-            turn.come_back(Mark { due: finished_at + keep, from: Start::Key(finished_at.0) });
-        }
-    }
+    let tracks = states_on(queue, shelf).map(|state| Track::Finished { queue, shelf, state });
+    let states = Vec::from_iter(tracks.map(|track| turn.due_rows(track.query(), cutoff, keep)));
     turn.each(
-        oldest_first(states.into_iter().map(|jobs| jobs.at_least(from).at_most(cutoff).rows_at(&moment))),
+        oldest_first(states.into_iter().map(|jobs| jobs.at_least(from).rows_at(&moment))),
         |job| Sight::due(job.finished_at.unwrap_or(cutoff).0, Subject::Job(job.id)),
         |pruning: &mut Pruning, job| Ok(pruning.dispose(job)),
     )

@@ -69,23 +69,19 @@ pub fn recall(turn: &mut Turn) -> Result<()> {
 
 pub fn rescue(turn: &mut Turn) -> Result<()> {
     let (Some(queue), horizon) = (LiveQueue::with_id(turn.lane), turn.horizon()) else { return Ok(()) };
-    let sight = |job: &Stored<Job>| match job.lease_until.unwrap_or(horizon) {
-        until if until - RENEWAL_LEAD > horizon => {
-            Sight::NotUntil(Mark { due: until - RENEWAL_LEAD, from: Start::Key(until.0) })
-        }
-        until => Sight::due(until.0, Subject::Job(job.id)),
-    };
-    let jobs = RUNNING.eq(queue.id).at_least(Time(turn.from().key)).rows();
+    let sight = |job: &Stored<Job>| Sight::due(job.lease_until.unwrap_or(horizon).0, Subject::Job(job.id));
+    let jobs = turn.due_rows(RUNNING.eq(queue.id), horizon + RENEWAL_LEAD, -RENEWAL_LEAD);
+    let jobs = jobs.at_least(Time(turn.from().key)).rows();
     turn.each(jobs, sight, |batch, job| Ok(tend(batch, &queue, job)))
 }
 
 pub fn expire(turn: &mut Turn) -> Result<()> {
     let (Some(queue), horizon) = (LiveQueue::with_id(turn.lane), turn.horizon()) else { return Ok(()) };
-    let sight = |job: &Stored<Job>| match job.expires_at.unwrap_or(horizon) {
-        expiry if expiry > horizon => Sight::NotUntil(Mark::at(expiry)),
-        expiry => Sight::Due(Place { key: expiry.0, tie: job.id }, Subject::Job(job.id)),
+    let sight = |job: &Stored<Job>| {
+        Sight::Due(Place { key: job.expires_at.unwrap_or(horizon).0, tie: job.id }, Subject::Job(job.id))
     };
-    let jobs = EXPIRING.eq(queue.id).starting_at(Time(turn.from().key), turn.from().tie).rows();
+    let jobs = turn.due_rows(EXPIRING.eq(queue.id), horizon, 0);
+    let jobs = jobs.starting_at(Time(turn.from().key), turn.from().tie).rows();
     turn.each(jobs, sight, |batch: &mut Batch, job| {
         Ok(match job.state {
             State::Suspended if suspension::wake_if_due(&queue, job.clone()) == Waking::Woken => Step::Done,

@@ -4,13 +4,16 @@
 //! subtransaction, so that the one at fault can be set aside.
 
 use crate::hints::duties::{Duty, Mark, Start, Subject};
-use crate::pg::{Change, Failure, MILLISECOND, Result, SECOND, Time, lock, transaction};
+use crate::pg::record::Record;
+use crate::pg::{Change, Failure, MILLISECOND, Query, Result, SECOND, Time, lock, transaction};
 use crate::queue::Batch;
 use crate::store::IDS;
 use std::collections::{BTreeMap, HashSet};
 
 /// Past 64 in a transaction, every snapshot on the server gets slower. Some rows take two.
 pub const MOST_SUBTRANSACTIONS: usize = 30;
+/// Behind more dead rows than this, a lane wakes at the time of one of them, and looks on from there.
+const MOST_PASSED_AHEAD: usize = 500;
 
 /// A place in a lane's index: a time or an id, and the id that follows it in the index, if one does.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -128,6 +131,8 @@ pub struct Round {
     pub from: Place,
     pub began_at: Time,
     pub last_id: Option<i64>,
+    /// Set if it only tries again the rows that were set aside, to the key of the last.
+    pub last_key: Option<i64>,
     /// The rows that have had their share of it.
     pub served: HashSet<Subject>,
     /// A mark fell due.
@@ -138,8 +143,17 @@ pub struct Round {
 
 impl Round {
     pub fn new(from: Start, has_news: bool, next_sweep: Option<Time>) -> Self {
-        let (began_at, served) = (Time::now(), HashSet::new());
-        Self { began_from: from, from: from.into(), began_at, last_id: None, served, has_news, next_sweep }
+        let (began_at, (last_id, last_key, served)) = (Time::now(), Default::default());
+        Self {
+            began_from: from,
+            from: from.into(),
+            began_at,
+            last_id,
+            last_key,
+            served,
+            has_news,
+            next_sweep,
+        }
     }
 }
 
@@ -198,7 +212,21 @@ impl Turn {
 
     /// As `horizon`, for an index of ids.
     pub fn last_id(&mut self) -> i64 {
-        *self.round.last_id.get_or_insert_with(|| IDS.last())
+        self.round.last_key.unwrap_or_else(|| *self.round.last_id.get_or_insert_with(|| IDS.last()))
+    }
+
+    /// Of rows that are next ordered by a time: those of this round, up to `last`. It comes back for the first of the
+    /// others, `delay` after its time.
+    pub fn due_rows<R: Record>(&mut self, rows: Query<R>, last: Time, delay: i64) -> Query<R> {
+        if let Some(key) = self.round.last_key.filter(|key| *key <= last.0) {
+            return rows.at_most(Time(key));
+        }
+        let (later, place) =
+            (rows.clone().at_least(Time(self.from().key).max(last + 1)), rows.equal_columns());
+        if let Some(time) = later.nearest(MOST_PASSED_AHEAD, |entry| entry.column::<Time>(place)) {
+            self.come_back(Mark { due: time + delay, from: Start::Key(time.0) });
+        }
+        rows.at_most(last)
     }
 
     pub fn come_back(&mut self, mark: Mark) {

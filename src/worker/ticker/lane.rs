@@ -30,6 +30,8 @@ pub struct Lane {
     aside: BTreeMap<Subject, Aside>,
     /// The earliest of the rows in `aside`.
     retry: Option<Mark>,
+    /// Its last round was only for those rows.
+    has_retried: bool,
     /// The time ran out in its last turn.
     is_interrupted: bool,
     /// How many rows to do one by one, to find the one that stopped a turn.
@@ -102,11 +104,27 @@ impl Lane {
         self.next.is_none() && self.sweep.is_none() && self.round.is_none() && self.aside.is_empty()
     }
 
+    /// Whoever holds a row also keeps the dead ones behind it, so a round for such rows ends at the last.
+    /// It takes turns with those for marks.
+    fn round_of_retries(&self, now: Time) -> Option<Round> {
+        let must_yield =
+            self.sweep.is_some() || self.has_retried && self.next.is_some_and(|mark| mark.due <= now);
+        let due = self.aside.values().filter(|aside| aside.retry_at.is_some_and(|time| time <= now));
+        let keys = due.map(|aside| aside.key);
+        let first = keys.clone().min().filter(|_| !must_yield)?;
+        Some(Round { last_key: keys.max(), ..Round::new(Start::Key(first), false, None) })
+    }
+
     fn new_round(&mut self, duty: Duty) -> Round {
-        let (now, next, sweep) = (Time::now(), self.next.take(), self.sweep.take());
-        let retry = self.retry.filter(|retry| retry.due <= now || duty.keeps_order());
-        let from = next.into_iter().chain(retry).map(|mark| mark.from).min().filter(|_| sweep.is_none());
+        let (now, is_held_up) = (Time::now(), duty.keeps_order() || self.aside.contains_key(&Subject::Lane));
         self.aside.values_mut().for_each(|aside| aside.is_met = false);
+        let retries = self.round_of_retries(now).filter(|_| !is_held_up);
+        self.has_retried = retries.is_some();
+        if let Some(round) = retries {
+            return round;
+        }
+        let (next, sweep, retry) = (self.next.take(), self.sweep.take(), self.retry.filter(|_| is_held_up));
+        let from = next.into_iter().chain(retry).map(|mark| mark.from).min().filter(|_| sweep.is_none());
         Round::new(from.unwrap_or(Start::Beginning), next.is_some_and(|mark| mark.due <= now), sweep)
     }
 
@@ -157,9 +175,9 @@ impl Lane {
             Some(place) if duty.keeps_order() => self.mark(Mark::now_from(place.key)),
             Some(from) => self.round = Some(Round { from, ..round }),
             None => {
-                let is_gone = |aside: &Aside| {
-                    !aside.is_met && aside.key >= round.began_from.key() && aside.retry_at.is_some()
-                };
+                let read = round.began_from.key()..=round.last_key.unwrap_or(i64::MAX);
+                let is_gone =
+                    |aside: &Aside| !aside.is_met && read.contains(&aside.key) && aside.retry_at.is_some();
                 self.aside.retain(|_, aside| !is_gone(aside));
                 self.suspects = 0;
             }
