@@ -746,7 +746,8 @@ COMMENT ON VIEW scheduler.topics IS 'Topics, with how many events each keeps and
 CREATE VIEW scheduler.locks WITH (security_barrier) AS
 SELECT r.name, r.holder AS owner, r.fence, r.held_until AS expires_at, o.name AS role
 FROM scheduler._resource r LEFT JOIN scheduler._owner o ON o.id = r.owner
-WHERE r.holder IS NOT NULL AND r.held_until > scheduler._now()
+-- The key begins with the kind.
+WHERE r.kind = 0 AND r.holder IS NOT NULL AND r.held_until > scheduler._now()
   AND ((SELECT is_superuser FROM scheduler._caller) OR r.owner = ANY ((SELECT roles FROM scheduler._caller)::bigint[]));
 
 COMMENT ON VIEW scheduler.locks IS 'The named locks that are held.';

@@ -16,6 +16,7 @@ from support import (
     pages_read,
     pages_read_again,
     raises,
+    rolled_back,
     settle,
     ticker_held,
     transaction,
@@ -357,6 +358,53 @@ def test_the_search_for_stuck_work_passes_no_delayed_or_finished_job(db):
     assert count(db, "state = 'skipped'") == 20_000
     db.run("VACUUM ANALYZE")
     assert pages_read_again(db, "SELECT * FROM scheduler.stuck_work") < 100
+
+
+@pytest.mark.counts_pages
+def test_an_empty_claim_does_not_pass_the_starts_that_were_pruned(db, other):
+    other.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    db.configure_queue("q", rate_limit=1_000_000, rate_period="1 ms")
+    fill(db, "q", 10_000)
+    db.run(f"SELECT count(*) FROM (SELECT scheduler.{CLAIMS.format(n=10_000)}) done")
+    db.run("DELETE FROM scheduler._start")
+    assert min(pages_read(db, "SELECT scheduler.claim('q')") for _ in range(3)) < 30
+
+
+def test_a_longer_period_counts_the_starts_before_a_claim_that_was_undone(db):
+    db.configure_queue("q", rate_limit=3, rate_period="1 ms")
+    fill(db, "q", 5)
+
+    def claim_in_a_new_period(jobs):
+        db.until("SELECT clock_timestamp() > %s + interval '2 ms'", now(db))
+        assert len(db.claim("q", jobs)) == jobs
+
+    claim_in_a_new_period(1)
+    with rolled_back(db):
+        claim_in_a_new_period(3)
+    claim_in_a_new_period(1)
+    db.configure_queue("q", rate_period="1 hour")
+    assert len(db.claim("q", 3)) == 1
+
+
+@pytest.mark.counts_pages
+def test_a_parents_ack_does_not_pass_the_parents_before_it(db):
+    def cost_of(n):
+        db.run(
+            f"SELECT scheduler.enqueue('child', depends_on => array_agg(scheduler.enqueue('q'))) FROM generate_series(1, {n})"
+        )
+        return pages_read(db, f"SELECT scheduler.{CLAIMS.format(n=n)}") / n
+
+    small = cost_of(500)
+    assert (cost_of(10_000) < small + 10, count(db, "state = 'ready'")) == (True, 2)
+
+
+@pytest.mark.counts_pages
+def test_a_lock_is_found_by_its_name(db):
+    db.run(
+        "SELECT count(scheduler.acquire_lock(n::text, 'me', '1 hour')) FROM generate_series(1, 20000) n; ANALYZE"
+    )
+    query = "SELECT owner FROM scheduler.locks WHERE name = '7'"
+    assert (db.column(query), pages_read_again(db, query) < 20) == (["me"], True)
 
 
 def wal_written(db, sql, *values):

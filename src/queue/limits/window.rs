@@ -3,8 +3,10 @@
 use crate::hints::duties::{Duty, Mark, Start};
 use crate::hints::pending;
 use crate::pg::lock::Gate;
-use crate::pg::{MINUTE, Time};
+use crate::pg::{MINUTE, Query, Time};
 use crate::store::*;
+
+const MOST_PASSED: usize = 32;
 
 pub struct Window {
     scope: i64,
@@ -14,6 +16,13 @@ pub struct Window {
     pub used: i64,
     /// When the oldest start leaves it, or one that is added now would.
     pub slides_at: Time,
+}
+
+/// A dead row's total is no lower than any before it, so a few stand for all that have been pruned.
+fn last_total(newest_first: Query<Starts>) -> i64 {
+    let nearest = newest_first.nearest(MOST_PASSED, |entry| (entry.column::<Time>(1), entry.column(2)));
+    let Some((at, total)) = nearest else { return 0 };
+    newest_first.at_least(at).dirty_rows().next().map_or(total, |(start, _)| start.total)
 }
 
 impl Window {
@@ -28,10 +37,12 @@ impl Window {
         // Rows from far ahead were written before the clock was corrected.
         let starts = START_BY_SCOPE.eq(scope).at_most(now + MINUTE);
         let mut window = Self { scope, period, at: now, total: 0, used: 0, slides_at: now + period };
-        // The total goes on from a start outside the window too, since the period may grow.
-        let Some((newest, _)) = starts.clone().backward().dirty_rows().next() else { return window };
+        let recent = starts.clone().above(now - period);
+        let Some((newest, _)) = recent.clone().backward().dirty_rows().next() else {
+            // The total goes on from a start outside the window too, since the period may grow.
+            return Self { total: last_total(starts.backward()), ..window };
+        };
         (window.at, window.total) = (now.max(newest.at), newest.total);
-        let recent = starts.above(now - period);
         if let Some((oldest, _)) = recent.dirty_rows().next() {
             window.used = match newest.total - oldest.total {
                 later @ 0.. => later + oldest.count,

@@ -19,7 +19,8 @@ const MOST_INPUT_BYTES: usize = 128 << 20;
 const FEWEST_TOLD: usize = 100;
 
 fn are_edges_closed(child: i64) -> Answer {
-    let (open, mut is_unsure) = (OPEN_EDGES.eq(child), false);
+    // Parents tend to finish in order, so the edges that have closed lie at the start.
+    let (open, mut is_unsure) = (OPEN_EDGES.eq(child).backward(), false);
     for (_, standing) in open.dirty_rows() {
         if standing == Standing::Stable {
             return Answer::No;
