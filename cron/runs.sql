@@ -3,14 +3,16 @@
 CREATE FUNCTION scheduler_cron.begin_run(claimed_id bigint, claimed_token bigint, pid integer) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    WITH run AS (
+    -- In one query with the join, the job could be sought among all the dead rows of its schedule.
+    WITH j AS MATERIALIZED (
+        SELECT schedule_id, runner, database, command, started_at FROM scheduler._job WHERE id = claimed_id AND token = claimed_token
+    ), run AS (
         INSERT INTO cron.job_run_details (jobid, job_pid, database, username, command, status, start_time)
         SELECT link.jobid, pid, coalesce(j.database, current_database()::text), owner.name,
                CASE j.command WHEN ';' THEN (SELECT command FROM cron.job WHERE jobid = link.jobid) ELSE j.command END,
                'running', j.started_at
-        FROM scheduler._job j JOIN scheduler_cron.link USING (schedule_id) LEFT JOIN scheduler._owner owner ON owner.id = j.runner
-        WHERE j.id = claimed_id AND j.token = claimed_token
-          AND NOT EXISTS (SELECT FROM scheduler_cron.open_run WHERE (job_id, token) = (claimed_id, claimed_token))
+        FROM j JOIN scheduler_cron.link USING (schedule_id) LEFT JOIN scheduler._owner owner ON owner.id = j.runner
+        WHERE NOT EXISTS (SELECT FROM scheduler_cron.open_run WHERE (job_id, token) = (claimed_id, claimed_token))
           AND lower(coalesce(current_setting('cron.log_run', true), '')) NOT IN ('off', 'false', 'no', '0')
         RETURNING runid
     )
@@ -19,10 +21,10 @@ END
 $$;
 
 -- For an executor, in a transaction of its own. The run's end flushes it.
-CREATE FUNCTION scheduler_cron.start_run(claimed_id bigint, claimed_token bigint, pid integer) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+CREATE FUNCTION scheduler_cron.start_run(claimed_id bigint, claimed_token bigint, pid integer, seeks_lost boolean)
+RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    PERFORM scheduler_cron.close_lost_runs();
+    PERFORM scheduler_cron.close_lost_runs() WHERE seeks_lost;
     PERFORM scheduler_cron.begin_run(claimed_id, claimed_token, pid);
     SET LOCAL synchronous_commit = off;
 END

@@ -77,6 +77,9 @@ pub struct Database {
     pub last_pass: AtomicI64,
     /// No ticker starts before this, because the last one was ended or failed.
     pub rests_until: AtomicI64,
+    /// When the last search for lost runs of `cron` jobs ended, and how long the next must wait.
+    pub lost_runs_sought_at: AtomicI64,
+    pub lost_runs_rest: AtomicI64,
     /// Commits that published events, and how many of them the ticker has given positions.
     pub published: AtomicU64,
     pub sequenced: AtomicU64,

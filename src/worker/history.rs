@@ -1,10 +1,16 @@
 //! Keeps `cron.job_run_details`, where that exists.
 
+use crate::hints::databases::Database;
 use crate::hints::pool;
 use crate::pg::command::Completion;
 use crate::pg::command::companion::{Argument, Companion};
-use crate::pg::{Failure, Text, transaction, warn};
+use crate::pg::{Failure, MILLISECOND, MINUTE, Text, Time, process, transaction, warn};
 use crate::store::*;
+use std::sync::atomic::Ordering::SeqCst;
+
+/// A new executor also reads the catalogs.
+const FREE_PAGES: i64 = 1_000;
+const REST_FOR_PAGE: i64 = 5 * MILLISECOND;
 
 type Claim = (i64, i64);
 
@@ -72,8 +78,18 @@ fn log(outcome: Result<(), Failure>) {
     }
 }
 
+/// Also ends the rows of lost runs. That passes every dead row of the history, so it rests by what it cost.
 pub fn begin(claim: Claim, pid: Option<i32>) {
-    log(call("start_run", claim, &[&pid]));
+    let rests = |database: &&Database| {
+        let since = Time::now().0 - database.lost_runs_sought_at.load(SeqCst);
+        (0..database.lost_runs_rest.load(SeqCst)).contains(&since)
+    };
+    let seeker = Database::current().filter(|database| !rests(database));
+    let ((), pages) = process::with_pages(|| log(call("start_run", claim, &[&pid, &seeker.is_some()])));
+    if let Some(database) = seeker {
+        database.lost_runs_sought_at.store(Time::now().0, SeqCst);
+        database.lost_runs_rest.store((REST_FOR_PAGE * (pages - FREE_PAGES)).min(10 * MINUTE), SeqCst);
+    }
 }
 
 pub fn end(claim: Claim, ending: &Ending) {

@@ -175,3 +175,29 @@ def test_only_the_history_of_a_registered_schedule_trims_itself(cron):
         reaches(cron, cron.run_now(name), "completed")
     ticker_catches_up(cron)
     assert cron.column("SELECT count(*) FROM cron.job_run_details GROUP BY jobid ORDER BY jobid") == [26, 20]
+
+
+@pytest.mark.counts_pages
+def test_a_run_does_not_read_the_earlier_ones_behind_an_old_snapshot(cron, other):
+    cron.run("SELECT cron.schedule('j', '@yearly', 'SELECT 1')")
+    cron.alter_schedule("j", overlap="allow")
+    other.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    counts = """SELECT n_tup_del AS runs, heap_blks_read + heap_blks_hit AS pages
+                FROM pg_stat_all_tables JOIN pg_statio_all_tables USING (relid) WHERE relid = 'scheduler._job'::regclass"""
+
+    def pages_after(runs):
+        cron.run(f"SELECT count(scheduler.run_now('j')) FROM generate_series(1, {runs})")
+        wanted = schedule(cron, "j").runs
+        return until(lambda: (row := cron.row(counts)).runs >= wanted and row.pages, timeout=90)
+
+    pages_after(2_000)
+    cron.run("ANALYZE")
+    before = pages_after(20)
+    assert pages_after(200) - before < 200 * 300
+
+
+def test_the_next_run_ends_a_row_that_no_executor_will(cron):
+    cron.run("SELECT cron.schedule('j', '@yearly', 'SELECT 1')")
+    cron.run("INSERT INTO cron.job_run_details (jobid, username, status) VALUES (7, current_user, 'running')")
+    cron.run_now("j")
+    until(lambda: cron.rows(HISTORY) == [("failed", "server restarted"), ("succeeded", "1 row")])
