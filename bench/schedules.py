@@ -8,7 +8,7 @@ from datetime import timedelta
 
 from bench.lab import PAIRS, PAYLOAD, Lab, Result, compare, interleave
 from harness.client import Client
-from harness.clock import movable_clock, offset_to
+from harness.clock import set_clock
 from harness.cluster import private_memory
 
 REGISTER = f"SELECT count(scheduler.register('s' || n, %s, 'q', {PAYLOAD})) FROM generate_series(1, 100000) n"
@@ -88,12 +88,12 @@ def pg_cron(lab: Lab) -> Iterator[Result]:
         "ours",
         first - timedelta(seconds=30),
     )
-    clock, ours, theirs = movable_clock(lab.cluster.folder), [], []
+    ours, theirs = [], []
     taken = """SELECT extract(epoch FROM max(at) - due)::float * 1000 FROM ran, CAST(%s AS timestamptz) due
         WHERE side = %s AND at >= due GROUP BY due HAVING count(*) = 1000"""
     for minute in (first + timedelta(minutes=pair) for pair in range(PAIRS)):
         lab.cluster.stop()
-        lab.cluster.environment = clock | {"FAKETIME": offset_to(minute - timedelta(seconds=6))}
+        set_clock(lab.cluster, minute - timedelta(seconds=6))
         with contextlib.closing(lab.cluster.start().connect()) as db:
             ours.append(db.until(taken, minute - timedelta(seconds=3), "ours"))
             theirs.append(db.until(taken, minute, "pg_cron", timeout=50))

@@ -119,7 +119,7 @@ rights_for() {
 
 need_test_tools() {
   need_postgres
-  need_packages faketime pgbouncer chromium shellcheck git sudo
+  need_packages pgbouncer chromium shellcheck git sudo
   # Installing Prometheus would start its server.
   if is_debian; then PROMTOOL=$(unpacked prometheus)/usr/bin/promtool; fi
   export PROMTOOL
@@ -315,7 +315,6 @@ case $command in
     ;;
   bench)
     need_postgres
-    need_packages faketime
     need_addons cron
     need_python
     [[ " $* " != *\ python_* && " $* " != *\ all\ * ]] || need_python_peers

@@ -1,28 +1,18 @@
-"""A real server is stopped, and its clock is moved with libfaketime."""
+"""A real server is stopped, and its clock is moved."""
 
 from datetime import timedelta
 
 import pytest
-from support import claim_one, count, now, schedule, ticker_catches_up, utc
+from support import claim_one, count, now, raises, schedule, ticker_catches_up, utc
 
 from harness.client import until
-from harness.clock import movable_clock, offset_to
+from harness.clock import set_clock
 
 
 @pytest.fixture
 def cluster(new_cluster):
     cluster = new_cluster()
-    clock = cluster.folder / "clock"
-
-    def set_clock(time):
-        clock.with_suffix(".new").write_text(f"{offset_to(utc(time))}\n")
-        clock.with_suffix(".new").replace(clock)
-
-    cluster.set_clock = set_clock
-    cluster.environment = movable_clock(cluster.folder) | {
-        "FAKETIME_TIMESTAMP_FILE": str(clock),
-        "FAKETIME_NO_CACHE": "1",
-    }
+    cluster.set_clock = lambda time: set_clock(cluster, utc(time))
     return cluster
 
 
@@ -98,3 +88,12 @@ def test_a_step_back_of_seconds_refires_nothing(cluster):
     assert now(db) < before
     db.until("SELECT last_run_at > %s FROM scheduler.schedules", before + timedelta(seconds=1))
     assert db.value("SELECT count(*) = count(DISTINCT scheduled_for) FROM scheduler.jobs")
+
+
+def test_timeouts_fire_under_a_moved_clock(cluster):
+    cluster.set_clock("2030-01-01")
+    db = cluster.start().connect()
+    assert now(db).date().isoformat() in ("2029-12-31", "2030-01-01")
+    db.run("SET statement_timeout = 50")
+    with raises("57014"):
+        db.run("SELECT pg_sleep(20)")

@@ -6,7 +6,7 @@ import pytest
 from support import claim_one, drain, fill, flow, is_waiting, rolled_back, settle, ticker_held, utc, worker_pids
 
 from harness.client import until
-from harness.clock import movable_clock, offset_to
+from harness.clock import set_clock
 
 SUMS = """SELECT sum(started) AS started, sum(completed) AS completed, sum(failed) AS failed, sum(dead) AS dead
           FROM scheduler.queue_stats WHERE queue LIKE %s GROUP BY period"""
@@ -184,11 +184,9 @@ def test_jobs_write_nothing_for_them_and_restarts_and_dumps_keep_them(new_cluste
 
 
 def test_old_rollups_go_and_the_histograms_stay(new_cluster):
-    cluster = new_cluster()
-    clock, periods = cluster.folder / "clock", []
-    cluster.environment = movable_clock(cluster.folder) | {"FAKETIME_TIMESTAMP_FILE": str(clock)}
+    cluster, periods = new_cluster(), []
     for jobs, hours in enumerate([0, 7, 72, 40 * 24], start=1):
-        clock.write_text(offset_to(utc("2030-01-01 00:00:05") + timedelta(hours=hours)))
+        set_clock(cluster, utc("2030-01-01 00:00:05") + timedelta(hours=hours))
         db = cluster.start().connect()
         db.run("CREATE EXTENSION IF NOT EXISTS pg_scheduler")
         complete(db, 1)
