@@ -19,11 +19,22 @@ pub struct Band {
 /// With more priorities than bands, those that fall due last share one, which claims skip until then.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Frontier {
-    bands: [Band; MOST_BANDS],
+    bands: [Band; MOST_BANDS + 1],
     count: usize,
     /// Closed stretches with their priorities, in claim order. With too many, the two nearest become one.
     stragglers: [(i32, Stretch); MOST_STRAGGLERS + 1],
     straggler_count: usize,
+}
+
+/// Joins neighbours until there are few enough, and returns how many are left.
+fn join_the_latest(bands: &mut [Band]) -> usize {
+    for count in (MOST_BANDS + 1..=bands.len()).rev() {
+        let joint = |place: &usize| bands[*place - 1].from.min(bands[*place].from);
+        let place = (1..count).max_by_key(joint).unwrap_or(1);
+        bands[place - 1] = Band { bottom: bands[place].bottom, from: joint(&place), ..bands[place - 1] };
+        bands.copy_within(place + 1..count, place);
+    }
+    bands.len().min(MOST_BANDS)
 }
 
 impl Frontier {
@@ -96,9 +107,10 @@ impl Frontier {
             Some(band) if (band.top, band.bottom) == (new.top, new.bottom) => {
                 self.bands[place].from = band.from.min(new.from);
             }
-            None if self.count < MOST_BANDS => {
+            None => {
                 self.bands.copy_within(place..self.count, place + 1);
-                (self.bands[place], self.count) = (new, self.count + 1);
+                self.bands[place] = new;
+                self.count = join_the_latest(&mut self.bands[..=self.count]);
             }
             _ => self.rebuild_with(new),
         }
@@ -118,14 +130,8 @@ impl Frontier {
             Some(Band { top, bottom, from })
         };
         let mut bands: Vec<_> = tops.windows(2).filter_map(piece).collect();
-        while bands.len() > MOST_BANDS {
-            let joint = |place: &usize| bands[*place - 1].from.min(bands[*place].from);
-            let place = (1..bands.len()).max_by_key(joint).unwrap_or(1);
-            bands[place - 1] = Band { bottom: bands[place].bottom, from: joint(&place), ..bands[place - 1] };
-            bands.remove(place);
-        }
-        self.count = bands.len();
-        self.bands[..self.count].copy_from_slice(&bands);
+        self.count = join_the_latest(&mut bands);
+        self.bands[..self.count].copy_from_slice(&bands[..self.count]);
     }
 
     pub fn merge(&mut self, other: &Self) {

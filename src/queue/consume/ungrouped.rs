@@ -4,10 +4,15 @@ use super::stretch::{Waiting, waiting_in};
 use crate::hints::frontier::{Band, Frontier};
 use crate::hints::pending;
 use crate::hints::stretch::{Point, Stretch};
-use crate::pg::{Stored, Time};
+use crate::pg::{Query, Stored, Time};
 use crate::queue::LiveQueue;
 use crate::store::*;
 use std::iter::Peekable;
+
+/// After this many priorities of a band, a walk reads on through the index instead of searching for each.
+const MOST_SEARCHED: usize = 32;
+/// A priority with more entries than this gets a search after all.
+const MOST_SKIMMED: usize = 200;
 
 /// What a walk does after seeing a due job.
 #[derive(Clone, Copy, PartialEq)]
@@ -86,13 +91,38 @@ impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
         }
     }
 
+    /// The band's first priority that may have a due job. It keeps those before, without reading a row.
+    #[cold]
+    fn skim(&mut self, jobs: Query<Job>, from: Point) -> Option<i32> {
+        let (mut entries, mut current, mut read, mut is_kept) = (jobs.entries(), None, 0, false);
+        loop {
+            let (priority, run_at, id) = entries.next_entry()?.three_columns(jobs.equal_columns());
+            if current.replace(priority) != Some(priority) {
+                (read, is_kept) = (0, false);
+            }
+            read += 1;
+            if read > MOST_SKIMMED || (run_at, id) >= from && run_at <= self.now {
+                return Some(priority);
+            }
+            if run_at > self.now && !std::mem::replace(&mut is_kept, true) {
+                self.keep(priority, Stretch::onward((run_at, id)));
+            }
+        }
+    }
+
+    fn first_priority(&mut self, band: Band, searched: usize) -> Option<i32> {
+        if band.top == band.bottom {
+            return Some(band.top);
+        }
+        let jobs = ungrouped_jobs(self.queue.id, self.runner).at_most(band.top).at_least(band.bottom);
+        if searched < MOST_SEARCHED { jobs.first_key() } else { self.skim(jobs, band.from) }
+    }
+
     /// Stragglers go before the band of their priority.
     fn walk_band(&mut self, mut band: Band, stragglers: &mut Peekable<impl Iterator<Item = (i32, Stretch)>>) {
+        let mut searched = 0;
         while !self.stopped && band.from.0 <= self.now {
-            let next = || {
-                ungrouped_jobs(self.queue.id, self.runner).at_most(band.top).at_least(band.bottom).first_key()
-            };
-            let Some(priority) = (band.top == band.bottom).then_some(band.top).or_else(next) else { return };
+            let Some(priority) = self.first_priority(band, searched) else { return };
             while let Some((theirs, jobs)) = stragglers.next_if(|(theirs, _)| *theirs >= priority) {
                 self.walk_stretch(theirs, jobs);
             }
@@ -100,7 +130,7 @@ impl<F: FnMut(Stored<Job>) -> Step> Walker<'_, F> {
             if priority == band.bottom {
                 return;
             }
-            band.top = priority - 1;
+            (band.top, searched) = (priority - 1, searched + 1);
         }
         self.reached.cover_band(band);
         self.expect(band.from);
