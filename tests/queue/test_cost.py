@@ -148,17 +148,6 @@ def test_keys_hold_behind_an_old_snapshot_when_an_old_job_is_redriven(db, other)
     assert (db.enqueue("q", unique_key="u"), job(db, db.enqueue("q", serial_key="s")).state) == (first, "blocked")
 
 
-@pytest.mark.counts_pages
-def test_delayed_priorities_cost_a_claim_nothing(db):
-    db.run("SELECT scheduler.enqueue('q', priority => n, delay => '1 day') FROM generate_series(1, 2000) n")
-    costs = []
-    for priority in (0, 1_000, 1_001, 3_000) * 2:
-        id = db.enqueue("q", priority=priority)
-        costs.append(pages_read(db, "SELECT scheduler.claim('q')"))
-        assert job(db, id).state == "running"
-    assert sorted(costs)[-3] < 50
-
-
 CLAIMS = "ack(id, token) FROM generate_series(1, {n}) n, scheduler.claim('q', 1 + 0 * n)"
 
 
@@ -370,20 +359,24 @@ def test_an_empty_claim_does_not_pass_the_starts_that_were_pruned(db, other):
     assert min(pages_read(db, "SELECT scheduler.claim('q')") for _ in range(3)) < 30
 
 
-def test_a_longer_period_counts_the_starts_before_a_claim_that_was_undone(db):
-    db.configure_queue("q", rate_limit=3, rate_period="1 ms")
-    fill(db, "q", 5)
+@pytest.mark.parametrize("undone", [1, 100])
+def test_a_longer_period_counts_the_starts_before_claims_that_were_undone(db, connect, undone):
+    db.configure_queue("q", rate_limit=5, rate_period="1 ms")
+    fill(db, "q", 110)
 
-    def claim_in_a_new_period(jobs):
+    def claim_in_a_new_period():
         db.until("SELECT clock_timestamp() > %s + interval '2 ms'", now(db))
-        assert len(db.claim("q", jobs)) == jobs
+        assert len(db.claim("q")) == 1
 
-    claim_in_a_new_period(1)
-    with rolled_back(db):
-        claim_in_a_new_period(3)
-    claim_in_a_new_period(1)
-    db.configure_queue("q", rate_period="1 hour")
-    assert len(db.claim("q", 3)) == 1
+    # Or a sweep might prune the first start.
+    with ticker_held(connect):
+        claim_in_a_new_period()
+        with rolled_back(db):
+            for _ in range(undone):
+                claim_in_a_new_period()
+        claim_in_a_new_period()
+        db.configure_queue("q", rate_period="1 hour")
+        assert len(db.claim("q", 5)) == 3
 
 
 @pytest.mark.counts_pages

@@ -7,6 +7,8 @@ use crate::pg::{MINUTE, Query, Time};
 use crate::store::*;
 
 const MOST_PASSED: usize = 32;
+/// Totals this far apart do not say how many starts lie between them.
+const BREAK: i64 = 1 << 40;
 
 pub struct Window {
     scope: i64,
@@ -18,11 +20,12 @@ pub struct Window {
     pub slides_at: Time,
 }
 
-/// A dead row's total is no lower than any before it, so a few stand for all that have been pruned.
+/// Behind many dead rows it goes on after a break, since those may have been rolled back and not pruned.
 fn last_total(newest_first: Query<Starts>) -> i64 {
-    let nearest = newest_first.nearest(MOST_PASSED, |entry| (entry.column::<Time>(1), entry.column(2)));
+    let nearest =
+        newest_first.nearest(MOST_PASSED, |entry| (entry.column::<Time>(1), entry.column::<i64>(2)));
     let Some((at, total)) = nearest else { return 0 };
-    newest_first.at_least(at).dirty_rows().next().map_or(total, |(start, _)| start.total)
+    newest_first.at_least(at).dirty_rows().next().map_or(total.wrapping_add(BREAK), |(start, _)| start.total)
 }
 
 impl Window {
@@ -44,9 +47,9 @@ impl Window {
         };
         (window.at, window.total) = (now.max(newest.at), newest.total);
         if let Some((oldest, _)) = recent.dirty_rows().next() {
-            window.used = match newest.total - oldest.total {
-                later @ 0.. => later + oldest.count,
-                // The total began again, after a clock correction or under 0.1.0.
+            window.used = match newest.total.wrapping_sub(oldest.total) {
+                later @ 0..BREAK => later + oldest.count,
+                // Or the total began again, after a clock correction or under 0.1.0.
                 _ => recent.dirty_rows().map(|(start, _)| start.count).sum(),
             };
             window.slides_at = oldest.at + period;
@@ -58,7 +61,8 @@ impl Window {
     pub fn add(&self, count: i64, now: Time) {
         let at = self.at.max(now);
         let expires_at = at + self.period;
-        STARTS.insert(Starts { scope: self.scope, at, total: self.total + count, count, expires_at });
+        let total = self.total.wrapping_add(count);
+        STARTS.insert(Starts { scope: self.scope, at, total, count, expires_at });
         let mark = Mark { due: expires_at + Self::PRUNED_WITHIN, from: Start::Key(at.0) };
         pending::mark(Duty::PruneStarts, self.scope, mark);
     }
