@@ -1276,15 +1276,19 @@ DECLARE
     job record;
     timing record;
     schedule_id bigint;
+    imported jsonb;
 BEGIN
     IF NOT EXISTS (SELECT FROM pg_extension WHERE extname = 'pg_cron') OR to_regnamespace('scheduler_cron') IS NOT NULL THEN
         RAISE object_not_in_prerequisite_state USING MESSAGE = 'pg_cron is not installed in this database',
             HINT = 'Run the import in the database that cron.database_name names.';
     END IF;
+    -- Of equal keys, the last stays.
+    imported := (SELECT jsonb_object_agg(origin, s.name ORDER BY s.name DESC)
+                 FROM scheduler.schedules s, textcat(s.metadata #>> '{pg_cron,jobid}', ' ' || s.owner) origin
+                 WHERE origin IS NOT NULL);
     FOR job IN SELECT * FROM cron.job j ORDER BY j.jobid LOOP
         jobid := job.jobid;
-        name := (SELECT min(s.name) FROM scheduler.schedules s
-                 WHERE s.owner = job.username AND s.metadata #>> '{pg_cron,jobid}' = job.jobid::text);
+        name := imported ->> (job.jobid || ' ' || job.username);
         outcome := CASE
             WHEN name IS NOT NULL THEN 'already imported'
             WHEN job.nodename !~ '^(localhost|127\.0\.0\.1|::1|/.*|)$'

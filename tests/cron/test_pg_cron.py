@@ -1,5 +1,5 @@
 import pytest
-from support import raises, reaches, schedule
+from support import pages_read, raises, reaches, schedule
 
 
 @pytest.mark.debian
@@ -201,3 +201,14 @@ def test_a_look_alike_of_the_private_schema_is_never_called(db):
     db.run("""CREATE SCHEMA scheduler_cron;
         CREATE FUNCTION scheduler_cron.show(bigint) RETURNS int LANGUAGE plpgsql AS 'BEGIN RETURN 1/0; END'""")
     assert db.register("s", "@yearly", command="SELECT 1")
+
+
+@pytest.mark.debian
+@pytest.mark.counts_pages
+def test_the_import_does_not_read_every_schedule_for_each_job(new_cluster):
+    db = new_cluster(shared_preload_libraries="pg_cron,pg_scheduler").start().install()
+    db.run("""CREATE EXTENSION pg_cron;
+        SELECT count(scheduler.register(n::text, '@yearly', 'q')) FROM generate_series(1, 10000) n;
+        SELECT count(cron.schedule('j' || n, '0 0 1 1 *', 'SELECT 1')) FROM generate_series(1, 200) n; ANALYZE""")
+    assert pages_read(db, "SELECT * FROM scheduler.import_pg_cron()") < 200 * 200
+    assert {row.outcome for row in db.import_pg_cron()} == {"already imported"}
