@@ -156,6 +156,8 @@ impl Lane {
             || !round.served.is_empty()
             || report.steps.iter().any(|(.., step)| *step == Step::Unfinished);
         report.next.inspect(|mark| self.mark(*mark));
+        // Its marks have waited for these retries, and need not wait for the duty's pace too.
+        self.is_interrupted |= self.has_retried && self.next.is_some_and(|mark| mark.due <= Time::now());
         for (key, subject, step) in report.steps {
             match step {
                 Step::Passed => {
