@@ -4,7 +4,7 @@ use crate::hints::databases::Database;
 use crate::hints::pool;
 use crate::pg::command::Completion;
 use crate::pg::command::companion::{Argument, Companion};
-use crate::pg::{Failure, MILLISECOND, MINUTE, Text, Time, process, transaction, warn};
+use crate::pg::{Failure, MILLISECOND, MINUTE, SECOND, Text, Time, process, transaction, warn};
 use crate::store::*;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -88,7 +88,9 @@ pub fn begin(claim: Claim, pid: Option<i32>) {
     let ((), pages) = process::with_pages(|| log(call("start_run", claim, &[&pid, &seeker.is_some()])));
     if let Some(database) = seeker {
         database.lost_runs_sought_at.store(Time::now().0, SeqCst);
-        database.lost_runs_rest.store((REST_FOR_PAGE * (pages - FREE_PAGES)).min(10 * MINUTE), SeqCst);
+        // One search may have cleared the way for the next.
+        let longest = (2 * database.lost_runs_rest.load(SeqCst)).clamp(SECOND, 10 * MINUTE);
+        database.lost_runs_rest.store((REST_FOR_PAGE * (pages - FREE_PAGES)).clamp(0, longest), SeqCst);
     }
 }
 
