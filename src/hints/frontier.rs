@@ -1,6 +1,8 @@
 //! Where a queue's waiting jobs begin, so that a claim need not walk the rows that are gone.
 
 use super::stretch::{BEGINNING, NOWHERE, Point, Stretch};
+use crate::pg::{MILLISECOND, Time};
+use std::time::UNIX_EPOCH;
 
 pub const MOST_BANDS: usize = 16;
 const MOST_STRAGGLERS: usize = 8;
@@ -16,7 +18,8 @@ pub struct Band {
 /// Every waiting job is in one of the bands, which do not overlap, or among the stragglers. The default says that
 /// no job waits.
 ///
-/// With more priorities than bands, those that fall due last share one, which claims skip until then.
+/// With more priorities than bands, those that fall due last share one, which claims skip until then. If all are
+/// due, the lowest do, since a shared band also has the dead rows of the priorities between.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Frontier {
     bands: [Band; MOST_BANDS + 1],
@@ -26,11 +29,19 @@ pub struct Frontier {
     straggler_count: usize,
 }
 
-/// Joins neighbours until there are few enough, and returns how many are left.
+/// Joins those that claims will reach last, until there are few enough. Returns how many are left.
 fn join_the_latest(bands: &mut [Band]) -> usize {
     for count in (MOST_BANDS + 1..=bands.len()).rev() {
+        // Unit tests have no server to ask.
+        let now = Time::from_unix(UNIX_EPOCH.elapsed().map_or(0, |time| time.as_micros() as i64));
         let joint = |place: &usize| bands[*place - 1].from.min(bands[*place].from);
-        let place = (1..count).max_by_key(joint).unwrap_or(1);
+        // A recent band would otherwise take in all that has been claimed since an old one began.
+        let are_of_an_age = |place: &usize| {
+            let (oldest, newest) = (joint(place).0, bands[*place - 1].from.0.max(bands[*place].from.0));
+            (now - oldest) / 8 - 10 * MILLISECOND <= (now - newest).max(0)
+        };
+        let place =
+            (1..count).max_by_key(|place| (joint(place).0.max(now), are_of_an_age(place))).unwrap_or(1);
         bands[place - 1] = Band { bottom: bands[place].bottom, from: joint(&place), ..bands[place - 1] };
         bands.copy_within(place + 1..count, place);
     }
@@ -143,7 +154,7 @@ impl Frontier {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::pg::{MINUTE, Time};
+    use crate::pg::MINUTE;
 
     fn covers(frontier: &Frontier, (priority, job): (i32, Point)) -> bool {
         frontier.end_from(priority, job).is_some()
@@ -182,11 +193,11 @@ mod tests {
 
     #[test]
     fn a_due_job_among_many_delayed_priorities_gets_a_band_of_its_own() {
-        let mut frontier = Frontier::default();
-        (0..1_000).for_each(|priority| frontier.cover(priority, Stretch::onward((Time(9), 1))));
+        let (mut frontier, later) = (Frontier::default(), Time::MAX - MINUTE);
+        (0..1_000).for_each(|priority| frontier.cover(priority, Stretch::onward((later, 1))));
         frontier.cover(500, Stretch::onward((Time(1), 2)));
         assert_eq!(
-            Vec::from_iter(frontier.bands().iter().filter(|band| band.from.0 < Time(9))),
+            Vec::from_iter(frontier.bands().iter().filter(|band| band.from.0 < later)),
             [&Band { top: 500, bottom: 500, from: (Time(1), 2) }]
         );
     }

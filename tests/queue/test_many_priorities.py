@@ -48,3 +48,21 @@ def test_jobs_fall_due_in_order_among_many_delayed_and_dead_priorities(db, other
         expected = [job for job in in_order if job.run_at <= before or job.id in claimed][:50]
         assert claimed and claimed == [job.id for job in expected]
         left -= set(expected)
+
+
+@pytest.mark.counts_pages
+@pytest.mark.parametrize(("backlog", "burst", "most_pages"), [(1_000, 1, 60), (0, 20, 300)])
+def test_a_claim_passes_few_priorities_that_have_gone(db, other, backlog, burst, most_pages):
+    other.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    enqueue = "count(scheduler.enqueue('q', priority => (random() * 1e9)::int)) FROM generate_series(1, {})"
+    cycle = "scheduler.ack(id, token) FROM scheduler.claim('q')"
+    db.run(f"SELECT setseed(0); SELECT {enqueue.format(backlog)}")
+    db.run(f"""DO $$ BEGIN FOR n IN 0..7999 LOOP
+                 IF n % {burst} = 0 THEN PERFORM {enqueue.format(burst)}; COMMIT; END IF;
+                 PERFORM {cycle}; COMMIT;
+               END LOOP; END $$""")
+    pages = 0
+    for _ in range(100 // burst):
+        db.run(f"SELECT {enqueue.format(burst)}")
+        pages += sum(pages_read(db, f"SELECT {cycle}") for _ in range(burst))
+    assert pages < 100 * most_pages
