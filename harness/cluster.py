@@ -21,7 +21,7 @@ from harness.client import Client, until
 ROOT = Path(__file__).parent.parent
 TROUBLE = re.compile(
     r"signal (6|11)\b|PANIC|TRAP:|leak|not closed|is set aside|executor is stopping|you don't own"
-    r"|write past chunk end|problem in alloc set|inconsistent page found"
+    r"|write past chunk end|problem in alloc set|inconsistent page found|pg_scheduler panicked"
 )
 
 

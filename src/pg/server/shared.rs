@@ -140,12 +140,28 @@ impl<T: Default> Default for Mutex<T> {
 impl<T> Mutex<T> {
     /// `work` must be brief, and must not call `with` again.
     pub fn with<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
-        // SAFETY: the lock makes the reference unique. If `work` panics, the rollback releases it.
+        // SAFETY: the lock makes the reference unique, and is released once on either path.
         unsafe {
             hot::LWLockAcquire(self.lock.get(), pg_sys::LWLockMode::LW_EXCLUSIVE);
+            let on_panic = Release(self.lock.get());
             let result = work(&mut *self.value.get());
+            std::mem::forget(on_panic);
             hot::LWLockRelease(self.lock.get());
             result
+        }
+    }
+}
+
+/// No rollback follows a panic at a transaction's end, so the lock would stay held, and block every later commit.
+struct Release(*mut pg_sys::LWLock);
+
+impl Drop for Release {
+    #[cold]
+    fn drop(&mut self) {
+        // SAFETY: the lock is held. Releasing it ends a hold-off, which a server error has already zeroed.
+        unsafe {
+            pg_sys::InterruptHoldoffCount = pg_sys::InterruptHoldoffCount.max(1);
+            hot::LWLockRelease(self.0);
         }
     }
 }
