@@ -118,22 +118,6 @@ mod tests {
     }
 
     #[pg_test]
-    fn a_panic_or_an_error_under_a_mutex_releases_it_without_a_rollback() {
-        // SAFETY: only reads the backend's state. Each held lock counts as a hold-off.
-        let hold_offs = || unsafe { pgrx::pg_sys::InterruptHoldoffCount };
-        // SAFETY: the server refuses this size with an error.
-        let refused = || _ = unsafe { pgrx::pg_sys::palloc(usize::MAX) };
-        let mutex = shared::Mutex::<u8>::default();
-        for fail in [|| panic!("on purpose"), refused] as [fn(); 2] {
-            let work = std::panic::AssertUnwindSafe(|| mutex.with(|_| fail()));
-            assert!(std::panic::catch_unwind(work).is_err());
-            assert_eq!(hold_offs(), 0);
-            mutex.with(|count| *count += 1);
-        }
-        assert_eq!(mutex.with(|count| *count), 2);
-    }
-
-    #[pg_test]
     fn built_json_keeps_scalars_and_long_numbers() {
         let json = |text: &str| Text::new(text).parse::<Json>().ok();
         let number = "1234567890123456789012345678901234567890.10";

@@ -207,3 +207,26 @@ impl<H: Default + Send, T: Default + Send> Region for Arena<H, T> {
         self.elements.attach();
     }
 }
+
+#[cfg(any(test, feature = "pg_test"))]
+#[pgrx::pg_schema]
+mod tests {
+    use super::*;
+    use pgrx::pg_test;
+
+    #[pg_test]
+    fn a_panic_or_an_error_under_a_mutex_releases_it_without_a_rollback() {
+        // SAFETY: only reads the backend's state. Each held lock counts as a hold-off.
+        let hold_offs = || unsafe { pg_sys::InterruptHoldoffCount };
+        // SAFETY: the server refuses this size with an error.
+        let refused = || _ = unsafe { pg_sys::palloc(usize::MAX) };
+        let mutex = Mutex::<u8>::default();
+        for fail in [|| panic!("on purpose"), refused] as [fn(); 2] {
+            let work = std::panic::AssertUnwindSafe(|| mutex.with(|_| fail()));
+            assert!(std::panic::catch_unwind(work).is_err());
+            assert_eq!(hold_offs(), 0);
+            mutex.with(|count| *count += 1);
+        }
+        assert_eq!(mutex.with(|count| *count), 2);
+    }
+}
