@@ -108,7 +108,9 @@ impl Database {
             Self::all().find(|database| database.oid() == oid).or_else(|| {
                 let free = DATABASES.all().iter().find(|database| database.oid() == Oid::INVALID)?;
                 free.has_extension.store(false, SeqCst);
-                free.last_pass.store(0, SeqCst);
+                for time in [&free.last_pass, &free.rests_until, &free.lost_runs_rest] {
+                    time.store(0, SeqCst);
+                }
                 free.duties.iter().for_each(|duty| _ = duty.succeeded_at.replace(None));
                 free.start_over();
                 free.oid.store(oid.to_u32(), SeqCst);

@@ -1,9 +1,12 @@
 """Which runs of a `cron` job start, and what the history says of them."""
 
+from datetime import UTC, datetime, timedelta
+
 import pytest
 from support import count, is_waiting, reaches, schedule, ticker_catches_up, transaction
 
 from harness.client import until
+from harness.clock import set_clock
 
 GATED = "SELECT pg_advisory_xact_lock_shared(1); INSERT INTO done VALUES ('{}')"
 UNFINISHED = "finished_at IS NULL AND command IS NOT NULL"
@@ -201,3 +204,32 @@ def test_the_next_run_ends_a_row_that_no_executor_will(cron):
     cron.run("INSERT INTO cron.job_run_details (jobid, username, status) VALUES (7, current_user, 'running')")
     cron.run_now("j")
     until(lambda: cron.rows(HISTORY) == [("failed", "server restarted"), ("succeeded", "1 row")])
+
+
+def test_a_new_database_does_not_wait_for_the_costly_history_of_a_dropped_one(new_cluster):
+    cluster, start = new_cluster(), datetime.now(UTC)
+    set_clock(cluster, start)
+    admin = cluster.start().connect()
+    lose = """INSERT INTO cron.job_run_details (jobid, username, status)
+              SELECT 7, current_user, 'running' FROM generate_series(1, %s)"""
+
+    def create(name):
+        admin.run(f"CREATE DATABASE {name}")
+        db = cluster.install(name)
+        db.run("CREATE EXTENSION pg_scheduler_cron; SELECT cron.schedule('j', '@yearly', 'SELECT 1')")
+        ticker_catches_up(db)
+        return db
+
+    old, holder = create("old"), cluster.connect("old")
+    holder.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    old.run(lose, 400_000)
+    old.run("DELETE FROM cron.job_run_details")
+    for minutes in range(1, 7):
+        set_clock(cluster, start + timedelta(minutes=minutes))
+        reaches(old, old.run_now("j"), "completed")
+    admin.run("DROP DATABASE old WITH (FORCE)")
+    # The second at the latest gets its place in shared memory.
+    for db in map(create, ("first", "second")):
+        db.run(lose, 1)
+        reaches(db, db.run_now("j"), "completed")
+        assert db.rows(HISTORY)[0] == ("failed", "server restarted")
