@@ -106,6 +106,8 @@ def test_an_error_while_claiming_does_not_fail_the_commit(db, other, background,
         with db.connection.transaction() if in_block else contextlib.nullcontext():
             id = db.enqueue("q")
         assert state(db, id) == "ready"
+        with raises("54000", "_id_seq has passed"):
+            db.claim("q")
         db.run("SELECT setval('scheduler._id_seq', 1000)")
     assert sleeper.result().attempt == 1
 

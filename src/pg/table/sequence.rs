@@ -2,6 +2,7 @@
 
 use super::open;
 use super::shape::Shape;
+use crate::error;
 use crate::pg::server::interrupts::check_interrupts;
 use crate::pg::server::{catalog, hot, transaction};
 use pgrx::pg_sys::{self, Oid};
@@ -26,6 +27,14 @@ impl Sequence {
 
     pub fn next(&'static self) -> i64 {
         advance(self.to_advance())
+    }
+
+    /// The next value times `factor`.
+    pub fn next_times(&'static self, factor: i64) -> i64 {
+        self.next().checked_mul(factor).unwrap_or_else(|| {
+            let (name, most) = (self.0.name.to_string_lossy(), i64::MAX / factor);
+            error!(PastLimit, "sequence scheduler.{name} has passed {most}").throw()
+        })
     }
 
     fn to_advance(&'static self) -> Oid {

@@ -26,7 +26,7 @@ struct Tokens(Option<i64>);
 impl Tokens {
     fn for_job(&mut self, place: usize) -> i64 {
         const PER_CLAIM: i64 = (check::MOST_IN_CLAIM as u32).next_power_of_two() as i64;
-        *self.0.get_or_insert_with(|| IDS.next() * PER_CLAIM) + place as i64
+        *self.0.get_or_insert_with(|| IDS.next_times(PER_CLAIM)) + place as i64
     }
 }
 
