@@ -2,7 +2,7 @@ import json
 
 import psycopg
 import pytest
-from support import claim_one, raises, rolled_back, schedule
+from support import claim_one, raises, reaches, rolled_back, schedule
 
 OWNERS = {"owner", "member", "superuser"}
 GRANTEES = {"enqueue", "consume", "read", "manage", "publish", "read topic"}
@@ -258,6 +258,18 @@ def test_reassign_owned_moves_everything(db, scene):
     assert (
         heir.until("SELECT run_as FROM scheduler.jobs WHERE id = %s AND state = 'completed'", command) == heir.name
     )
+
+
+def test_a_role_is_told_how_to_get_back_the_queue_of_its_commands(db, user):
+    old, heir = user(), user()
+    handed_on = old.enqueue(command="SELECT 1", delay="1h")
+    db.reassign_owned(old.name, heir.name)
+    for call in ("enqueue(command => 'SELECT 1')", "register('s', '@daily', command => 'SELECT 1')"):
+        with raises("42501", "was reassigned"):
+            old.run(f"SELECT scheduler.{call}")
+    assert [role.column("SELECT id FROM scheduler.jobs") for role in (old, heir)] == [[], [handed_on]]
+    heir.drop_queue(f"sql:{old.name}", True)
+    assert reaches(old, old.enqueue(command="SELECT 1"), "completed").run_as == old.name
 
 
 def test_one_role_cannot_stall_anothers_schedules(db, user):

@@ -91,7 +91,14 @@ impl LiveQueue {
         if self.belongs_to(role) {
             return Ok(());
         }
-        access::require(role, right, &self.row)
+        access::require(role, right, &self.row).map_err(|refusal| match sql_queue_name(role) {
+            // It has another role's history, so the name alone gives no right to it.
+            Ok(name) if name == self.name => refusal.hint(
+                "The queue was reassigned, or an earlier role of this name made it. \
+                 Name another queue, or have its owner call scheduler.grant_queue or scheduler.drop_queue.",
+            ),
+            _ => refusal,
+        })
     }
 
     pub fn line(&self, runner: i64) -> Line {
