@@ -78,7 +78,10 @@ pub fn repair() {
     }
     for done in BATCH_BY_ID.all().rows().filter(|done| done.finished_at.is_none() && done.has_nothing_left())
     {
-        Chore::new(ChoreKind::CheckBatch, done.id, done.id).leave();
+        // One whose callback is refused keeps its chore through a restart.
+        if !CHORE_BY_LANE.eq(done.id).rows().any(|chore| chore.kind == ChoreKind::CheckBatch) {
+            Chore::new(ChoreKind::CheckBatch, done.id, done.id).leave();
+        }
     }
     batch.close();
 }

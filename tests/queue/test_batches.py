@@ -198,6 +198,9 @@ def test_a_callback_that_is_refused_is_tried_again_and_costs_the_consumer_nothin
     settle(db)
     until(lambda: any("max_pending" in row.detail for row in db.health()))
     assert (batch(db, id).state, callbacks(db)) == ("closed", [])
+    chores = db.column("SELECT id FROM scheduler._chore ORDER BY id")
+    db.repair()
+    assert db.column("SELECT id FROM scheduler._chore ORDER BY id") == chores
     db.configure_queue("after", reset=["max_pending"])
     finishes(db, id)
     assert (callbacks(db), db.verify()) == (["on_success", "on_finish"], [])
