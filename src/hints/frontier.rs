@@ -31,9 +31,12 @@ pub struct Frontier {
 
 /// Joins those that claims will reach last, until there are few enough. Returns how many are left.
 fn join_the_latest(bands: &mut [Band]) -> usize {
+    if bands.len() <= MOST_BANDS {
+        return bands.len();
+    }
+    // Unit tests have no server to ask.
+    let now = Time::from_unix(UNIX_EPOCH.elapsed().map_or(0, |time| time.as_micros() as i64));
     for count in (MOST_BANDS + 1..=bands.len()).rev() {
-        // Unit tests have no server to ask.
-        let now = Time::from_unix(UNIX_EPOCH.elapsed().map_or(0, |time| time.as_micros() as i64));
         let joint = |place: &usize| bands[*place - 1].from.min(bands[*place].from);
         // A recent band would otherwise take in all that has been claimed since an old one began.
         let are_of_an_age = |place: &usize| {
@@ -45,7 +48,7 @@ fn join_the_latest(bands: &mut [Band]) -> usize {
         bands[place - 1] = Band { bottom: bands[place].bottom, from: joint(&place), ..bands[place - 1] };
         bands.copy_within(place + 1..count, place);
     }
-    bands.len().min(MOST_BANDS)
+    MOST_BANDS
 }
 
 impl Frontier {
